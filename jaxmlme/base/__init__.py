@@ -1,0 +1,1 @@
+"""Foundations that know no physics: checks, statuses, batching and linear algebra."""

@@ -1,0 +1,109 @@
+"""Guards shared by every public function: precision, memory and simple arguments."""
+
+import numbers
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+GIB = 2**30
+
+
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "jaxmlme needs float64, but JAX has it turned off. Unset JAX_ENABLE_X64, or call "
+            "jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Return a JAX or NumPy array of numbers. Concrete input is neither copied nor staged."""
+    require_float64()
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
+        value = [item.full() for item in value]  # QuTiP objects
+    elif hasattr(value, "full"):
+        value = value.full()
+    try:
+        array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is ragged. Give every entry the same shape.") from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"`{name}` holds {array.dtype} values. Pass an array of numbers.")
+    return array
+
+
+def require_whole(value: Any, name: str, *, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"`{name}` is {value!r}. Pass a whole number of at least {least}.")
+
+
+def require_positive(value: Any, name: str) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"`{name}` is {value!r}. Pass a positive Python number.")
+
+
+def require_hermitian(matrices: Any, name: str, *, tolerance: float | None = None) -> None:
+    """Check concrete matrices, each relative to its own largest entry."""
+    if is_traced(matrices):
+        return
+    stack = np.asarray(matrices).reshape(-1, *matrices.shape[-2:]) * 1.0
+    if not np.isfinite(stack).all():
+        raise ValueError(f"`{name}` holds NaN or infinity. Pass finite numbers.")
+    defect = np.abs(stack - stack.conj().swapaxes(1, 2)).max(axis=(1, 2))
+    tolerance = tolerance or tolerance_for(matrices)
+    bad = np.flatnonzero(defect > tolerance * np.abs(stack).max(axis=(1, 2)))
+    if bad.size:
+        which = f"{name}[{bad[0]}]" if matrices.ndim > 2 else name
+        raise ValueError(
+            f"`{which}` is not Hermitian: it differs from its adjoint by "
+            f"{defect[bad[0]]:.2g}. Check for a missing conjugate, or use (A + A†)/2."
+        )
+
+
+def tolerance_for(array: Any) -> float:
+    """The relative defect that rounding can explain in an array of this precision."""
+    return 1e-5 if array.dtype in (np.float32, np.complex64) else 1e-9
+
+
+@cache
+def _machine_memory() -> float:
+    try:
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        memory = 16.0 * GIB
+    try:
+        return min(memory, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return memory
+
+
+def memory_limit() -> float:
+    """Bytes that one call may take: JAXMLME_MEMORY_GIB, or half of the machine's memory."""
+    setting = os.environ.get("JAXMLME_MEMORY_GIB")
+    if setting is None:
+        return _machine_memory() / 2
+    try:
+        return float(setting) * GIB
+    except ValueError:
+        raise ValueError(f"JAXMLME_MEMORY_GIB is {setting!r}. Set it to a number.") from None
+
+
+def require_memory(needed: float, task: str, remedy: str) -> None:
+    if needed > memory_limit():
+        raise ValueError(
+            f"{task} would need about {needed / GIB:.3g} GiB of memory, and the limit is "
+            f"{memory_limit() / GIB:.3g} GiB. {remedy}, or raise JAXMLME_MEMORY_GIB."
+        )

@@ -1,0 +1,132 @@
+"""Hermitian matrices: packing, factorisations and matrix functions."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .transforms import memberwise
+
+EPS = float(np.finfo(np.float64).eps)
+
+Matrix = Complex[Array, "d d"]
+Spectrum = Float[Array, " d"]
+Scalar = Float[Array, ""]
+
+
+def dagger(a: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    return a.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(a: Inexact[Array, "*batch d d"]) -> Inexact[Array, "*batch d d"]:
+    return (a + dagger(a)) / 2
+
+
+def trace(a: Complex[Array, "*batch d d"]) -> Float[Array, " *batch"]:
+    return jnp.trace(a.real, axis1=-2, axis2=-1)
+
+
+def inner(a: Complex[Array, "*a d d"], b: Complex[Array, "*b d d"]) -> Float[Array, "..."]:
+    """tr(ab) for Hermitian matrices."""
+    return jnp.sum(a.real * b.real + a.imag * b.imag, axis=(-2, -1))
+
+
+def pack(a: Complex[Array, "*batch d d"]) -> Float[Array, "*batch d*d"]:
+    """Re + Im, flattened: an isometry from Hermitian matrices onto real vectors."""
+    return (a.real + a.imag).reshape(*a.shape[:-2], a.shape[-1] ** 2)
+
+
+def unpack(packed: Float[Array, "*batch d*d"]) -> Complex[Array, "*batch d d"]:
+    dim = round(packed.shape[-1] ** 0.5)
+    square = packed.reshape(*packed.shape[:-1], dim, dim)
+    return lax.complex(square + square.swapaxes(-1, -2), square - square.swapaxes(-1, -2)) / 2
+
+
+def compose(values: Float[Array, "*batch r"], vectors: Complex[Array, "*batch d r"]) -> Matrix:
+    """Σ_a values[a] |a><a|."""
+    return (vectors * values[..., None, :]) @ dagger(vectors)
+
+
+def raw_eigh(a: Complex[Array, "*batch d d"]) -> tuple[Spectrum, Matrix]:
+    """Ascending eigenpairs from the lower triangle, for use inside a solver's loop."""
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    return values, vectors
+
+
+def raw_cholesky(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """The lower factor, filled with NaN if `a` is not positive definite."""
+    return lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+_eigh = memberwise(raw_eigh)
+_cholesky = memberwise(raw_cholesky)
+
+
+@jax.custom_jvp
+def eigh(a: Matrix) -> tuple[Spectrum, Matrix]:
+    """`raw_eigh` that is safe under vmap. Its derivative is NaN at repeated eigenvalues."""
+    return _eigh(a)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(*primals)
+    change = dagger(vectors) @ tangents[0] @ vectors
+    same = jnp.eye(len(values), dtype=bool)
+    gaps = jnp.where(same, 1.0, values - values[:, None])
+    mixing = jnp.where(same, 0.0, jnp.where(jnp.abs(gaps) > 1e-9, 1 / gaps, jnp.nan))
+    return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))
+
+
+@jax.custom_jvp
+def cholesky(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`raw_cholesky` that is safe under vmap."""
+    return _cholesky(a)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = cholesky(*primals)
+    half = lax.linalg.triangular_solve(factor, tangents[0], left_side=True, lower=True)
+    whole = lax.linalg.triangular_solve(factor, half.T, left_side=True, lower=True)
+    return factor, factor @ (jnp.tril(whole) - jnp.diag(jnp.diag(whole)) / 2)
+
+
+def cholesky_solve(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+    columns = rhs.reshape(len(rhs), -1)
+    half = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
+    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    return whole.reshape(rhs.shape)
+
+
+def exp_divided_differences(exponents: Spectrum, weights: Spectrum) -> Float[Array, "d d"]:
+    """K_ab = (r_a − r_b)/(x_a − x_b) for r ∝ exp(x), without cancellation or overflow."""
+    gaps = jnp.abs(exponents[:, None] - exponents)
+    safe = jnp.where(gaps > 0, gaps, 1.0)
+    ratio = jnp.where(gaps > 0, -jnp.expm1(-safe) / safe, 1.0)
+    return jnp.maximum(weights[:, None], weights) * ratio
+
+
+def inverse_root(a: Matrix, *, cutoff: float = 1e-13) -> Matrix:
+    """a^(−1/2) on the support of a positive matrix, and zero on its kernel."""
+    values, vectors = eigh(a)
+    kept = values > cutoff * values[-1]
+    return compose(jnp.where(kept, lax.rsqrt(jnp.where(kept, values, 1.0)), 0.0), vectors)
+
+
+def partial_transpose(
+    a: Complex[Array, "*batch d d"], dims: Sequence[int], subsystems: Sequence[int]
+) -> Complex[Array, "*batch d d"]:
+    tensor = a.reshape(*a.shape[:-2], *dims, *dims)
+    for j in subsystems:
+        tensor = tensor.swapaxes(j - 2 * len(dims), j - len(dims))
+    return tensor.reshape(a.shape)
+
+
+def generic_hermitian(dim: int, seed: int = 0) -> Matrix:
+    """A fixed matrix with entries of order 1 and no structure, to probe linear maps with."""
+    index = jnp.arange(1.0, dim * dim + 1) + seed * dim * dim
+    return unpack(jnp.sin(index * index * 0.7548776662466927) * np.sqrt(2))

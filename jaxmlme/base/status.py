@@ -1,0 +1,71 @@
+"""How a calculation ended. Results store these codes as integer arrays, so they can be traced."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+
+class Status(IntEnum):
+    """Compare with a result's `status`, or read `Status(int(fit.status)).message`."""
+
+    CONVERGED = 0
+    REDUCED_ACCURACY = 1
+    BUDGET_EXHAUSTED = 2
+    SDP_FAILED = 3
+    INVALID_COUNTS = 10
+    INVALID_OPERATORS = 11
+    IMPOSSIBLE_OUTCOME = 12
+    NOT_CONCAVE = 13
+    INVALID_OBSERVABLE = 14
+    NOT_COUNTS = 15
+
+    @property
+    def message(self) -> str:
+        """The cause and, where there is one, the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.REDUCED_ACCURACY: "The solver stopped short of full accuracy. Read the certificates "
+    "before you use the result.",
+    Status.BUDGET_EXHAUSTED: "The solver ran out of steps. Raise the method's budget.",
+    Status.SDP_FAILED: "A semidefinite program failed or was inaccurate. Try the other solver.",
+    Status.INVALID_COUNTS: "The counts are negative, not finite or all zero. Pass raw counts, "
+    "with 0 for outcomes never seen.",
+    Status.INVALID_OPERATORS: "An outcome operator is not finite, Hermitian and positive. Check "
+    "how the measurement is built.",
+    Status.IMPOSSIBLE_OUTCOME: "There are counts on an outcome whose operator is zero, so no "
+    "state can produce it. Check the order of the counts, or model the background in the "
+    "operators.",
+    Status.NOT_CONCAVE: "The settings sum to operators that are not proportional to each other, "
+    "so the likelihood is not concave and no fit can be certified. Put all outcomes in one "
+    "group (settings=None), with each operator scaled by its exposure.",
+    Status.INVALID_OBSERVABLE: "An observable is not finite and Hermitian. Use (A + A†)/2.",
+    Status.NOT_COUNTS: "These look like probabilities, and a confidence level needs counts. "
+    "Pass the raw counts, or confidence=None for exact probabilities.",
+}
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Int[Array, "..."]:
+    """Return the code of the first (failed, code) pair that failed, or CONVERGED."""
+    status = jnp.int32(Status.CONVERGED)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def is_bad_input(status: Any) -> Any:
+    return status >= int(Status.INVALID_COUNTS)
+
+
+def raise_on_bad_input(status: Int[Array, "..."]) -> None:
+    codes = np.asarray(status)
+    bad = is_bad_input(codes)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        where = f"Batch member {list(index)}: " if index else ""
+        raise ValueError(where + Status(int(codes[index])).message)

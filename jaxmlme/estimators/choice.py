@@ -1,0 +1,18 @@
+"""From a method's name to the method."""
+
+from ..measurements.base import Measurement
+from .method import Gibbs, Method
+
+_BY_NAME: dict[str, Method] = {method._name: method for method in (Gibbs(),)}
+NAMES = ("auto", *_BY_NAME)
+
+
+def choose(method: str | Method, measurement: Measurement) -> Method:
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method not in NAMES:
+        raise ValueError(
+            f"`method` is {method!r}. Choose one of {', '.join(NAMES)}, or pass a method object "
+            "such as jm.Gibbs()."
+        )
+    return _BY_NAME["gibbs" if method == "auto" else method]

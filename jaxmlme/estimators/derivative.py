@@ -1,0 +1,121 @@
+"""The one derivative rule: differentiate the optimality conditions at the end of the Gibbs path.
+
+    F(u, g) = p − g·f/y = 0,    E(u, g) = tr(ρH) = 0.
+
+The rule is linear in its tangents, so reverse mode follows from it. It costs one factorisation,
+however many steps the solver took.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from ..base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner
+from ..base.transforms import opaque
+from ..likelihood.problem import Problem, make_problem
+from ..likelihood.span import SUPPORT, unmeasured_part
+from ..measurements.base import Measurement, Outcomes
+from .gibbs import PathPoint, follow_path
+from .newton import gibbs_state, newton_solver
+
+_PATH_STEPS = 300
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(
+    regularisation: float | None,
+    measurement: Measurement,
+    counts: Outcomes,
+    rho: Matrix,
+    point: PathPoint | None,
+) -> tuple[Matrix, PathPoint | None]:
+    """Return `rho` and `point` unchanged, as differentiable functions of the data."""
+    return rho, point
+
+
+@partial(with_derivative.defjvp, symbolic_zeros=True)
+def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    measurement, counts, rho, given = primals
+    problem = make_problem(measurement, counts)
+    point = _find_point(regularisation)(problem) if given is None else given
+    rho, point = with_derivative(regularisation, measurement, counts, rho, point)  # for 2nd order
+    assert point is not None
+
+    operators_move = not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[0]))
+    data_tangent = jax.tree.map(_instantiate, tangents[:2])
+
+    def conditions(measurement: Measurement, counts: Outcomes) -> tuple[Matrix, Outcomes]:
+        moved = make_problem(measurement, counts)
+        return point.exponent(moved), moved.probabilities(path_rho) - wanted(moved)
+
+    def wanted(problem: Problem) -> Outcomes:
+        return point.g * problem.frequencies / point.y
+
+    state = gibbs_state(point.exponent(problem))
+    path_rho = state.rho
+    d_exponent, d_balance = jax.jvp(conditions, (measurement, counts), data_tangent)[1]
+    if operators_move and regularisation is None:
+        d_exponent -= _jump(problem, counts, rho, point, data_tangent[0])
+
+    p = problem.probabilities(path_rho)
+    diagonal = wanted(problem) / (point.t * point.y)
+    solve = newton_solver(problem, state, p, diagonal)
+    # dE = tr(lever·dH), with lever = ρ(1 + H − tr ρH).
+    lever = compose(state.weights * (1 + state.exponents - state.energy), state.basis)
+
+    def response(d_exponent: Matrix) -> Matrix:
+        return state.from_eigenbasis(state.kernel * state.centred(state.to_eigenbasis(d_exponent)))
+
+    def rebalance(d_exponent: Matrix, d_balance: Outcomes) -> tuple[Outcomes, Matrix]:
+        """The du that restores F = 0, and the total change of H."""
+        du = -solve((d_balance + problem.probabilities(response(d_exponent)))[:, None])[:, 0]
+        return du, d_exponent + problem.combine(du)
+
+    # A regularised estimate has t = 1/(λg), so t moves with g.
+    t_rate = 0.0 if regularisation is None else -1.0
+    du_by_g, exponent_by_g = rebalance(
+        -t_rate * point.t * problem.unobserved, -wanted(problem) - t_rate * diagonal * point.u
+    )
+    du, d_exponent = rebalance(d_exponent, d_balance)
+    d_log_g: Scalar = -inner(lever, d_exponent) / inner(lever, exponent_by_g)
+    d_rho = hermitian_part(response(d_exponent + d_log_g * exponent_by_g))
+    d_point = PathPoint(du + d_log_g * du_by_g, t_rate * point.t * d_log_g, point.g * d_log_g)
+    return ((rho, None), (d_rho, None)) if given is None else ((rho, point), (d_rho, d_point))
+
+
+def _jump(
+    problem: Problem, counts: Outcomes, rho: Matrix, point: PathPoint, d_measurement: Measurement
+) -> Matrix:
+    """The part of dH that grows with t: it splits the top eigenvalue of R, so the state jumps.
+
+    It vanishes along every direction in which the exact estimate has a derivative.
+    """
+    values, basis = eigh(rho)
+    fitted = problem.probabilities(rho) / inner(rho, problem.total)
+    limit = point._replace(u=point.t * jnp.where(problem.observed, problem.ratios(fitted) - 1, 0))
+
+    def growing(measurement: Measurement) -> Matrix:
+        return limit.exponent(make_problem(measurement, counts))
+
+    change = jax.jvp(growing, (problem.measurement,), (d_measurement,))[1]
+    project = unmeasured_part(problem, basis, values > SUPPORT, fitted)
+    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
+    return pressed * basis @ project(dagger(basis) @ change @ basis) @ dagger(basis)
+
+
+def _find_point(regularisation: float | None) -> Any:
+    @opaque
+    def find(problem: Problem) -> PathPoint:
+        path = follow_path(
+            problem, jnp.array(False), max_steps=_PATH_STEPS, regularisation=regularisation
+        )
+        return path.point
+
+    return find
+
+
+def _instantiate(tangent: Any) -> Any:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

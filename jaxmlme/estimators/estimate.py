@@ -1,0 +1,113 @@
+"""`estimate`: validate, batch, solve, then certify."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..base.batching import run
+from ..base.checks import is_traced, require_memory
+from ..base.status import Status, first_failure, raise_on_bad_input
+from ..base.transforms import opaque
+from ..kernels import entropy_of
+from ..likelihood.certificates import (
+    Certificate,
+    certify,
+    deviance_of,
+    free_frequencies,
+    is_misfit,
+    log_likelihood_of,
+)
+from ..likelihood.problem import Problem, as_counts, make_problem, screen
+from ..measurements.base import Measurement
+from .choice import choose
+from .derivative import with_derivative
+from .method import Method, Solution
+from .result import Fit
+
+
+def estimate(
+    measurement: Measurement,
+    counts: Float[ArrayLike, "*batch m"],
+    *,
+    method: str | Method = "auto",
+    key: PRNGKeyArray | None = None,
+    mesh: Mesh | None = None,
+) -> Fit:
+    """Return the state of largest entropy among those of largest likelihood.
+
+    Args:
+        measurement: The outcomes, such as `POVM`, `Projectors` or `Pauli`.
+        counts: One number per outcome; leading axes are a batch. Fractional counts and exact
+            probabilities are fine.
+        method: A name, or a method object that carries options.
+        key: Randomness for the methods that draw witnesses. The default is a fixed key.
+        mesh: Devices over which to split the batch.
+
+    Raises:
+        ValueError: On bad concrete input. Under a trace, the member's `status` says it instead.
+    """
+    counts = as_counts(measurement, counts)
+    chosen = choose(method, measurement)
+    work_bytes = chosen._work_bytes(measurement)
+    task = f"Fitting {measurement.outcomes} outcomes in dimension {measurement.dim}"
+    require_memory(work_bytes, f"{task} by {chosen._name}", "Use method='auto' or fewer outcomes")
+    if chosen._random and key is None:
+        key = jax.random.key(0)
+    fit = run(
+        _estimate_one,
+        (chosen, measurement._validated),
+        (measurement, key if chosen._random else None),
+        counts,
+        counts.shape[:-1],
+        work_bytes=work_bytes,
+        result_bytes=16 * measurement.dim**2 + 8 * measurement.outcomes + 64,
+        mesh=mesh,
+    )
+    if not is_traced(fit.status) and fit.status.is_fully_addressable:
+        raise_on_bad_input(fit.status)
+    return fit
+
+
+def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> Fit:
+    (method, validated), (measurement, key) = options, shared
+    measurement, counts, input_status = screen(measurement, counts, validated=validated)
+    bad = input_status != 0
+
+    @opaque
+    def solve(problem: Problem, skip: Any, key: Any) -> tuple[Solution, Certificate]:
+        solution = method._solve(problem, skip, key)
+        return solution, certify(problem, solution.rho)
+
+    solution, certificate = solve(make_problem(measurement, counts), bad, key)
+    rho, _ = with_derivative(
+        method._regularisation, measurement, counts, solution.rho, solution.point
+    )
+    rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
+    p = measurement._forward(rho)
+    certified = method._regularisation is not None or certificate.gap <= method._gap_tolerance
+    status = first_failure(
+        (bad, input_status),
+        (solution.status != 0, solution.status),
+        (jnp.logical_not(certified), Status.REDUCED_ACCURACY),
+    )
+    deviance = jnp.where(bad, 0.0, deviance_of(measurement, counts, p))
+    return Fit(
+        rho=rho,
+        probabilities=jnp.where(p < 0, p - lax.stop_gradient(p), p),  # rounding can give −1e-17
+        entropy=entropy_of(rho),
+        log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
+        gap=jnp.where(bad, jnp.inf, certificate.gap),
+        gamma=jnp.where(bad, jnp.inf, certificate.gamma),
+        converged=status == 0,
+        status=status,
+        steps=solution.steps,
+        deviance=deviance,
+        misfit=is_misfit(deviance, free_frequencies(measurement, counts)),
+        can_jump=certificate.can_jump & ~bad & (method._regularisation is None),
+        details=solution.details,
+        method=method._name,
+    )

@@ -1,0 +1,256 @@
+"""The Gibbs path: Newton's method on the dual of max S(ρ) + t·log L(ρ)/N, as t grows.
+
+    φ(u) = log tr exp(H) − t·g·Σ f_j log y_j,   H = Σ u_j Π_j − tZ,   y = 1 + u/t.
+
+The gradient is p − g·f/y. The detected fraction g is 1 unless the measurement is lossy; then it
+is one more unknown, fixed by tr(ρH) = 0. docs/methods.md has the derivation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
+from ..base.status import Status, first_failure
+from ..base.transforms import select
+from ..likelihood.problem import Problem
+from ..measurements.base import Outcomes
+from .newton import GibbsState, gibbs_state, newton_solver
+
+_T_START, _T_SHORTCUT, _T_LAST = 10.0, 1e9, 1e14
+_SHORTCUT_STEPS = 40
+_REMAINDER = 1e-13  # second-order remainder of the extrapolation, at which the path may stop
+_SURPRISE = 1e-8  # departure from a 1/t law, at which the path may stop
+_ACCURACY = 1e-6  # a larger estimated error is reported as reduced accuracy
+
+
+class PathPoint(NamedTuple):
+    u: Outcomes
+    t: Scalar
+    g: Scalar
+
+    @property
+    def y(self) -> Outcomes:
+        return 1 + self.u / self.t
+
+    def exponent(self, problem: Problem) -> Matrix:
+        return problem.combine(self.u) - self.t * problem.unobserved
+
+
+class PathResult(NamedTuple):
+    rho: Matrix
+    point: PathPoint  # the last point, where derivatives are taken
+    basis: Matrix  # the eigenvectors there
+    support: Bool[Array, " d"]  # those that some ML state uses
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Direction(NamedTuple):
+    u: Outcomes
+    log_g: Scalar
+
+
+class _Local(NamedTuple):
+    """What one factorisation tells about the path near a point."""
+
+    newton: _Direction  # towards the path
+    tangent: _Direction  # along it, per unit of log t
+    decrement: Scalar  # the squared length of the Newton step
+    imbalance: Scalar  # the largest relative error of an observed probability
+    entropy_gain: Scalar  # over the Newton step
+    exponent_drift: Matrix  # dH/dlog t, centred and in the eigenbasis
+
+
+class _Walk(NamedTuple):
+    point: PathPoint
+    state: GibbsState
+    local: _Local
+    last_drift: Matrix  # t·dρ/dlog t when t last grew: constant if the path goes as 1/t
+    last_decrement: Scalar
+    error: Scalar
+    shortcut: Bool[Array, ""]
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def follow_path(
+    problem: Problem, skip: Bool[Array, ""], *, max_steps: int, regularisation: float | None = None
+) -> PathResult:
+    """Return the limit t → ∞, or the state at t = 1/regularisation."""
+    exact = regularisation is None
+    # Operators of size 1/k need t of order k before the likelihood outweighs the entropy.
+    unit = 1 / (problem.frequencies @ problem.traces / problem.dim**0.5)
+    first_t = _T_START * unit if exact else jnp.minimum(_T_START * unit, 1 / regularisation)
+    start = PathPoint(jnp.zeros_like(problem.frequencies), first_t, jnp.float64(1.0))
+
+    def step(walk: _Walk) -> _Walk:
+        point, state = walk.point, walk.state
+        local = _linearise(problem, point, state)
+        rounding = _rounding(problem, point, state)
+        drift = state.from_eigenbasis(state.kernel * local.exponent_drift)
+        speed = jnp.sqrt(inner(drift, drift))
+        root_drift = state.root_kernel * local.exponent_drift
+        remainder = 4 * inner(root_drift, root_drift)
+
+        # On the path: the Newton step is negligible, or has stopped shrinking at rounding level.
+        stalled = (local.decrement > walk.last_decrement / 2) & (
+            local.decrement < (1e3 * rounding) ** 2 + 1e3 * EPS**2 * point.t
+        )
+        on_path = ((local.decrement < 1e-13) & (local.imbalance < 1e-5)) | stalled
+
+        if regularisation is None:
+            surprise = jnp.linalg.norm(drift - walk.last_drift / point.t)
+            target = jnp.maximum(_REMAINDER, rounding / 1e3)
+            settled = (remainder < target) & (surprise < jnp.maximum(_SURPRISE, 10 * rounding))
+            arrived = settled | (point.t >= _T_LAST) | (rounding > _ACCURACY / 10)
+            # Grow t as far as the tangent can be trusted, and no further than accuracy needs.
+            trusted = jnp.minimum(3 * speed / remainder, 0.3 / local.decrement)
+            growth = jnp.clip(jnp.minimum(trusted, 2 * jnp.sqrt(remainder / target)), 8, 1e3)
+            growth = jnp.minimum(jnp.nan_to_num(growth, nan=8.0), _T_LAST / point.t)
+            error = surprise + remainder + rounding
+        else:
+            growth = jnp.minimum(1 / (regularisation * point.g * point.t), 20.0)
+            arrived = jnp.abs(growth - 1) < 1e-11
+            error = rounding
+        near_path = on_path | (local.decrement < jnp.minimum(0.03, 0.03 * speed))
+        advance = near_path & ~arrived
+        done = on_path & arrived
+
+        growth = jnp.where(advance, growth, 1.0)
+        moved, moved_state, length = _move(problem, point, state, local, growth, rounding, done)
+
+        # φ < 0 proves that no state matches the frequencies, so the shortcut cannot work.
+        hopeless = (_dual(problem, moved, moved_state) < -1e-3) | (length < 0.02)
+        restart = walk.shortcut & ~done & (hopeless | (walk.steps >= _SHORTCUT_STEPS))
+        broken = ~restart & ~done & (length == 0)
+        moved, moved_state = select(restart, (start, mixed), (moved, moved_state))
+        return _Walk(
+            moved,
+            moved_state,
+            local,
+            jnp.where(restart, 0.0, jnp.where(advance, drift * point.t, walk.last_drift)),
+            jnp.where(advance | restart, jnp.inf, local.decrement),
+            jnp.where(done, error, jnp.inf),
+            walk.shortcut & ~restart,
+            done | broken,
+            walk.steps + 1,
+        )
+
+    # If a full-rank state matches the frequencies, u has a finite limit and t can start large.
+    shortcut = exact & jnp.all(problem.unobserved == 0) & ~problem.lossy
+    mixed = _maximally_mixed(problem.dim)
+    first = start._replace(t=jnp.where(shortcut, _T_SHORTCUT * unit, start.t))
+    still, zero, unknown = _Direction(start.u, 0 * start.g), 0 * mixed.basis, jnp.float64(jnp.inf)
+    local = _Local(still, still, unknown, unknown, unknown, zero)
+    state = gibbs_state(-first.t * problem.unobserved)
+    walk = _Walk(first, state, local, zero, unknown, unknown, shortcut, skip, jnp.int32(0))
+    walk = lax.while_loop(lambda walk: ~walk.done & (walk.steps < max_steps), step, walk)
+
+    status = first_failure(
+        (~walk.done, Status.BUDGET_EXHAUSTED),
+        (~(walk.error < _ACCURACY), Status.REDUCED_ACCURACY),
+    )
+    # A weight can be tiny and still belong to the ML set. One outside it keeps falling with t.
+    falling = jnp.diagonal(walk.local.exponent_drift).real < -0.01
+    support = ~falling | (walk.state.weights > 1e-6)
+    rho = _finish(problem, walk, extrapolate=exact)
+    return PathResult(rho, walk.point, walk.state.basis, support, status, walk.steps)
+
+
+def _maximally_mixed(dim: int) -> GibbsState:
+    basis = jnp.eye(dim, dtype=complex)
+    return GibbsState(jnp.zeros(dim), basis, jnp.full(dim, 1 / dim, float), jnp.log(jnp.float64(dim)))
+
+
+def _dual(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
+    barrier = problem.frequencies @ jnp.log1p(point.u / point.t)
+    return state.log_trace - point.t * point.g * barrier
+
+
+def _rounding(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
+    """The rounding error of H, which grows with t wherever the data cannot be matched."""
+    terms = jnp.abs(point.u) @ problem.traces / problem.dim
+    return EPS * (1 + terms + jnp.abs(state.exponents).max())
+
+
+def _linearise(problem: Problem, point: PathPoint, state: GibbsState) -> _Local:
+    spread = state.exponents - state.energy
+    p = problem.probabilities(state.rho)
+    b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
+    wanted = point.g * problem.frequencies / point.y
+
+    # The primal-dual diagonal p/(t·y) equals the Hessian's on the path, and is better off it.
+    solve = newton_solver(problem, state, p, jnp.maximum(p, 1e-3 * wanted) / (point.t * point.y))
+    newton, w, per_log_g = solve(jnp.stack([wanted - p, -b, wanted], axis=1)).T
+
+    # Lossy: move g to keep tr(ρH) = 0, whose gradient in u is p + b.
+    stiffness = jnp.maximum((p + b) @ per_log_g, p @ per_log_g / 4)
+    gain = jnp.where(problem.lossy, -1 / stiffness, 0.0)
+    newton_g = gain * (state.energy + (p + b) @ newton)
+    near = (wanted - p) @ newton < 0.1
+    newton_g = jnp.where(near, jnp.clip(newton_g, -0.3, 0.3), 0.0)
+    tangent_g = gain * (state.energy + state.weights @ spread**2 + (p + b) @ w)
+    newton, w = newton + newton_g * per_log_g, w + tangent_g * per_log_g
+
+    drift = state.centred(state.to_eigenbasis(problem.combine(w))) + jnp.diag(spread)
+    return _Local(
+        _Direction(newton, newton_g),
+        _Direction(point.u + w, tangent_g),
+        jnp.abs((wanted * (1 + newton_g) - p) @ newton),
+        jnp.max(jnp.abs(wanted - p) / jnp.where(problem.observed, wanted, 1.0)),
+        -b @ newton,
+        drift,
+    )
+
+
+def _move(
+    problem: Problem,
+    point: PathPoint,
+    state: GibbsState,
+    local: _Local,
+    growth: Scalar,
+    rounding: Scalar,
+    stay: Bool[Array, ""],
+) -> tuple[PathPoint, GibbsState, Scalar]:
+    """Take the Newton step, and follow the tangent to t·growth. Backtrack until φ accepts."""
+    before = _dual(problem, point, state)
+    barrier = state.log_trace - before
+    # Each trial compares with the old φ carried to its own t and g; dφ/dlog t = tr(ρH) − barrier.
+    slope = state.energy - barrier - local.entropy_gain
+
+    def attempt(carry: tuple) -> tuple:
+        length = carry[2] / 2
+        factor = growth**length
+        log_g = length * local.newton.log_g + (1 - 1 / factor) * local.tangent.log_g
+        u = point.u + length * local.newton.u + (factor - 1) * local.tangent.u
+        trial = PathPoint(u, point.t * factor, point.g * (1 + jnp.maximum(log_g, -0.5)))
+        trial_state = gibbs_state(trial.exponent(problem))
+        expected = before + (factor - 1) * slope - (trial.g / point.g - 1) * factor * barrier
+        allowance = jnp.where(growth != 1, 0.5, -1e-4 * length * local.decrement)
+        excess = _dual(problem, trial, trial_state) - expected - allowance
+        inside = jnp.all(trial.y > 0.01 * point.y)
+        return trial, trial_state, length, inside & (excess <= 30 * factor * rounding)
+
+    def rejected(carry: tuple) -> Array:
+        return ~carry[3] & (carry[2] > 1e-12) & jnp.isfinite(local.decrement)
+
+    trial, trial_state, length, accepted = lax.while_loop(
+        rejected, attempt, (point, state, jnp.float64(2.0), stay)
+    )
+    trial, trial_state = select(accepted, (trial, trial_state), (point, state))
+    return trial, trial_state, jnp.where(accepted, length, 0.0)
+
+
+def _finish(problem: Problem, walk: _Walk, *, extrapolate: bool) -> Matrix:
+    """Apply the last Newton step and ρ(∞) = ρ + dρ/dlog t to √ρ, which keeps ρ positive."""
+    state, local = walk.state, walk.local
+    change = state.centred(state.to_eigenbasis(problem.combine(local.newton.u)))
+    if extrapolate:
+        change += local.exponent_drift
+    change = jnp.where(walk.error < 1e2 * _ACCURACY, state.root_kernel * change, 0.0)
+    root = state.basis @ (jnp.diag(jnp.sqrt(state.weights)) + change)
+    rho = hermitian_part(root @ dagger(root))
+    return rho / trace(rho)

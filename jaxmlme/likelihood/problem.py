@@ -1,0 +1,162 @@
+"""A measurement and its counts, rescaled into one group of outcomes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..base.checks import as_numbers, is_traced
+from ..base.linalg import Matrix, Scalar, generic_hermitian
+from ..base.status import Status, first_failure
+from ..measurements.base import Measurement, Outcomes, require_measurement
+
+# Exact probabilities carry rounding errors of this relative size, of either sign.
+ROUNDING = 1e-15
+_NEGATIVE_ROUNDING = 1e-14
+# Settings whose sums differ by δ change the likelihood per count by δ²/2.
+_SETTING_MISMATCH = 1e-6
+
+
+class Problem(NamedTuple):
+    """log L/N = Σ f_j log tr(ρΠ_j) − log tr(ρG) + const, where Π_j includes `weights[j]`."""
+
+    measurement: Measurement
+    weights: Outcomes  # the setting's share of the counts, scaled so that tr G = D
+    frequencies: Outcomes  # f
+    total: Matrix  # G
+    unobserved: Matrix  # Z = G − Σ Π_j over observed outcomes
+    traces: Outcomes  # tr Π_j, or 0 where unobserved
+
+    @property
+    def dim(self) -> int:
+        return self.measurement.dim
+
+    @property
+    def observed(self) -> Bool[Array, " m"]:
+        return self.frequencies > 0
+
+    @property
+    def lossy(self) -> Bool[Array, ""]:
+        deviation = self.total - jnp.eye(self.dim)
+        return jnp.sum(deviation.real**2 + deviation.imag**2) > 1e-22
+
+    @property
+    def observed_weights(self) -> Outcomes:
+        return jnp.where(self.observed, self.weights, 0.0)
+
+    def probabilities(self, rho: Matrix) -> Outcomes:
+        """tr(ρΠ_j), or 0 where unobserved."""
+        return self.observed_weights * self.measurement._forward(rho)
+
+    def combine(self, y: Outcomes) -> Matrix:
+        """Σ y_j Π_j over observed outcomes."""
+        return self.measurement._adjoint(self.observed_weights * y)
+
+    def ratios(self, p: Outcomes) -> Outcomes:
+        """f_j/p_j, or 0 where unobserved."""
+        return self.frequencies / jnp.where(self.observed, p, 1.0)
+
+    def divergence(self, p: Outcomes, detected: Scalar) -> Scalar:
+        """KL(f ‖ p/detected), with detected = tr(ρG)."""
+        ratios = jnp.where(self.observed, self.ratios(p) * detected, 1.0)
+        return self.frequencies @ jnp.log(ratios)
+
+
+def make_problem(measurement: Measurement, counts: Outcomes) -> Problem:
+    """Rescale counts that `screen` has cleaned."""
+    grouping, dim = measurement._grouping, measurement.dim
+    frequencies = counts / counts.sum()
+    observed = frequencies > 0
+    traces = measurement._traces()
+    identity = jnp.eye(dim, dtype=complex)
+    if measurement._continuous:
+        weights = frequencies * dim / jnp.where(observed, traces, 1.0)
+        total, unobserved = identity, identity - measurement._adjoint(weights)
+    else:
+        sizes = grouping.own_total(traces) / dim
+        weights = grouping.own_total(frequencies) / jnp.where(sizes > 0, sizes, 1.0)
+        total = identity if measurement._complete else measurement._adjoint(weights)
+        unobserved = measurement._adjoint(jnp.where(observed, 0.0, weights))
+    traces = jnp.where(observed, weights * traces, 0.0)
+    return Problem(measurement, weights, frequencies, total, unobserved, traces)
+
+
+def screen(
+    measurement: Measurement, counts: Outcomes, *, validated: bool
+) -> tuple[Measurement, Outcomes, Int[Array, ""]]:
+    """Find bad input, and swap it for harmless input so that no NaN reaches other members."""
+    operators_valid = jnp.array(True)
+    if not validated:
+        operators_valid = lax.stop_gradient(measurement)._is_valid()
+        measurement = jax.tree.map(lambda a: jnp.where(operators_valid, a, 1.0), measurement)
+    counts = counts.astype(float)
+    size = counts.sum()
+    counts_valid = jnp.isfinite(size) & (size > 0) & jnp.all(counts >= -_NEGATIVE_ROUNDING * size)
+    counts = jnp.where(counts > ROUNDING * size, counts, 0.0)
+    traces = lax.stop_gradient(measurement._traces())
+    possible = traces > 1e-30 * traces.max()
+    status = first_failure(
+        (~operators_valid, Status.INVALID_OPERATORS),
+        (~counts_valid, Status.INVALID_COUNTS),
+        (jnp.any((counts > 0) & ~possible), Status.IMPOSSIBLE_OUTCOME),
+        (~_settings_agree(measurement, counts, traces), Status.NOT_CONCAVE),
+    )
+    harmless = jnp.where(jnp.arange(len(counts)) == jnp.argmax(traces), 1.0, 0.0)
+    return measurement, jnp.where(status == 0, counts, harmless), status
+
+
+def _settings_agree(measurement: Measurement, counts: Outcomes, traces: Outcomes) -> Array:
+    """Whether the G_s of the settings that have counts are proportional, by two random probes."""
+    grouping = measurement._grouping
+    if grouping.count == 1 or measurement._complete:
+        return jnp.array(True)
+    shots, sizes = grouping.totals(counts), grouping.totals(traces) / measurement.dim
+    agree = jnp.array(True)
+    for seed in (0, 1):
+        overlaps = grouping.totals(measurement._forward(generic_hermitian(measurement.dim, seed)))
+        overlaps = overlaps / jnp.where(sizes > 0, sizes, 1.0)
+        mismatch = jnp.where(shots > 0, overlaps - overlaps[jnp.argmax(shots)], 0.0)
+        agree &= jnp.all(jnp.abs(mismatch) <= _SETTING_MISMATCH * measurement.dim**0.5)
+    return agree
+
+
+def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]:
+    """Check the shape always, and the values where they are concrete."""
+    require_measurement(measurement)
+    counts = as_numbers(counts, "counts")
+    if counts.shape[-1:] != (measurement.outcomes,):
+        raise ValueError(
+            f"`counts` has shape {counts.shape}, but the measurement has {measurement.outcomes} "
+            "outcomes. Put all outcomes on the last axis, setting after setting, with 0 for "
+            "those never seen."
+        )
+    if counts.dtype.kind == "c":
+        raise ValueError("`counts` is complex. Pass real numbers, such as `counts.real`.")
+    if is_traced(counts):
+        return counts
+    values = np.asarray(counts, float)
+    sizes = values.sum(axis=-1, keepdims=True)
+    if values.size and not (values.min() >= 0 and sizes.min() > 0 and sizes.max() < np.inf):
+        _explain(values, sizes)
+    return counts if isinstance(counts, jax.Array) else values  # type: ignore[return-value]
+
+
+def _explain(values: np.ndarray, sizes: np.ndarray) -> None:
+    faults = [
+        (~np.isfinite(values), "is not finite. Drop outcomes that were not measured."),
+        (
+            values < -_NEGATIVE_ROUNDING * np.abs(sizes),
+            "is negative. Pass raw counts, and model any background in the operators instead of "
+            "subtracting it.",
+        ),
+    ]
+    for bad, message in faults:
+        if bad.any():
+            index = [int(i) for i in np.argwhere(bad)[0]]
+            raise ValueError(f"`counts{index}` = {values[tuple(index)]} {message}")
+    if (sizes == 0).any():
+        member = [int(i) for i in np.argwhere(sizes == 0)[0][:-1]] or ""
+        raise ValueError(f"`counts{member}` is all zero. Pass at least one count.")

@@ -1,0 +1,87 @@
+"""The operator directions that the data fix, restricted to the support of a state."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, inner, pack, trace, unpack
+from ..measurements.base import Measurement, Outcomes
+from .problem import Problem
+
+SUPPORT = 1e-9  # eigenvalues above this count as the support of a state
+_RIDGE = 1e-12
+_REFINEMENTS = 3
+
+
+def is_tall(measurement: Measurement) -> bool:
+    """Whether linear systems are cheaper in the D² operator directions than in the outcomes."""
+    return measurement.outcomes > max(2 * measurement.dim**2, 48)
+
+
+def unmeasured_part(
+    problem: Problem, basis: Matrix, support: Bool[Array, " d"], fitted: Outcomes
+) -> Callable[[Matrix], Matrix]:
+    """Return the projection off span{1, Π_j − q_j G}, for matrices written in `basis`.
+
+    j runs over observed outcomes, q is `fitted`, and every operator is cut to `support`. A small
+    ridge stands in for a rank decision, and refinement removes its bias.
+    """
+    mask = jnp.outer(support, support).astype(float)
+    unit = jnp.diag(support) / jnp.sqrt(support.sum())
+    weights = problem.observed_weights
+    sizes = jnp.where(problem.observed, problem.traces, 1.0)
+
+    def traceless(a: Matrix) -> Matrix:
+        return a * mask - trace(a * unit) * unit
+
+    def overlaps(a: Matrix) -> Outcomes:
+        return problem.probabilities(basis @ a @ dagger(basis))
+
+    total = traceless(dagger(basis) @ problem.total @ basis)
+    along_unit = overlaps(unit.astype(complex))
+
+    if is_tall(problem.measurement):
+        rows = problem.measurement._packed(basis) * weights[:, None] * mask.ravel()
+        rows -= jnp.outer(along_unit, unit.ravel()) + jnp.outer(fitted, pack(total))
+        rows /= sizes[:, None]
+        normal = rows.T @ rows
+        ridge = _RIDGE * (1 + jnp.trace(normal) / 100)
+        factor = cholesky(normal + ridge * jnp.eye(len(normal)))
+
+        def measured(a: Matrix) -> Matrix:
+            return unpack(rows.T @ (rows @ cholesky_solve(factor, pack(a))))
+    else:
+        cross = jnp.outer(overlaps(total) - fitted * inner(total, total) / 2, fitted)
+        gram = problem.measurement._gram(basis, mask) * jnp.outer(weights, weights)
+        gram -= jnp.outer(along_unit, along_unit) + cross + cross.T
+        ridge = jnp.where(problem.observed, _RIDGE * (sizes + fitted * problem.dim) ** 2, 1.0)
+        factor = cholesky(gram + jnp.diag(ridge))
+
+        def measured(a: Matrix) -> Matrix:
+            y = cholesky_solve(factor, overlaps(a) - fitted * inner(total, a))
+            return traceless(dagger(basis) @ problem.combine(y) @ basis) - (y @ fitted) * total
+
+    def project(a: Matrix) -> Matrix:
+        a = traceless(a)
+        for _ in range(_REFINEMENTS):
+            a = a - measured(a)
+        return a
+
+    return project
+
+
+def span_bytes(measurement: Measurement) -> float:
+    """Peak memory of one linear system over the measured span, such as a Newton step."""
+    outcomes, directions = measurement.outcomes, measurement.dim**2
+    if is_tall(measurement):
+        return 8.0 * directions * (6 * outcomes + 4 * directions)
+    return 8.0 * (7 * measurement._generator_count * directions + 5 * outcomes**2 + 40 * directions)
+
+
+def measured_directions(measurement: Measurement, counts: Outcomes) -> int:
+    """The dimension of the span of the outcomes, over settings that have counts."""
+    grouping = measurement._grouping
+    used = np.bincount(grouping.index, np.asarray(counts))[grouping.index] > 0
+    return measurement._span_dimension(used)

@@ -1,0 +1,85 @@
+"""Outcomes given as dense operators."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
+from ..base.linalg import Matrix, dagger, pack, raw_cholesky, unpack
+from ..base.transforms import opaque
+from .base import Grouping, Measurement, Outcomes, as_leaf
+
+
+class POVM(Measurement):
+    """Positive operators of shape (outcomes, D, D). They need not sum to the identity.
+
+    `settings` gives one integer per outcome; outcomes counted in the same run share one.
+    """
+
+    _arrays = ("operators",)
+    _static = ("_grouping", "_tolerance")
+
+    def __init__(self, operators: Complex[ArrayLike, "m d d"], settings: Any = None) -> None:
+        given = as_numbers(operators, "operators")
+        if given.ndim != 3 or given.shape[1] != given.shape[2] or 0 in given.shape:
+            raise ValueError(
+                f"`operators` has shape {given.shape}. Pass square matrices as (outcomes, D, D), "
+                "or kets to jm.Projectors."
+            )
+        require_memory(64 * given.size, "Checking these operators", "Use jm.Projectors or jm.Pauli")
+        self._grouping = Grouping(settings, len(given))
+        self._tolerance = tolerance_for(given)
+        if not is_traced(given):
+            require_hermitian(given, "operators")
+            _require_positive(np.asarray(given, complex), self._tolerance)
+            self._validated = True
+        self.operators: Complex[Array, "m d d"] = as_leaf(given, complex)
+
+    @property
+    def dim(self) -> int:
+        return self.operators.shape[-1]
+
+    def _forward(self, rho: Matrix) -> Outcomes:
+        return self._rows() @ pack(rho)
+
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        return unpack(y @ self._rows())
+
+    def _rows(self) -> Float[Array, "m d*d"]:
+        return pack(self.operators + dagger(self.operators)) / 2
+
+    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        # pack(U†ΠU) = Re(U†(1 − i)ΠU), in two real matrix products over all outcomes at once.
+        dim, (a, b) = self.dim, (basis.real, basis.imag)
+        x = self._rows().reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
+        both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
+        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
+        half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
+        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return _are_positive(self.operators, jnp.float64(self._tolerance))
+
+
+def _require_positive(operators: np.ndarray, tolerance: float) -> None:
+    values = np.linalg.eigvalsh(operators)
+    bad = np.flatnonzero(values[:, 0] < -tolerance * np.abs(values).max(axis=1))
+    if bad.size:
+        raise ValueError(
+            f"`operators[{bad[0]}]` is not positive: it has the eigenvalue "
+            f"{values[bad[0], 0]:.3g}. Pass outcome operators, not observables; a ±1 observable "
+            "P has the outcomes (1 ± P)/2."
+        )
+
+
+@opaque
+def _are_positive(operators: Array, tolerance: Array) -> Bool[Array, ""]:
+    sizes = jnp.sqrt(jnp.sum(operators.real**2 + operators.imag**2, axis=(1, 2), keepdims=True))
+    slack = tolerance * sizes + 1e-300
+    skew = operators - dagger(operators)
+    hermitian = jnp.all(lax.max(jnp.abs(skew.real), jnp.abs(skew.imag)) <= slack)
+    factors = raw_cholesky(operators + slack * jnp.eye(operators.shape[-1]))
+    return hermitian & jnp.isfinite(factors.real).all()

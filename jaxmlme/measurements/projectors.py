@@ -1,0 +1,50 @@
+"""Rank-one outcomes, stored as kets."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..base.checks import as_numbers, is_traced
+from ..base.linalg import Matrix, pack
+from .base import Grouping, Measurement, Outcomes, as_leaf
+
+
+class Projectors(Measurement):
+    """Outcomes Π_j = |ket_j><ket_j|, from kets of shape (outcomes, D).
+
+    Kets are not normalised: a ket's squared norm is its efficiency times its exposure.
+    """
+
+    _arrays = ("kets",)
+
+    def __init__(self, kets: Complex[ArrayLike, "m d"], settings: Any = None) -> None:
+        given = as_numbers(kets, "kets")
+        if given.ndim == 3 and given.shape[2] == 1:
+            given = given[..., 0]
+        if given.ndim != 2 or 0 in given.shape:
+            raise ValueError(
+                f"`kets` has shape {given.shape}. Pass one ket per row, as (outcomes, D), or "
+                "matrices to jm.POVM."
+            )
+        if not is_traced(given):
+            if not np.isfinite(np.asarray(given)).all():
+                raise ValueError("`kets` holds NaN or infinity. Pass finite amplitudes.")
+            self._validated = True
+        self._grouping = Grouping(settings, len(given))
+        self.kets: Complex[Array, "m d"] = as_leaf(given, complex)
+
+    @property
+    def dim(self) -> int:
+        return self.kets.shape[-1]
+
+    def _forward(self, rho: Matrix) -> Outcomes:
+        return jnp.sum(((self.kets.conj() @ rho) * self.kets).real, axis=1)
+
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        return (self.kets.T * y) @ self.kets.conj()
+
+    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        rotated = self.kets @ basis.conj()
+        return pack(rotated[:, :, None] * rotated[:, None, :].conj())

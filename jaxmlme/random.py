@@ -1,0 +1,87 @@
+"""Seeded random states, POVMs, witnesses and counts. Each takes a JAX key first."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+from .base.checks import as_numbers, is_traced, require_float64, require_memory, require_whole
+from .base.linalg import dagger, hermitian_part, inverse_root, partial_transpose, trace
+from .base.subsystems import as_cut, as_dims
+from .measurements import POVM, Measurement
+
+__all__ = ["counts", "povm", "state", "witness"]
+
+
+def state(
+    key: PRNGKeyArray, dim: int, *, rank: int | None = None, shape: Sequence[int] = ()
+) -> Complex[Array, "*shape d d"]:
+    """XX†/trace for a complex Gaussian X with `rank` columns: Haar-random pure at rank 1."""
+    require_float64()
+    rank = dim if rank is None else rank
+    require_whole(dim, "dim")
+    require_whole(rank, "rank")
+    if rank > dim:
+        raise ValueError(f"`rank` is {rank}, above the dimension. Pass at most {dim}.")
+    require_memory(64 * math.prod(shape) * dim**2, "Drawing these matrices", "Draw fewer")
+    x = jax.random.normal(key, (*shape, dim, rank), complex)
+    rho = hermitian_part(x @ dagger(x))
+    return rho / trace(rho)[..., None, None]
+
+
+def povm(key: PRNGKeyArray, dim: int, outcomes: int, *, rank: int | None = None) -> POVM:
+    """Random operators of the given rank, rescaled to sum to the identity."""
+    require_whole(outcomes, "outcomes")
+    operators = state(key, dim, rank=rank, shape=(outcomes,))
+    if outcomes * (rank or dim) < dim:
+        raise ValueError(
+            f"{outcomes} outcomes of rank {rank} cannot sum to the identity in dimension {dim}. "
+            "Raise the rank or the number of outcomes."
+        )
+    for _ in range(2):  # the second pass removes the rounding of the first
+        root = inverse_root(operators.sum(axis=0))
+        operators = hermitian_part(root @ operators @ root)
+    return POVM(operators)
+
+
+def witness(
+    key: PRNGKeyArray,
+    dims: Sequence[int],
+    *,
+    subsystem: int = -1,
+    pure: bool = True,
+    shape: Sequence[int] = (),
+) -> Complex[Array, "*shape d d"]:
+    """Q transposed on one subsystem, with Q a pure state (almost surely entangled) or Wishart."""
+    dims = as_dims(dims)
+    q = state(key, math.prod(dims), rank=1 if pure else None, shape=shape)
+    return partial_transpose(q, dims, as_cut(subsystem, dims))
+
+
+def counts(
+    key: PRNGKeyArray,
+    measurement: Measurement,
+    rho: Complex[ArrayLike, "*batch d d"],
+    shots: Float[ArrayLike, " *settings"],
+) -> Float[Array, "*batch m"]:
+    """Multinomial counts, with `shots` detections in each setting (one number, or one for each)."""
+    grouping, shots = measurement._grouping, as_numbers(shots, "shots")
+    if shots.shape not in ((), (grouping.count,)):  # type: ignore[union-attr]
+        raise ValueError(f"Pass `shots` as one number, or one for each of {grouping.count} settings.")
+    if not is_traced(shots) and not bool(((shots >= 0) & (shots % 1 == 0)).all()):  # type: ignore
+        raise ValueError(f"`shots` is {shots!r}. Pass whole numbers that are not negative.")
+    return _draw(key, measurement, measurement.probabilities(rho), shots)
+
+
+@jax.jit
+def _draw(key: PRNGKeyArray, measurement: Measurement, p: Array, shots: Array) -> Array:
+    # One row per setting, padded with impossible outcomes, so that all settings draw together.
+    grouping = measurement._grouping
+    rows, columns = grouping.index, grouping.positions()
+    grid = jnp.zeros((*p.shape[:-1], grouping.count, columns.max() + 1))
+    grid = grid.at[..., rows, columns].set(jnp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0))
+    shots = jnp.broadcast_to(shots.astype(float), grid.shape[:-1])
+    drawn = jax.random.multinomial(key, shots, grid / grid.sum(axis=-1, keepdims=True))
+    return drawn[..., rows, columns]
