@@ -7,12 +7,23 @@ import os
 
 import jax
 
-from . import random
+from . import optimize, random
 from ._version import __version__
 from .base.status import Status
+from .certify.bootstrap import bootstrap
+from .certify.bounds import Bounds, bounds, fidelity_bounds
+from .certify.entanglement import Verdict, verify_entanglement
+from .certify.uniqueness import suggest_setting, uniqueness
+from .estimators.ml import MaximumLikelihood
+from .estimators.pattern import PatternSearch
+from .estimators.sdp import SDP
+from .estimators.steepest import SteepestAscent
+from .likelihood.basis import operator_basis
 from .estimators.estimate import estimate
 from .estimators.method import Gibbs
 from .estimators.result import Fit
+from .io.load import load
+from .io.results import load_fit, save_fit
 from .kernels import (
     conditional_entropy,
     entropy,
@@ -22,7 +33,7 @@ from .kernels import (
     trace_distance,
 )
 from .likelihood.certificates import gamma, gap, log_likelihood
-from .measurements import POVM, Pauli, Projectors
+from .measurements import POVM, DisplacedParity, Homodyne, Pauli, Product, Projectors
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

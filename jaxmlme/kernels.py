@@ -14,13 +14,13 @@ from .base.linalg import (
     EPS,
     Matrix,
     Scalar,
+    cholesky,
     compose,
     dagger,
     eigh,
     hermitian_part,
     inner,
     pack,
-    raw_cholesky,
 )
 
 States = Complex[ArrayLike, "*batch d d"]
@@ -119,7 +119,7 @@ def _entropy_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scala
 
 def conditional_entropy_of(rho: Matrix) -> Scalar:
     shifted = jax.lax.stop_gradient(rho) + 1e-13 * jnp.eye(len(rho))
-    return jnp.where(jnp.isfinite(raw_cholesky(shifted).real).all(), entropy_of(rho), OUTSIDE)
+    return jnp.where(jnp.isfinite(cholesky(shifted).real).all(), entropy_of(rho), OUTSIDE)
 
 
 def _root_fidelity(rho: Matrix, sigma: Matrix) -> tuple[Scalar, Matrix]:

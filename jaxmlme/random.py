@@ -72,16 +72,16 @@ def counts(
         raise ValueError(f"Pass `shots` as one number, or one for each of {grouping.count} settings.")
     if not is_traced(shots) and not bool(((shots >= 0) & (shots % 1 == 0)).all()):  # type: ignore
         raise ValueError(f"`shots` is {shots!r}. Pass whole numbers that are not negative.")
-    return _draw(key, measurement, measurement.probabilities(rho), shots)
+    return draw_counts(key, measurement, measurement.probabilities(rho), shots)
 
 
 @jax.jit
-def _draw(key: PRNGKeyArray, measurement: Measurement, p: Array, shots: Array) -> Array:
+def draw_counts(key: PRNGKeyArray, measurement: Measurement, p: Array, shots: Array) -> Array:
     # One row per setting, padded with impossible outcomes, so that all settings draw together.
     grouping = measurement._grouping
     rows, columns = grouping.index, grouping.positions()
     grid = jnp.zeros((*p.shape[:-1], grouping.count, columns.max() + 1))
     grid = grid.at[..., rows, columns].set(jnp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0))
     shots = jnp.broadcast_to(shots.astype(float), grid.shape[:-1])
-    drawn = jax.random.multinomial(key, shots, grid / grid.sum(axis=-1, keepdims=True))
+    drawn = jax.random.multinomial(key, shots, grid / jnp.maximum(grid.sum(-1, keepdims=True), 1e-300))
     return drawn[..., rows, columns]

@@ -130,3 +130,28 @@ def generic_hermitian(dim: int, seed: int = 0) -> Matrix:
     """A fixed matrix with entries of order 1 and no structure, to probe linear maps with."""
     index = jnp.arange(1.0, dim * dim + 1) + seed * dim * dim
     return unpack(jnp.sin(index * index * 0.7548776662466927) * np.sqrt(2))
+
+
+@memberwise
+def svd(a: Float[Array, "m n"]) -> tuple[Float[Array, "m k"], Spectrum, Float[Array, "k n"]]:
+    """The thin decomposition, safe under vmap."""
+    left, sizes, right = jnp.linalg.svd(a, full_matrices=False)
+    return left, sizes, right
+
+
+@memberwise
+def cholesky_inverse(a: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], ...]:
+    """The lower Cholesky factor and its inverse."""
+    factor, identity = raw_cholesky(a), jnp.eye(len(a), dtype=a.dtype)
+    return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def lowest_eigenvalue(a: Matrix) -> Scalar:
+    return _eigh(a)[0][0]
+
+
+def product(a: Inexact[Array, "*a m k"], b: Inexact[Array, "*b k n"]) -> Inexact[Array, "... m n"]:
+    """a @ b. Tiny products are written out, so that they fuse instead of calling a library."""
+    if a.shape[-1] > 4:
+        return a @ b
+    return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore

@@ -1,11 +1,15 @@
 """Small wrappers that decide how a function behaves under vmap and differentiation."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import jax
 from jax import lax
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,11 +31,10 @@ def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
             merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags)]
             return jax.tree.unflatten(structure, merged)
 
-        result = lax.platform_dependent(
-            members,
-            cpu=lambda own: lax.map(lambda one: wrapped(*merge(one)), own),
-            default=jax.vmap(lambda one: function(*merge(one))),
-        )
+        if on_cpu():
+            result = lax.map(lambda one: wrapped(*merge(one)), members)
+        else:
+            result = jax.vmap(lambda one: function(*merge(one)))(members)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
@@ -51,3 +54,35 @@ def opaque(function: Callable[..., Any]) -> Callable[..., Any]:
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_jvp
+def _second_derivative_guard(value: Any) -> Any:
+    return jax.numpy.ones_like(value)
+
+
+@_second_derivative_guard.defjvp
+def _refuse_second_derivative(_primals: Any, _tangents: Any) -> Any:
+    raise ValueError("Bounds have first derivatives only. Take differences of the gradient.")
+
+
+@jax.custom_jvp
+def with_slope_of(value: Any, surrogate: Any) -> Any:
+    """`value`, with the first derivative of `surrogate`. A second derivative raises."""
+    return value
+
+
+@with_slope_of.defjvp
+def _slope_jvp(primals: Any, tangents: Any) -> Any:
+    return primals[0], tangents[1] * _second_derivative_guard(primals[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivative(tree: Any, message: str) -> Any:
+    """`tree`, but differentiating it raises instead of giving a silent zero."""
+    return tree
+
+
+@without_derivative.defjvp
+def _refuse_derivative(message: str, _primals: Any, _tangents: Any) -> Any:
+    raise ValueError(message)

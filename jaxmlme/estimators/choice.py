@@ -2,8 +2,15 @@
 
 from ..measurements.base import Measurement
 from .method import Gibbs, Method
+from .ml import MaximumLikelihood
+from .pattern import PatternSearch
+from .sdp import SDP
+from .steepest import SteepestAscent
 
-_BY_NAME: dict[str, Method] = {method._name: method for method in (Gibbs(),)}
+_BY_NAME: dict[str, Method] = {
+    method._name: method
+    for method in (Gibbs(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood())
+}
 NAMES = ("auto", *_BY_NAME)
 
 

@@ -18,10 +18,8 @@ from ..base.transforms import opaque
 from ..likelihood.problem import Problem, make_problem
 from ..likelihood.span import SUPPORT, unmeasured_part
 from ..measurements.base import Measurement, Outcomes
-from .gibbs import PathPoint, follow_path
+from .gibbs import MAX_STEPS, PathPoint, follow_path
 from .newton import gibbs_state, newton_solver
-
-_PATH_STEPS = 300
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -110,7 +108,7 @@ def _find_point(regularisation: float | None) -> Any:
     @opaque
     def find(problem: Problem) -> PathPoint:
         path = follow_path(
-            problem, jnp.array(False), max_steps=_PATH_STEPS, regularisation=regularisation
+            problem, jnp.array(False), max_steps=MAX_STEPS, regularisation=regularisation
         )
         return path.point
 

@@ -1,5 +1,6 @@
 """`estimate`: validate, batch, solve, then certify."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from ..base.batching import run
 from ..base.checks import is_traced, require_memory
 from ..base.status import Status, first_failure, raise_on_bad_input
-from ..base.transforms import opaque
+from ..base.transforms import opaque, without_derivative
 from ..kernels import entropy_of
 from ..likelihood.certificates import (
     Certificate,
@@ -26,7 +27,7 @@ from ..measurements.base import Measurement
 from .choice import choose
 from .derivative import with_derivative
 from .method import Method, Solution
-from .result import Fit
+from .result import Fit, cutoff_warning
 
 
 def estimate(
@@ -69,11 +70,16 @@ def estimate(
     )
     if not is_traced(fit.status) and fit.status.is_fully_addressable:
         raise_on_bad_input(fit.status)
+        if warning := cutoff_warning(measurement, fit):
+            warnings.warn(warning, stacklevel=2)
     return fit
 
 
 def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> Fit:
     (method, validated), (measurement, key) = options, shared
+    if not method._unique:
+        message = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
+        measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, input_status = screen(measurement, counts, validated=validated)
     bad = input_status != 0
 
@@ -88,7 +94,9 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     )
     rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
     p = measurement._forward(rho)
-    certified = method._regularisation is not None or certificate.gap <= method._gap_tolerance
+    certified = method._regularisation is not None or (
+        (certificate.gap <= method._gap_tolerance) & ~(certificate.gamma > method._gamma_tolerance)
+    )
     status = first_failure(
         (bad, input_status),
         (solution.status != 0, solution.status),

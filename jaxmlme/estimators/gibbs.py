@@ -19,6 +19,7 @@ from ..likelihood.problem import Problem
 from ..measurements.base import Outcomes
 from .newton import GibbsState, gibbs_state, newton_solver
 
+MAX_STEPS = 300
 _T_START, _T_SHORTCUT, _T_LAST = 10.0, 1e9, 1e14
 _SHORTCUT_STEPS = 40
 _REMAINDER = 1e-13  # second-order remainder of the extrapolation, at which the path may stop
@@ -42,8 +43,8 @@ class PathPoint(NamedTuple):
 class PathResult(NamedTuple):
     rho: Matrix
     point: PathPoint  # the last point, where derivatives are taken
-    basis: Matrix  # the eigenvectors there
-    support: Bool[Array, " d"]  # those that some ML state uses
+    basis: Matrix
+    face: Bool[Array, " d"]  # the columns of `basis` that some ML state uses
     status: Int[Array, ""]
     steps: Int[Array, ""]
 
@@ -153,11 +154,18 @@ def follow_path(
         (~walk.done, Status.BUDGET_EXHAUSTED),
         (~(walk.error < _ACCURACY), Status.REDUCED_ACCURACY),
     )
-    # A weight can be tiny and still belong to the ML set. One outside it keeps falling with t.
-    falling = jnp.diagonal(walk.local.exponent_drift).real < -0.01
-    support = ~falling | (walk.state.weights > 1e-6)
     rho = _finish(problem, walk, extrapolate=exact)
-    return PathResult(rho, walk.point, walk.state.basis, support, status, walk.steps)
+    return PathResult(rho, walk.point, *_face(walk), status, walk.steps)
+
+
+def _face(walk: _Walk) -> tuple[Matrix, Bool[Array, " d"]]:
+    """The support of the ML set, with the eigenvectors extrapolated like the state."""
+    state, drift = walk.state, walk.local.exponent_drift
+    # A weight can be tiny and still belong to the ML set. One outside it keeps falling with t.
+    face = (jnp.diagonal(drift).real > -0.01) | (state.weights > 1e-6)
+    gaps = state.exponents - state.exponents[:, None]
+    across = (face != face[:, None]) & (jnp.abs(gaps) > 1e4 * jnp.abs(drift))
+    return state.basis + state.basis @ jnp.where(across, drift / jnp.where(across, gaps, 1.0), 0), face
 
 
 def _maximally_mixed(dim: int) -> GibbsState:

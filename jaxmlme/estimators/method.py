@@ -11,7 +11,7 @@ from ..base.linalg import Matrix
 from ..likelihood.problem import Problem
 from ..likelihood.span import span_bytes
 from ..measurements.base import Measurement
-from .gibbs import PathPoint, follow_path
+from .gibbs import MAX_STEPS, PathPoint, follow_path
 
 
 class Solution(NamedTuple):
@@ -28,6 +28,8 @@ class Method(ABC):
     _name: ClassVar[str]
     _random: ClassVar[bool] = False  # whether it uses the key
     _gap_tolerance: ClassVar[float] = 1e-8  # with a larger gap, no fit counts as converged
+    _gamma_tolerance: ClassVar[float] = float("inf")
+    _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 
     @abstractmethod
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
@@ -49,7 +51,7 @@ class Gibbs(Method):
     """
 
     regularisation: float | None = None
-    max_steps: int = 300
+    max_steps: int = MAX_STEPS
 
     _name = "gibbs"
 

@@ -1,7 +1,7 @@
 """The result of `estimate`, and its summary."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,11 +9,24 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.checks import is_traced
 from ..base.status import Status
+from ..measurements.base import Measurement
 
 MISFIT_WARNING = (
     "No state explains these counts. The operators, or the assumption of independent copies, "
     "may be wrong, and no confidence level holds."
 )
+
+
+class PaperDetails(NamedTuple):
+    """What the methods "sdp" and "pattern-search" found on the way."""
+
+    start: Complex[Array, "*batch d d"]  # the plain ML state
+    boundary_states: Complex[Array, "*batch k d d"]  # one for each witness
+    witnesses: Complex[Array, "*batch k d d"]
+    witness_maxima: Float[Array, "*batch k"]  # over the ML set
+    independent: Int[Array, " *batch"]  # linearly independent ML states used
+    # The paper's verdict: some maximum is negative. On finite counts it is often wrong.
+    entangled_if_exact: Bool[Array, " *batch"]
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +46,7 @@ class Fit:
     deviance: Float[Array, " *batch"]
     misfit: Bool[Array, " *batch"]  # no state explains the counts
     can_jump: Bool[Array, " *batch"]  # a small change of the operators can move ρ far
-    details: Any  # what the paper's methods found on the way, or None
+    details: PaperDetails | None
     method: str = field(metadata={"static": True})
 
     def __repr__(self) -> str:
@@ -43,6 +56,15 @@ class Fit:
         if self.rho.ndim > 2:
             return table(f"{title}, batch {self.rho.shape[:-2]}", batch_rows(self))
         return table(title, state_rows(self) + certificate_rows(self))
+
+
+def cutoff_warning(measurement: Measurement, fit: Fit) -> str | None:
+    if not measurement._truncated:
+        return None
+    top = np.asarray(fit.rho)[..., -1, -1].real.max(initial=0.0)
+    if top < 0.01:
+        return None
+    return f"The state leans on the cut-off: its top Fock level holds {top:.1%}. Raise the cut-off."
 
 
 def is_printable(result: Any) -> bool:
@@ -69,6 +91,9 @@ def state_rows(fit: Fit) -> list[tuple[str, str]]:
 def certificate_rows(fit: Fit) -> list[tuple[str, str]]:
     gap, gamma = float(fit.gap), float(fit.gamma)
     rows = [("certificate", f"likelihood gap {gap:.1e}, entropy residual gamma {gamma:.1e}")]
+    if fit.details is not None:
+        verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
+        rows.append(("paper's rule", f"{verdict} (valid for exact probabilities only)"))
     return rows + status_rows(fit, f"converged in {int(fit.steps)} steps")
 
 

@@ -123,6 +123,10 @@ def _settings_agree(measurement: Measurement, counts: Outcomes, traces: Outcomes
     return agree
 
 
+def looks_like_probabilities(counts: Float[Array, "*batch m"]) -> Bool[Array, " *batch"]:
+    return (counts <= 1 + 1e-9).all(axis=-1) & (counts % 1 != 0).any(axis=-1)
+
+
 def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]:
     """Check the shape always, and the values where they are concrete."""
     require_measurement(measurement)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, inner, pack, trace, unpack
@@ -80,8 +79,26 @@ def span_bytes(measurement: Measurement) -> float:
     return 8.0 * (7 * measurement._generator_count * directions + 5 * outcomes**2 + 40 * directions)
 
 
-def measured_directions(measurement: Measurement, counts: Outcomes) -> int:
-    """The dimension of the span of the outcomes, over settings that have counts."""
-    grouping = measurement._grouping
-    used = np.bincount(grouping.index, np.asarray(counts))[grouping.index] > 0
-    return measurement._span_dimension(used)
+def least_norm_coefficients(measurement: Measurement, weights: Outcomes) -> Callable[[Matrix], Outcomes]:
+    """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² w_j tr Π_j."""
+    identity, traces = jnp.eye(measurement.dim, dtype=complex), weights * measurement._traces()
+    roots = jnp.where(traces > 0, traces, jnp.inf) ** -0.5
+    scales = weights * roots
+    if is_tall(measurement):
+        rows = measurement._packed(identity) * scales[:, None]
+        normal = rows.T @ rows
+    else:
+        normal = measurement._gram(identity, jnp.ones_like(identity.real)) * jnp.outer(scales, scales)
+    factor = cholesky(normal + 1e-9 * jnp.trace(normal) / len(normal) * jnp.eye(len(normal)))
+
+    def coefficients(a: Matrix) -> Outcomes:
+        c = jnp.zeros_like(weights)
+        for _ in range(_REFINEMENTS):
+            rest = a - measurement._adjoint(scales * c)
+            if is_tall(measurement):
+                c += rows @ cholesky_solve(factor, pack(rest))
+            else:
+                c += cholesky_solve(factor, scales * measurement._forward(rest))
+        return c * roots
+
+    return coefficients

@@ -64,6 +64,7 @@ class Measurement(ABC):
     _static: ClassVar[tuple[str, ...]] = ("_grouping",)
     _complete: ClassVar[bool] = False  # every setting sums to a multiple of 1 by construction
     _continuous: ClassVar[bool] = False  # the outcomes are samples from a complete continuum
+    _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
 
     _grouping: Grouping
     # Set once concrete arrays pass validation. It does not survive a pytree round trip, so a

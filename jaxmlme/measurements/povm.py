@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
-from ..base.linalg import Matrix, dagger, pack, raw_cholesky, unpack
+from ..base.linalg import Matrix, cholesky, dagger, pack, unpack
 from ..base.transforms import opaque
 from .base import Grouping, Measurement, Outcomes, as_leaf
 
@@ -34,7 +35,7 @@ class POVM(Measurement):
         self._tolerance = tolerance_for(given)
         if not is_traced(given):
             require_hermitian(given, "operators")
-            _require_positive(np.asarray(given, complex), self._tolerance)
+            require_positive_operators(np.asarray(given), "operators", self._tolerance)
             self._validated = True
         self.operators: Complex[Array, "m d d"] = as_leaf(given, complex)
 
@@ -61,25 +62,25 @@ class POVM(Measurement):
         return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        return _are_positive(self.operators, jnp.float64(self._tolerance))
+        return are_positive(self.operators, jnp.float64(self._tolerance))
 
 
-def _require_positive(operators: np.ndarray, tolerance: float) -> None:
-    values = np.linalg.eigvalsh(operators)
+def require_positive_operators(operators: np.ndarray, name: str, tolerance: float) -> None:
+    values = np.linalg.eigvalsh(operators.astype(complex))
     bad = np.flatnonzero(values[:, 0] < -tolerance * np.abs(values).max(axis=1))
     if bad.size:
         raise ValueError(
-            f"`operators[{bad[0]}]` is not positive: it has the eigenvalue "
+            f"`{name}[{bad[0]}]` is not positive: it has the eigenvalue "
             f"{values[bad[0], 0]:.3g}. Pass outcome operators, not observables; a ±1 observable "
             "P has the outcomes (1 ± P)/2."
         )
 
 
 @opaque
-def _are_positive(operators: Array, tolerance: Array) -> Bool[Array, ""]:
+def are_positive(operators: Array, tolerance: Array) -> Bool[Array, ""]:
     sizes = jnp.sqrt(jnp.sum(operators.real**2 + operators.imag**2, axis=(1, 2), keepdims=True))
     slack = tolerance * sizes + 1e-300
     skew = operators - dagger(operators)
     hermitian = jnp.all(lax.max(jnp.abs(skew.real), jnp.abs(skew.imag)) <= slack)
-    factors = raw_cholesky(operators + slack * jnp.eye(operators.shape[-1]))
+    factors = jax.vmap(cholesky)(operators + slack * jnp.eye(operators.shape[-1]))
     return hermitian & jnp.isfinite(factors.real).all()

@@ -1,0 +1,77 @@
+"""Time and error of a warm `jm.estimate` beside its peers, with D²/2 outcomes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import jaxmlme as jm
+
+from . import peers, problems
+from .common import arguments, duration, header, once, row, timed
+from .problems import Case, trace_distance
+
+_PATIENCE = 60.0  # seconds; a peer is dropped once its next size would take longer
+
+
+def product_rate() -> float:
+    """The machine's float64 matrix-product rate, in flop/s."""
+    a = np.random.default_rng(0).normal(size=(1500, 1500))
+    b = a.copy()
+    return 2 * 1500**3 / timed(lambda: a @ b).seconds
+
+
+def newton_flops(dim: int, outcomes: int) -> float:
+    """One step: rotate the operators, take their Gram product, and factorise it."""
+    return 12 * outcomes * dim**3 + 2 * outcomes**2 * dim**2 + outcomes**3 / 3
+
+
+def time_peer(peer: Callable[..., np.ndarray], cases: list[Case]) -> tuple[float, float]:
+    """Each problem's best of up to three runs, so that noise does not count against the peer."""
+    times, errors = [], []
+    for case in cases:
+        call = partial(peer, case.operators, case.counts)
+        rho, seconds = once(call)
+        times.append(min([seconds] + [once(call)[1] for _ in range(2 * (seconds < 2))]))
+        errors.append(trace_distance(rho, case.answer))
+    return float(np.median(times)), float(max(errors))
+
+
+def compare(build: Callable[[int, int], Case], dims: list[int], seeds: int, rate: float) -> None:
+    header(
+        f"D ({build.__name__})",
+        *("jaxmlme", "error", "compile", "of product rate"),
+        *("QICS", "error", "ratio", "cvxpy", "error", "RρR", "error"),
+    )
+    cvxpy_seconds = 0.0
+    for dim in dims:
+        cases = [build(seed, dim) for seed in range(seeds)]
+        ours = [timed(partial(jm.estimate, jm.POVM(c.operators), c.counts)) for c in cases]
+        assert all(timing.result.converged for timing in ours)
+        seconds = float(np.median([timing.seconds for timing in ours]))
+        error = max(trace_distance(t.result.rho, c.answer) for t, c in zip(ours, cases))
+        steps = np.median([timing.result.steps for timing in ours]) + 1  # γ costs one more
+        share = steps * newton_flops(dim, dim * dim // 2) / seconds / rate
+        qics = time_peer(peers.qics_mlme, cases)
+        cvxpy: tuple = ("-", "-")
+        if 30 * cvxpy_seconds < _PATIENCE:  # doubling D costs it more than a factor of 30
+            cvxpy_seconds, cvxpy_error = time_peer(peers.cvxpy_mlme, cases[:1])
+            cvxpy = (duration(cvxpy_seconds), cvxpy_error)
+        plain = time_peer(peers.rrr, cases[:1])
+        compiling = ours[0].first - ours[0].seconds
+        row(
+            *(dim, duration(seconds), float(error), f"{compiling:.1f} s", f"{share:.0%}"),
+            *(duration(qics[0]), qics[1], f"{qics[0] / seconds:.0f}", *cvxpy),
+            *(duration(plain[0]), plain[1]),
+        )
+
+
+def main() -> None:
+    quick, rate = arguments(__doc__).quick, product_rate()
+    print(f"Matrix products run at {rate / 1e9:.0f} Gflop/s. RρR solves ML only, not MLME.")
+    for build in [problems.full_rank] + [problems.rank_deficient] * (not quick):
+        compare(build, [2] if quick else [4, 8, 16, 32], 1 if quick else 3, rate)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What the data prove: bounds, entanglement, uniqueness and error bars."""

@@ -1,0 +1,30 @@
+"""The `jaxmlme` command. Exit status: 0 done, 1 not converged, 2 bad input."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import parser
+from .cache import use_compilation_cache
+from .commands import run_command
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parser().parse_args(argv)
+    use_compilation_cache()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # file names need not fit the terminal's encoding
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The state leans")  # the summary says it
+            warnings.filterwarnings("ignore", ".*compilation cache")
+            return run_command(args)
+    except ValueError as error:
+        print(f"jaxmlme: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,124 @@
+"""The steps that the paper's two exact methods share: ML, boundary states, and entropy."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+
+from .. import random
+from ..base.checks import require_whole
+from ..base.linalg import Matrix, eigh, hermitian_part, pack, svd, trace, unpack
+from ..base.status import Status, first_failure
+from ..base.subsystems import as_dims
+from ..kernels import conditional_entropy_of
+from ..likelihood.problem import Problem
+from ..likelihood.span import SUPPORT, span_bytes
+from ..measurements.base import Measurement
+from ..optimize.simplex import search
+from ..sdp.program import Certified
+from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
+from .method import Method, Solution
+from .ml import plain_ml
+from .result import PaperDetails
+
+Matrices = Complex[Array, "k d d"]
+
+DISTINCT = 1e-6  # states closer than this count as one
+_ML_STEPS = 20_000
+_NEGATIVE = -1e-8
+
+
+class Boundary(NamedTuple):
+    ml: Solution
+    region: MLSet
+    witnesses: Matrices
+    extremes: Certified
+
+
+@dataclass(frozen=True, kw_only=True)
+class HullMethod(Method):
+    """Maximise the entropy over real combinations of ML states that span the ML set."""
+
+    dims: tuple[int, ...] | None = None
+    solver: str = "jax"
+    adaptive: bool = True
+    max_evaluations: int = 500_000
+
+    _random = True
+    _gamma_tolerance = 1e-4  # γ bounds the distance to the MLME state
+
+    def __post_init__(self) -> None:
+        require_solver(self.solver)
+        require_whole(self.max_evaluations, "max_evaluations")
+        if self.dims is not None:
+            object.__setattr__(self, "dims", as_dims(self.dims))
+
+    def _work_bytes(self, measurement: Measurement) -> float:
+        dim = measurement.dim
+        return span_bytes(measurement) + program_bytes(dim, dim**2) + 400.0 * dim**4
+
+    def _boundary(
+        self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray, count: int
+    ) -> Boundary:
+        ml = plain_ml(problem, skip, _ML_STEPS)
+        # An eigenvalue of T dies only where the data force it to, so this is the ML set's face.
+        values, basis = eigh(ml.rho)
+        region = ml_set(problem, ml.rho, basis, values > SUPPORT)
+        dim, qubits = problem.dim, problem.dim.bit_length() - 1
+        dims = self.dims or ((2,) * qubits if dim == 2**qubits > 2 else None)
+        if dims is None:  # no subsystems, so any positive operator serves, and none is negative
+            witnesses = random.state(key, dim, rank=1, shape=(count,))
+        else:
+            witnesses = random.witness(key, as_dims(dims, dim), shape=(count,))
+        return Boundary(ml, region, witnesses, maximise(region.states, witnesses, self.solver))
+
+    def _finish(
+        self, boundary: Boundary, states: Matrices, used: Bool[Array, " k"], steps: Int[Array, ""]
+    ) -> Solution:
+        """Maximise the entropy over the used states, which are written on the face."""
+        ml, region, witnesses, extremes = boundary
+        best, independent, evaluations, converged = _maximise_entropy(
+            region.states, states, used, self.adaptive, self.max_evaluations
+        )
+        rho = hermitian_part(region.states.extend(best))
+        # The MLME state fills the face. γ is blind to a state that does not.
+        fills_face = jnp.sum(eigh(best)[0] > SUPPORT) >= region.states.face.sum()
+        status = first_failure(
+            (ml.status != 0, ml.status),
+            (~extremes.solved.all(), Status.SDP_FAILED),
+            (~converged, Status.BUDGET_EXHAUSTED),
+            (~fills_face, Status.REDUCED_ACCURACY),
+        )
+        verdict = jnp.any(extremes.bound < _NEGATIVE) & (ml.status == 0)
+        details = PaperDetails(ml.rho, extremes.state, witnesses, extremes.bound, independent, verdict)
+        return Solution(rho / trace(rho), status, ml.steps + steps + evaluations, details=details)
+
+
+def _maximise_entropy(
+    region: StateSet, states: Matrices, used: Bool[Array, " k"], adaptive: bool, budget: int
+) -> tuple[Matrix, Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
+    # Orthogonal axes of the states' affine hull replace an independent subset: same hull, and a
+    # better-shaped simplex.
+    centre = used @ pack(states) / used.sum()
+    _, spreads, axes = svd((pack(states) - centre) * used[:, None])
+    size = jnp.sum(spreads > DISTINCT).astype(jnp.int32)
+    padding = jnp.diag(~region.face)  # eigenvalues of 1 pass the Cholesky test and add no entropy
+
+    def negative_entropy(t: Float[Array, " n"]) -> Float[Array, ""]:
+        return -conditional_entropy_of(unpack(centre + t @ axes) + padding)
+
+    def restart(carry: tuple) -> tuple:
+        # A simplex can collapse early, so start afresh until that no longer moves it.
+        t, edge, evaluations, _ = carry
+        found = search(negative_entropy, t, edge * spreads, size, adaptive, (1e-8, 1e-14), budget - evaluations)
+        settled = found.converged & (jnp.abs(found.x - t).max() < 2e-7)
+        return found.x, jnp.maximum(edge / 30, 1e-4), evaluations + found.evaluations, settled
+
+    t, _, evaluations, settled = lax.while_loop(
+        lambda carry: ~carry[3] & (carry[2] < budget),
+        restart,
+        (jnp.zeros(len(axes)), 0.3 / used.sum(), jnp.int32(0), jnp.array(False)),
+    )
+    return unpack(centre + t @ axes), size + 1, evaluations, settled

@@ -1,0 +1,1 @@
+"""Files to a measurement and counts, and results to files."""

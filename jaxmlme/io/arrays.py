@@ -1,0 +1,55 @@
+"""NumPy files, read without pickle and without trusting their headers."""
+
+import io
+import math
+import tokenize
+import zipfile
+import zlib
+
+import numpy as np
+
+from ..measurements import POVM, Projectors
+from .data import Data
+from .source import MAX_ARCHIVE, require_size
+
+
+def parse_npy(content: bytes, name: str) -> np.ndarray:
+    stream, formats = io.BytesIO(content), np.lib.format
+    try:
+        first = formats.read_magic(stream) == (1, 0)
+        shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
+            stream
+        )
+        if dtype.hasobject or math.prod(shape) * dtype.itemsize > len(content):
+            raise ValueError
+        return np.load(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, SyntaxError, TypeError, tokenize.TokenError):
+        raise ValueError(
+            f"`{name}` is damaged or holds Python objects, which are never unpickled. Save a plain "
+            "array of numbers with NumPy."
+        ) from None
+
+
+def parse_npz(archive: zipfile.ZipFile, *, limit: float = MAX_ARCHIVE) -> dict[str, np.ndarray]:
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    require_size(sum(member.file_size for member in members), limit, "The unpacked archive")
+    try:
+        return {m.filename[:-4]: parse_npy(archive.read(m), m.filename[:-4]) for m in members}
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        raise ValueError(f"The archive is damaged ({error}). Save it again.") from None
+
+
+def read_npz(archive: zipfile.ZipFile) -> Data:
+    arrays = parse_npz(archive)
+    if "counts" not in arrays or not {"operators", "kets"} & set(arrays):
+        raise ValueError(
+            f"The archive holds {sorted(arrays)}. Save `operators` (or `kets`) and `counts`, with "
+            "`settings` if there are several."
+        )
+    settings = arrays.get("settings")
+    measurement = (
+        POVM(arrays["operators"], settings)
+        if "operators" in arrays
+        else Projectors(arrays["kets"], settings)
+    )
+    return Data(measurement, arrays["counts"], None, ("NumPy archive", "operators as given"))

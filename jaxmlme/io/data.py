@@ -1,0 +1,60 @@
+"""What a reader is told, and what it returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..measurements import Measurement
+
+# Conventions that no file reveals. The first choice of each is the default.
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "bit_order": ("same", "reversed"),
+    "handedness": ("plus", "minus"),
+    "plate_order": ("qwp-first", "hwp-first"),
+    "phase_sign": (1, -1),
+    "angle_unit": (None, "degrees", "radians"),
+    "decimal": (None, ".", ","),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conventions:
+    bit_order: str = "same"
+    handedness: str = "plus"
+    plate_order: str = "qwp-first"
+    phase_sign: int = 1
+    angle_unit: str | None = None
+    decimal: str | None = None
+    vacuum_variance: float = 0.5
+    cutoff: int | None = None
+    efficiency: float = 1.0
+    readout: Any = None
+    _used: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                allowed = " or ".join(repr(choice) for choice in choices if choice is not None)
+                raise ValueError(f"`{name}` is {getattr(self, name)!r}. Choose {allowed}.")
+
+    def use(self, name: str) -> Any:
+        self._used.add(name)
+        return getattr(self, name)
+
+    def require_all_used(self) -> None:
+        """An option that silently did nothing would leave the user with the wrong state."""
+        for name, default in vars(Conventions()).items():
+            value = getattr(self, name)
+            changed = value is not None if default is None else value != default
+            if changed and name not in self._used | {"_used", "decimal"}:
+                raise ValueError(f"`{name}` has no meaning for this kind of file. Leave it out.")
+
+
+@dataclass(frozen=True)
+class Data:
+    measurement: Measurement
+    counts: Float[np.ndarray, "*batch m"]
+    dims: tuple[int, ...] | None  # the subsystems, where the format implies them
+    notes: tuple[str, ...]  # the format, and the conventions used

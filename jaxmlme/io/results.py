@@ -1,0 +1,49 @@
+"""Fits on disk: a NumPy archive of plain arrays, with a format version."""
+
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.checks import memory_limit, require_float64
+from ..base.files import atomic_write
+from ..estimators.result import Fit, PaperDetails
+from .arrays import parse_npz
+from .source import open_archive
+
+FORMAT, VERSION = "jaxmlme-fit", 1
+_ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method")]
+
+
+def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
+    """Write a fit, or a batch of them. An older file is replaced only by a complete one."""
+    arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name)) for name in _ARRAYS}
+    if fit.details is not None:
+        arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
+    with atomic_write(path) as stream:
+        np.savez(stream, format=FORMAT, version=VERSION, method=fit.method, **arrays)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read what `save_fit` wrote, in this or any earlier release."""
+    require_float64()
+    try:
+        # What was small enough to compute and save must open, so only memory limits the size.
+        with open_archive(Path(path)) as archive:
+            arrays = parse_npz(archive, limit=memory_limit())
+        if str(arrays.get("format")) != FORMAT:
+            raise ValueError("This is not a saved fit. Read counts with jm.load.")
+        if str(arrays["version"]) != str(VERSION):
+            raise ValueError(f"The fit has format version {arrays['version']}. Upgrade jaxmlme.")
+        details = None
+        if "details.start" in arrays:
+            details = PaperDetails(*(jnp.asarray(arrays[f"details.{n}"]) for n in PaperDetails._fields))
+        values = {name: jnp.asarray(arrays[name]) for name in _ARRAYS}
+        return Fit(**values, details=details, method=str(arrays["method"]))
+    except KeyError as error:
+        raise ValueError(f"{os.fspath(path)}: The fit lacks {error}. Save it again.") from None
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from error

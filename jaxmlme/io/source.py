@@ -1,0 +1,60 @@
+"""Bytes from disk, within stated limits, and text from bytes."""
+
+import codecs
+import io
+import zipfile
+from pathlib import Path
+
+MIB = 2**20
+MAX_FILE = 256 * MIB
+MAX_TEXT = 64 * MIB  # also the limit on an unpacked spreadsheet
+MAX_ARCHIVE = 1024 * MIB  # an unpacked .npz
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        require_size(path.stat().st_size, MAX_FILE, "The file")
+        with path.open("rb") as stream:
+            content = stream.read(MAX_FILE + 1)  # a pipe has no size to check in advance
+    except OSError as error:
+        raise ValueError(f"Cannot read the file: {error.strerror}. Check the path.") from error
+    require_size(len(content), MAX_FILE, "The file")
+    return content
+
+
+def require_size(size: int, limit: float, what: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{what} takes {size / MIB:.0f} MiB, and the limit is {limit / MIB:.0f} MiB. Add up "
+            "repeated rows, or build the measurement in Python."
+        )
+
+
+def open_archive(content: bytes | Path) -> zipfile.ZipFile:
+    try:
+        return zipfile.ZipFile(io.BytesIO(content) if isinstance(content, bytes) else content)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise ValueError(f"Cannot read the file: {error.strerror}. Check the path.") from error
+    except (zipfile.BadZipFile, NotImplementedError, OSError) as error:
+        raise ValueError("The archive is damaged or cut short. Save it again.") from error
+
+
+def decode(content: bytes) -> str:
+    require_size(len(content), MAX_TEXT, "The text")
+    head = content[:4096]
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Labels and numbers are ASCII, so the choice among legacy code pages changes no result.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("This is not text, .xlsx or .npz. Save the counts as CSV.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

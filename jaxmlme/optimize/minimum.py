@@ -1,0 +1,34 @@
+"""What the minimisers share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..base.checks import as_numbers
+
+Vector = Float[Array, " n"]
+Objective = Callable[[Vector], Float[Array, ""]]
+
+
+class Minimum(NamedTuple):
+    x: Vector
+    value: Float[Array, ""]
+    evaluations: Int[Array, ""]
+    converged: Bool[Array, ""]  # false if the budget ran out first
+
+
+def as_start(x0: Any) -> Vector:
+    start = as_numbers(x0, "x0")
+    if start.ndim != 1 or not start.size or start.dtype.kind == "c":
+        raise ValueError(f"`x0` has shape {start.shape}. Pass one real vector; vmap for a batch.")
+    return jnp.asarray(start, float)
+
+
+def nan_as_infinity(function: Objective) -> Objective:
+    def safe(x: Vector) -> Float[Array, ""]:
+        value = jnp.asarray(function(x), float)
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    return safe

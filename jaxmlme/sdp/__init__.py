@@ -1,0 +1,1 @@
+"""One form of semidefinite program, with two back ends."""
