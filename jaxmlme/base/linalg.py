@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .transforms import memberwise
+from . import lapack
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -47,28 +47,13 @@ def unpack(packed: Float[Array, "*batch d*d"]) -> Complex[Array, "*batch d d"]:
 
 def compose(values: Float[Array, "*batch r"], vectors: Complex[Array, "*batch d r"]) -> Matrix:
     """Σ_a values[a] |a><a|."""
-    return (vectors * values[..., None, :]) @ dagger(vectors)
-
-
-def raw_eigh(a: Complex[Array, "*batch d d"]) -> tuple[Spectrum, Matrix]:
-    """Ascending eigenpairs from the lower triangle, for use inside a solver's loop."""
-    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
-    return values, vectors
-
-
-def raw_cholesky(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """The lower factor, filled with NaN if `a` is not positive definite."""
-    return lax.linalg.cholesky(a, symmetrize_input=False)
-
-
-_eigh = memberwise(raw_eigh)
-_cholesky = memberwise(raw_cholesky)
+    return product(vectors * values[..., None, :], dagger(vectors))
 
 
 @jax.custom_jvp
 def eigh(a: Matrix) -> tuple[Spectrum, Matrix]:
-    """`raw_eigh` that is safe under vmap. Its derivative is NaN at repeated eigenvalues."""
-    return _eigh(a)
+    """Ascending eigenpairs. Its derivative is NaN at repeated eigenvalues."""
+    return lapack.eigh(a)
 
 
 @eigh.defjvp
@@ -83,8 +68,8 @@ def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple, t
 
 @jax.custom_jvp
 def cholesky(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`raw_cholesky` that is safe under vmap."""
-    return _cholesky(a)
+    """The lower factor, filled with NaN if `a` is not positive definite."""
+    return lapack.cholesky(a)
 
 
 @cholesky.defjvp
@@ -96,10 +81,12 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 def cholesky_solve(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
-    columns = rhs.reshape(len(rhs), -1)
-    half = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
-    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-    return whole.reshape(rhs.shape)
+    return lax.custom_linear_solve(
+        lambda x: factor @ (factor.T @ x),
+        rhs.reshape(len(rhs), -1),
+        lambda _, columns: lapack.cholesky_solve(lax.stop_gradient(factor), columns),
+        symmetric=True,
+    ).reshape(rhs.shape)
 
 
 def exp_divided_differences(exponents: Spectrum, weights: Spectrum) -> Float[Array, "d d"]:
@@ -132,22 +119,8 @@ def generic_hermitian(dim: int, seed: int = 0) -> Matrix:
     return unpack(jnp.sin(index * index * 0.7548776662466927) * np.sqrt(2))
 
 
-@memberwise
-def svd(a: Float[Array, "m n"]) -> tuple[Float[Array, "m k"], Spectrum, Float[Array, "k n"]]:
-    """The thin decomposition, safe under vmap."""
-    left, sizes, right = jnp.linalg.svd(a, full_matrices=False)
-    return left, sizes, right
-
-
-@memberwise
-def cholesky_inverse(a: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], ...]:
-    """The lower Cholesky factor and its inverse."""
-    factor, identity = raw_cholesky(a), jnp.eye(len(a), dtype=a.dtype)
-    return factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-
-
 def lowest_eigenvalue(a: Matrix) -> Scalar:
-    return _eigh(a)[0][0]
+    return lapack.eigh(a)[0][0]
 
 
 def product(a: Inexact[Array, "*a m k"], b: Inexact[Array, "*b k n"]) -> Inexact[Array, "... m n"]:

@@ -15,8 +15,8 @@ def on_cpu() -> bool:
 def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under vmap, run members in turn on a CPU and together on an accelerator.
 
-    On a CPU a vectorised loop makes every member wait for the slowest, and concurrent batched
-    LAPACK calls can deadlock jaxlib 0.10. `function` must not close over traced values.
+    On a CPU a vectorised loop makes every member wait for the slowest, and holds all their
+    working memory at once. `function` must not close over traced values.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -40,9 +40,9 @@ def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def opaque(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `memberwise` function that differentiation treats as a constant."""
-    inner = memberwise(function)
+def opaque(function: Callable[..., Any], *, in_turn: bool = True) -> Callable[..., Any]:
+    """A function that differentiation treats as a constant. It is `memberwise` if `in_turn`."""
+    inner = memberwise(function) if in_turn else function
 
     @wraps(function)
     def constant(*args: Any) -> Any:

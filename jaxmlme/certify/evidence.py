@@ -1,6 +1,7 @@
 """The set of states that the data allow: the ML set, or a confidence region."""
 
 import numbers
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from ..estimators.derivative import with_derivative
 from ..estimators.gibbs import MAX_STEPS, PathResult, follow_path
 from ..likelihood.certificates import deviance_of, free_frequencies, is_misfit
 from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
-from ..likelihood.span import span_bytes
+from ..likelihood.span import is_tiny, span_bytes
 from ..measurements.base import Measurement, Outcomes
 from ..sdp.sets import MLSet, StateSet, likelihood_region, ml_set, program_bytes, require_solver
 
@@ -74,17 +75,13 @@ def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Ev
         probabilities = looks_like_probabilities(counts)
         status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
     problem = make_problem(measurement, counts)
-    path = _fit(problem, status != 0)
+    fit = opaque(partial(follow_path, max_steps=MAX_STEPS), in_turn=not is_tiny(measurement))
+    path = fit(problem, status != 0)
     rho, _ = with_derivative(None, measurement, counts, path.rho, path.point)
     deviance = lax.stop_gradient(deviance_of(measurement, counts, measurement._forward(rho)))
     misfit = is_misfit(deviance, free_frequencies(measurement, counts))
     status = first_failure((status != 0, status), (True, path.status))
     return Evidence(problem, counts, rho, path, deviance, misfit, status)
-
-
-@opaque
-def _fit(problem: Problem, skip: Bool[Array, ""]) -> PathResult:
-    return follow_path(problem, skip, max_steps=MAX_STEPS)
 
 
 def as_question(measurement: Measurement, confidence: Any, solver: str) -> Question:

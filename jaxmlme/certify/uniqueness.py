@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..base.batching import run
-from ..base.linalg import Scalar, inner, pack, svd, unpack
+from ..base.lapack import svd
+from ..base.linalg import Scalar, inner, pack, unpack
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import without_derivative
 from ..likelihood.problem import as_counts, make_problem

@@ -1,6 +1,7 @@
 """`estimate`: validate, batch, solve, then certify."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     measurement, counts, input_status = screen(measurement, counts, validated=validated)
     bad = input_status != 0
 
-    @opaque
+    @partial(opaque, in_turn=method._in_turn(measurement))
     def solve(problem: Problem, skip: Any, key: Any) -> tuple[Solution, Certificate]:
         solution = method._solve(problem, skip, key)
         return solution, certify(problem, solution.rho)

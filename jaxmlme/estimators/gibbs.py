@@ -6,16 +6,19 @@ The gradient is p − g·f/y. The detected fraction g is 1 unless the measuremen
 is one more unknown, fixed by tr(ρH) = 0. docs/methods.md has the derivation.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..base import lanes
 from ..base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
 from ..base.status import Status, first_failure
 from ..base.transforms import select
 from ..likelihood.problem import Problem
+from ..likelihood.span import is_tiny
 from ..measurements.base import Outcomes
 from .newton import GibbsState, gibbs_state, newton_solver
 
@@ -69,6 +72,7 @@ class _Walk(NamedTuple):
     point: PathPoint
     state: GibbsState
     local: _Local
+    length: Scalar  # of the next trial; below 1 while backtracking
     last_drift: Matrix  # t·dρ/dlog t when t last grew: constant if the path goes as 1/t
     last_decrement: Scalar
     error: Scalar
@@ -82,73 +86,16 @@ def follow_path(
 ) -> PathResult:
     """Return the limit t → ∞, or the state at t = 1/regularisation."""
     exact = regularisation is None
-    # Operators of size 1/k need t of order k before the likelihood outweighs the entropy.
-    unit = 1 / (problem.frequencies @ problem.traces / problem.dim**0.5)
-    first_t = _T_START * unit if exact else jnp.minimum(_T_START * unit, 1 / regularisation)
-    start = PathPoint(jnp.zeros_like(problem.frequencies), first_t, jnp.float64(1.0))
-
-    def step(walk: _Walk) -> _Walk:
-        point, state = walk.point, walk.state
-        local = _linearise(problem, point, state)
-        rounding = _rounding(problem, point, state)
-        drift = state.from_eigenbasis(state.kernel * local.exponent_drift)
-        speed = jnp.sqrt(inner(drift, drift))
-        root_drift = state.root_kernel * local.exponent_drift
-        remainder = 4 * inner(root_drift, root_drift)
-
-        # On the path: the Newton step is negligible, or has stopped shrinking at rounding level.
-        stalled = (local.decrement > walk.last_decrement / 2) & (
-            local.decrement < (1e3 * rounding) ** 2 + 1e3 * EPS**2 * point.t
-        )
-        on_path = ((local.decrement < 1e-13) & (local.imbalance < 1e-5)) | stalled
-
-        if regularisation is None:
-            surprise = jnp.linalg.norm(drift - walk.last_drift / point.t)
-            target = jnp.maximum(_REMAINDER, rounding / 1e3)
-            settled = (remainder < target) & (surprise < jnp.maximum(_SURPRISE, 10 * rounding))
-            arrived = settled | (point.t >= _T_LAST) | (rounding > _ACCURACY / 10)
-            # Grow t as far as the tangent can be trusted, and no further than accuracy needs.
-            trusted = jnp.minimum(3 * speed / remainder, 0.3 / local.decrement)
-            growth = jnp.clip(jnp.minimum(trusted, 2 * jnp.sqrt(remainder / target)), 8, 1e3)
-            growth = jnp.minimum(jnp.nan_to_num(growth, nan=8.0), _T_LAST / point.t)
-            error = surprise + remainder + rounding
-        else:
-            growth = jnp.minimum(1 / (regularisation * point.g * point.t), 20.0)
-            arrived = jnp.abs(growth - 1) < 1e-11
-            error = rounding
-        near_path = on_path | (local.decrement < jnp.minimum(0.03, 0.03 * speed))
-        advance = near_path & ~arrived
-        done = on_path & arrived
-
-        growth = jnp.where(advance, growth, 1.0)
-        moved, moved_state, length = _move(problem, point, state, local, growth, rounding, done)
-
-        # φ < 0 proves that no state matches the frequencies, so the shortcut cannot work.
-        hopeless = (_dual(problem, moved, moved_state) < -1e-3) | (length < 0.02)
-        restart = walk.shortcut & ~done & (hopeless | (walk.steps >= _SHORTCUT_STEPS))
-        broken = ~restart & ~done & (length == 0)
-        moved, moved_state = select(restart, (start, mixed), (moved, moved_state))
-        return _Walk(
-            moved,
-            moved_state,
-            local,
-            jnp.where(restart, 0.0, jnp.where(advance, drift * point.t, walk.last_drift)),
-            jnp.where(advance | restart, jnp.inf, local.decrement),
-            jnp.where(done, error, jnp.inf),
-            walk.shortcut & ~restart,
-            done | broken,
-            walk.steps + 1,
-        )
-
+    start = _start(problem, regularisation)
     # If a full-rank state matches the frequencies, u has a finite limit and t can start large.
     shortcut = exact & jnp.all(problem.unobserved == 0) & ~problem.lossy
     mixed = _maximally_mixed(problem.dim)
-    first = start._replace(t=jnp.where(shortcut, _T_SHORTCUT * unit, start.t))
+    first = start._replace(t=start.t * jnp.where(shortcut, _T_SHORTCUT / _T_START, 1.0))
     still, zero, unknown = _Direction(start.u, 0 * start.g), 0 * mixed.basis, jnp.float64(jnp.inf)
     local = _Local(still, still, unknown, unknown, unknown, zero)
     state = gibbs_state(-first.t * problem.unobserved)
-    walk = _Walk(first, state, local, zero, unknown, unknown, shortcut, skip, jnp.int32(0))
-    walk = lax.while_loop(lambda walk: ~walk.done & (walk.steps < max_steps), step, walk)
+    walk = _Walk(first, state, local, start.g, zero, unknown, unknown, shortcut, skip, jnp.int32(0))
+    walk = lanes.while_loop(lambda _, walk: ~walk.done & (walk.steps < max_steps), partial(_step, regularisation), problem, walk)
 
     status = first_failure(
         (~walk.done, Status.BUDGET_EXHAUSTED),
@@ -156,6 +103,72 @@ def follow_path(
     )
     rho = _finish(problem, walk, extrapolate=exact)
     return PathResult(rho, walk.point, *_face(walk), status, walk.steps)
+
+
+def _start(problem: Problem, regularisation: float | None) -> PathPoint:
+    # Operators of size 1/k need t of order k before the likelihood outweighs the entropy.
+    t = _T_START * problem.dim**0.5 / (problem.frequencies @ problem.traces)
+    t = t if regularisation is None else jnp.minimum(t, 1 / regularisation)
+    return PathPoint(jnp.zeros_like(problem.frequencies), t, jnp.float64(1.0))
+
+
+def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
+    """One trial step. Backtracking shares this loop, so a batch does not wait on inner loops."""
+    point, state = walk.point, walk.state
+    fresh = is_tiny(problem.measurement) or walk.length == 1  # a branch would cost more than it saves
+    relinearise = partial(_linearise, problem, point, state)
+    local = relinearise() if fresh is True else lax.cond(fresh, relinearise, lambda: walk.local)
+    rounding = _rounding(problem, point, state)
+    drift = state.from_eigenbasis(state.kernel * local.exponent_drift)
+    speed = jnp.sqrt(inner(drift, drift))
+    root_drift = state.root_kernel * local.exponent_drift
+    remainder = 4 * inner(root_drift, root_drift)
+
+    # On the path: the Newton step is negligible, or has stopped shrinking at rounding level.
+    stalled = (local.decrement > walk.last_decrement / 2) & (
+        local.decrement < (1e3 * rounding) ** 2 + 1e3 * EPS**2 * point.t
+    )
+    on_path = ((local.decrement < 1e-13) & (local.imbalance < 1e-5)) | stalled
+
+    if regularisation is None:
+        surprise = jnp.linalg.norm(drift - walk.last_drift / point.t)
+        target = jnp.maximum(_REMAINDER, rounding / 1e3)
+        settled = (remainder < target) & (surprise < jnp.maximum(_SURPRISE, 10 * rounding))
+        arrived = settled | (point.t >= _T_LAST) | (rounding > _ACCURACY / 10)
+        # Grow t as far as the tangent can be trusted, and no further than accuracy needs.
+        trusted = jnp.minimum(3 * speed / remainder, 0.3 / local.decrement)
+        growth = jnp.clip(jnp.minimum(trusted, 2 * jnp.sqrt(remainder / target)), 8, 1e3)
+        growth = jnp.minimum(jnp.nan_to_num(growth, nan=8.0), _T_LAST / point.t)
+        error = surprise + remainder + rounding
+    else:
+        growth = jnp.minimum(1 / (regularisation * point.g * point.t), 20.0)
+        arrived = jnp.abs(growth - 1) < 1e-11
+        error = rounding
+    near_path = on_path | (local.decrement < jnp.minimum(0.03, 0.03 * speed))
+    advance = near_path & ~arrived
+    done = on_path & arrived
+
+    trial, trial_state, accepted = _try_move(problem, walk, local, jnp.where(advance, growth, 1.0), rounding)
+    accepted &= ~done
+    moved = select(accepted, (trial, trial_state), (point, state))
+
+    # φ < 0 proves that no state matches the frequencies, so the shortcut cannot work.
+    hopeless = (_dual(problem, *moved) < -1e-3) | (~accepted & (walk.length < 0.04))
+    restart = walk.shortcut & ~done & (hopeless | (walk.steps >= _SHORTCUT_STEPS))
+    broken = ~restart & ~accepted & ((walk.length < 1e-12) | ~jnp.isfinite(local.decrement))
+    return _Walk(
+        *select(restart, (_start(problem, regularisation), _maximally_mixed(problem.dim)), moved),
+        local=local,
+        length=jnp.where(accepted | restart, 1.0, walk.length / 2),
+        last_drift=jnp.where(restart, 0.0, jnp.where(accepted & advance, drift * point.t, walk.last_drift)),
+        last_decrement=jnp.where(
+            accepted | restart, jnp.where(advance | restart, jnp.inf, local.decrement), walk.last_decrement
+        ),
+        error=jnp.where(done, error, jnp.inf),
+        shortcut=walk.shortcut & ~restart,
+        done=done | broken,
+        steps=walk.steps + (accepted | restart | done),
+    )
 
 
 def _face(walk: _Walk) -> tuple[Matrix, Bool[Array, " d"]]:
@@ -214,42 +227,26 @@ def _linearise(problem: Problem, point: PathPoint, state: GibbsState) -> _Local:
     )
 
 
-def _move(
-    problem: Problem,
-    point: PathPoint,
-    state: GibbsState,
-    local: _Local,
-    growth: Scalar,
-    rounding: Scalar,
-    stay: Bool[Array, ""],
-) -> tuple[PathPoint, GibbsState, Scalar]:
-    """Take the Newton step, and follow the tangent to t·growth. Backtrack until φ accepts."""
+def _try_move(
+    problem: Problem, walk: _Walk, local: _Local, growth: Scalar, rounding: Scalar
+) -> tuple[PathPoint, GibbsState, Bool[Array, ""]]:
+    """Go part of the way along the Newton step, and along the tangent to t·growth. Judge by φ."""
+    point, state, length = walk.point, walk.state, walk.length
+    factor = growth**length
+    log_g = length * local.newton.log_g + (1 - 1 / factor) * local.tangent.log_g
+    u = point.u + length * local.newton.u + (factor - 1) * local.tangent.u
+    trial = PathPoint(u, point.t * factor, point.g * (1 + jnp.maximum(log_g, -0.5)))
+    trial_state = gibbs_state(trial.exponent(problem))
+
+    # Compare with the old φ, carried to the trial's t and g by dφ/dlog t = φ − S.
     before = _dual(problem, point, state)
     barrier = state.log_trace - before
-    # Each trial compares with the old φ carried to its own t and g; dφ/dlog t = tr(ρH) − barrier.
     slope = state.energy - barrier - local.entropy_gain
-
-    def attempt(carry: tuple) -> tuple:
-        length = carry[2] / 2
-        factor = growth**length
-        log_g = length * local.newton.log_g + (1 - 1 / factor) * local.tangent.log_g
-        u = point.u + length * local.newton.u + (factor - 1) * local.tangent.u
-        trial = PathPoint(u, point.t * factor, point.g * (1 + jnp.maximum(log_g, -0.5)))
-        trial_state = gibbs_state(trial.exponent(problem))
-        expected = before + (factor - 1) * slope - (trial.g / point.g - 1) * factor * barrier
-        allowance = jnp.where(growth != 1, 0.5, -1e-4 * length * local.decrement)
-        excess = _dual(problem, trial, trial_state) - expected - allowance
-        inside = jnp.all(trial.y > 0.01 * point.y)
-        return trial, trial_state, length, inside & (excess <= 30 * factor * rounding)
-
-    def rejected(carry: tuple) -> Array:
-        return ~carry[3] & (carry[2] > 1e-12) & jnp.isfinite(local.decrement)
-
-    trial, trial_state, length, accepted = lax.while_loop(
-        rejected, attempt, (point, state, jnp.float64(2.0), stay)
-    )
-    trial, trial_state = select(accepted, (trial, trial_state), (point, state))
-    return trial, trial_state, jnp.where(accepted, length, 0.0)
+    expected = before + (factor - 1) * slope - (trial.g / point.g - 1) * factor * barrier
+    allowance = jnp.where(growth != 1, 0.5, -1e-4 * length * local.decrement)
+    excess = _dual(problem, trial, trial_state) - expected - allowance
+    inside = jnp.all(trial.y > 0.01 * point.y)
+    return trial, trial_state, inside & (excess <= 30 * factor * rounding)
 
 
 def _finish(problem: Problem, walk: _Walk, *, extrapolate: bool) -> Matrix:

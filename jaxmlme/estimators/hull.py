@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from .. import random
 from ..base.checks import require_whole
-from ..base.linalg import Matrix, eigh, hermitian_part, pack, svd, trace, unpack
+from ..base.lapack import svd
+from ..base.linalg import Matrix, dagger, eigh, hermitian_part, pack, trace, unpack
 from ..base.status import Status, first_failure
 from ..base.subsystems import as_dims
 from ..kernels import conditional_entropy_of
@@ -27,6 +28,7 @@ Matrices = Complex[Array, "k d d"]
 
 DISTINCT = 1e-6  # states closer than this count as one
 _ML_STEPS = 20_000
+_ROUND = 150  # evaluations per dimension between restarts
 _NEGATIVE = -1e-8
 
 
@@ -44,7 +46,7 @@ class HullMethod(Method):
     dims: tuple[int, ...] | None = None
     solver: str = "jax"
     adaptive: bool = True
-    max_evaluations: int = 500_000
+    max_evaluations: int = 100_000
 
     _random = True
     _gamma_tolerance = 1e-4  # γ bounds the distance to the MLME state
@@ -99,26 +101,36 @@ class HullMethod(Method):
 def _maximise_entropy(
     region: StateSet, states: Matrices, used: Bool[Array, " k"], adaptive: bool, budget: int
 ) -> tuple[Matrix, Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
-    # Orthogonal axes of the states' affine hull replace an independent subset: same hull, and a
-    # better-shaped simplex.
+    # Orthogonal axes of the states' affine hull stand for an independent subset of the states.
     centre = used @ pack(states) / used.sum()
     _, spreads, axes = svd((pack(states) - centre) * used[:, None])
     size = jnp.sum(spreads > DISTINCT).astype(jnp.int32)
+    axes *= (spreads > DISTINCT)[:, None]
     padding = jnp.diag(~region.face)  # eigenvalues of 1 pass the Cholesky test and add no entropy
 
-    def negative_entropy(t: Float[Array, " n"]) -> Float[Array, ""]:
-        return -conditional_entropy_of(unpack(centre + t @ axes) + padding)
-
     def restart(carry: tuple) -> tuple:
-        # A simplex can collapse early, so start afresh until that no longer moves it.
-        t, edge, evaluations, _ = carry
-        found = search(negative_entropy, t, edge * spreads, size, adaptive, (1e-8, 1e-14), budget - evaluations)
-        settled = found.converged & (jnp.abs(found.x - t).max() < 2e-7)
-        return found.x, jnp.maximum(edge / 30, 1e-4), evaluations + found.evaluations, settled
+        # A simplex crawls where the set is thin, and can collapse early. So each round starts a
+        # new one, with edges measured against the state's eigenvalues, until it no longer moves.
+        point, moved, evaluations, _ = carry
+        values, basis = eigh(unpack(point) + padding)
+        values = jnp.maximum(values, 1e-14)
+        scaled = pack(dagger(basis) @ unpack(axes) @ basis / jnp.outer(values, values) ** 0.25)
+        mixing, lengths, _ = svd(scaled)
+        edges = (mixing / jnp.maximum(lengths, 0.5)).T @ axes
 
-    t, _, evaluations, settled = lax.while_loop(
+        def negative_entropy(t: Float[Array, " n"]) -> Float[Array, ""]:
+            return -conditional_entropy_of(unpack(point + t @ edges) + padding)
+
+        origin, edge = jnp.zeros(len(axes)), jnp.clip(moved, 1e-6, 0.5 * jnp.sqrt(values[0]) + 1e-6)
+        allowed = jnp.minimum(_ROUND * (size + 1), budget - evaluations)
+        found = search(negative_entropy, origin, edge + origin, size, adaptive, (1e-8, 1e-14), allowed)
+        moved = jnp.abs(found.x).max()
+        settled = found.converged & (moved < 2e-7)
+        return point + found.x @ edges, moved, evaluations + found.evaluations, settled
+
+    point, _, evaluations, settled = lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] < budget),
         restart,
-        (jnp.zeros(len(axes)), 0.3 / used.sum(), jnp.int32(0), jnp.array(False)),
+        (centre, jnp.float64(1.0), jnp.int32(0), jnp.array(False)),
     )
-    return unpack(centre + t @ axes), size + 1, evaluations, settled
+    return unpack(point), size + 1, evaluations, settled

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..base.checks import require_positive, require_whole
 from ..base.linalg import Matrix
 from ..likelihood.problem import Problem
-from ..likelihood.span import span_bytes
+from ..likelihood.span import is_tiny, span_bytes
 from ..measurements.base import Measurement
 from .gibbs import MAX_STEPS, PathPoint, follow_path
 
@@ -40,6 +40,10 @@ class Method(ABC):
         """λ if the method maximises λS + log L/N, and None if it is exact."""
         return None
 
+    def _in_turn(self, measurement: Measurement) -> bool:
+        """Whether a CPU does better to solve a batch's members one after another."""
+        return True
+
     def _work_bytes(self, measurement: Measurement) -> float:
         return span_bytes(measurement)
 
@@ -63,6 +67,9 @@ class Gibbs(Method):
     @property
     def _regularisation(self) -> float | None:
         return self.regularisation
+
+    def _in_turn(self, measurement: Measurement) -> bool:
+        return not is_tiny(measurement)
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
         path = follow_path(

@@ -16,6 +16,7 @@ from ..base.linalg import (
     dagger,
     eigh,
     exp_divided_differences,
+    product,
 )
 from ..likelihood.problem import Problem
 from ..likelihood.span import is_tall
@@ -49,10 +50,10 @@ class GibbsState(NamedTuple):
         return self.kernel / jnp.maximum(roots[:, None] + roots, 1e-150)
 
     def to_eigenbasis(self, a: Matrix) -> Matrix:
-        return dagger(self.basis) @ a @ self.basis
+        return product(product(dagger(self.basis), a), self.basis)
 
     def from_eigenbasis(self, a: Matrix) -> Matrix:
-        return self.basis @ a @ dagger(self.basis)
+        return product(product(self.basis, a), dagger(self.basis))
 
     def centred(self, change: Matrix) -> Matrix:
         """dH − tr(ρ dH), in the eigenbasis."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
 from ..base.checks import require_memory
-from ..base.linalg import svd, unpack
+from ..base.lapack import svd
+from ..base.linalg import unpack
 from ..measurements.base import Measurement, require_measurement
 
 

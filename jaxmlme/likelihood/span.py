@@ -19,6 +19,11 @@ def is_tall(measurement: Measurement) -> bool:
     return measurement.outcomes > max(2 * measurement.dim**2, 48)
 
 
+def is_tiny(measurement: Measurement) -> bool:
+    """Whether a Newton step costs less than calling its operations, so members should share calls."""
+    return measurement.dim <= 4 and measurement.outcomes <= 64
+
+
 def unmeasured_part(
     problem: Problem, basis: Matrix, support: Bool[Array, " d"], fitted: Outcomes
 ) -> Callable[[Matrix], Matrix]:

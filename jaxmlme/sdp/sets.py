@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..base.linalg import Matrix, Scalar, dagger, inner, pack, svd, trace, unpack
+from ..base.lapack import svd
+from ..base.linalg import Matrix, Scalar, dagger, inner, pack, trace, unpack
 from ..likelihood.problem import Problem
 from . import clarabel, interior
 from .program import Certified, Likelihood, Program, RawSolution, certify_solution
