@@ -7,13 +7,17 @@ import os
 
 import jax
 
-from . import optimize, random
+from . import interop, optimize, plot, random
 from ._version import __version__
 from .base.status import Status
 from .certify.bootstrap import bootstrap
 from .certify.bounds import Bounds, bounds, fidelity_bounds
 from .certify.entanglement import Verdict, verify_entanglement
 from .certify.uniqueness import suggest_setting, uniqueness
+from .estimators.factored import Factored
+from .design.calibration import calibrate
+from .design.povm import design_povm
+from .io.study import run_study
 from .estimators.ml import MaximumLikelihood
 from .estimators.pattern import PatternSearch
 from .estimators.sdp import SDP
@@ -39,4 +43,48 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "Bounds",
+    "DisplacedParity",
+    "Factored",
+    "Fit",
+    "Gibbs",
+    "Homodyne",
+    "MaximumLikelihood",
+    "POVM",
+    "PatternSearch",
+    "Pauli",
+    "Product",
+    "Projectors",
+    "SDP",
+    "Status",
+    "SteepestAscent",
+    "Verdict",
+    "__version__",
+    "bootstrap",
+    "bounds",
+    "calibrate",
+    "conditional_entropy",
+    "design_povm",
+    "entropy",
+    "estimate",
+    "fidelity",
+    "fidelity_bounds",
+    "gamma",
+    "gap",
+    "gram_eigenvalue",
+    "interop",
+    "load",
+    "load_fit",
+    "log_likelihood",
+    "operator_basis",
+    "optimize",
+    "plot",
+    "purity",
+    "random",
+    "run_study",
+    "save_fit",
+    "suggest_setting",
+    "trace_distance",
+    "uniqueness",
+    "verify_entanglement",
 ]

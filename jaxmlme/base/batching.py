@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from . import transforms
 from .checks import GIB, is_traced, memory_limit, require_memory
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
 
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 16384
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 
 def run(
@@ -38,10 +39,10 @@ def run(
     require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
     flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[len(shape) :]), members)
     budget = min(GIB / 2, memory_limit() / 4)
-    largest = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    largest = _CPU_CHUNK if transforms.on_cpu() else _ACCELERATOR_CHUNK
     chunk = int(max(1, min(largest, budget // work_bytes)))
     if mesh is not None:
-        result = _sharded(core, options, chunk, mesh, shared, flat)
+        result = _sharded(core, options, chunk, Mesh(mesh.devices, mesh.axis_names), shared, flat)
     elif size < 2 or is_traced(shared, flat, jnp.add(0, 0)):  # the sum is traced inside jit
         result = _many(core, options, chunk, shared, flat)
     else:
@@ -51,7 +52,7 @@ def run(
 
 
 def worker_count() -> int:
-    if jax.default_backend() != "cpu":
+    if not transforms.on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -102,7 +103,8 @@ def _sharded(
         out_specs=split,
         check_vma=False,  # loop carries start out equal on all devices
     )(shared, _pad(members, mesh.size))
-    return jax.tree.map(lambda a: a[:size], result)
+    everywhere = NamedSharding(mesh, PartitionSpec())  # so that every process can read all of it
+    return jax.tree.map(lambda a: a[:size], jax.lax.with_sharding_constraint(result, everywhere))
 
 
 def _threaded(

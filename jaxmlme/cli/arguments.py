@@ -1,12 +1,15 @@
 """The command's flags."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 from .._version import __version__
 from ..estimators.choice import NAMES
 from ..io.data import CHOICES, Conventions
+from .observables import TARGETS
 
+_MATRIX = "a .npy matrix, or a table of pauli,coefficient"
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
     "handedness": "R = (H + iV)/sqrt 2, or with minus; also the quarter-wave plate's sign",
@@ -31,7 +34,52 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
     estimate.add_argument("--table", type=Path, metavar="TABLE.csv", help="write one row per file")
+    estimate.add_argument("--report", type=Path, metavar="PAGE.html", help="write a page with plots")
+    estimate.add_argument("--confidence", type=_confidence, default=0.95, help="for the page")
+
+    bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
+    _repeatable(bounds, "--pauli", "STRING", "such as XX, with the first qubit leftmost")
+    _repeatable(bounds, "--observable", "FILE", _MATRIX)
+
+    verify = _claim(commands, "verify", "certify entanglement; by default, search for a witness")
+    _repeatable(verify, "--witness", "FILE", _MATRIX)
+    verify.add_argument("--dims", type=_integers, help="subsystems, such as 2,3; default qubits")
+    verify.add_argument(
+        "--cut", type=_cut, default="any", help="any (default), every, genuine, or one side, such as 0,2"
+    )
     return top
+
+
+def _claim(commands: argparse._SubParsersAction, name: str, job: str) -> argparse.ArgumentParser:
+    command = _command(commands, name, job)
+    _repeatable(command, "--target", "STATE", f"{TARGETS}, or a ket in a .npy file")
+    command.add_argument(
+        "--confidence", type=_confidence, default=0.95, help="default 0.95; none for the ML set"
+    )
+    command.add_argument("--solver", choices=("jax", "clarabel"), default="jax")
+    return command
+
+
+def _repeatable(command: argparse.ArgumentParser, flag: str, metavar: str, meaning: str) -> None:
+    command.add_argument(flag, action="append", default=[], metavar=metavar, help=meaning)
+
+
+def _confidence(text: str) -> float | None:
+    with suppress(ValueError):
+        if text.lower() == "none" or 0 < float(text) < 1:
+            return None if text.lower() == "none" else float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1. Write, say, 0.95, or none.")
+
+
+def _integers(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(part) for part in text.replace("x", ",").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 2,3.") from None
+
+
+def _cut(text: str) -> str | tuple[int, ...]:
+    return text if text.isalpha() else _integers(text)
 
 
 def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argparse.ArgumentParser:

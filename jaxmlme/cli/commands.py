@@ -13,9 +13,10 @@ from ..io.load import read
 from ..io.source import read_bytes
 from .answer import JSON_VERSION, Answer, plain
 from .arguments import CONVENTIONS
+from .claims import bounds_command, verify_command
 from .estimate import estimate_command, results_table, write_table
 
-_COMMANDS = {"estimate": estimate_command}
+_COMMANDS = {"estimate": estimate_command, "bounds": bounds_command, "verify": verify_command}
 _ONE_FILE_OUTPUTS = ("out", "save", "report")
 
 

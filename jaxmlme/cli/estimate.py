@@ -12,6 +12,7 @@ from ..estimators.estimate import estimate
 from ..estimators.result import table
 from ..io.data import Data
 from ..io.results import save_fit
+from ..report.page import write_report
 from ..report.summary import describe, summary_rows
 from .answer import Answer, record_of
 
@@ -43,6 +44,8 @@ def estimate_command(path: Path, data: Data, args: Namespace) -> Answer:
             np.save(stream, np.asarray(fit.rho))
     if args.save:
         save_fit(args.save, fit)
+    if args.report:
+        write_report(args.report, path.name, data, fit, facts, args.confidence)
     record = record_of(fit, *_FIELDS, "method") | facts._asdict()
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
     return Answer(table(str(path), summary_rows(data, fit, facts)), record, int(not fit.converged))

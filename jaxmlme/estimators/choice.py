@@ -1,6 +1,8 @@
 """From a method's name to the method."""
 
+from ..likelihood.span import is_affordable
 from ..measurements.base import Measurement
+from .factored import Factored
 from .method import Gibbs, Method
 from .ml import MaximumLikelihood
 from .pattern import PatternSearch
@@ -9,7 +11,7 @@ from .steepest import SteepestAscent
 
 _BY_NAME: dict[str, Method] = {
     method._name: method
-    for method in (Gibbs(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood())
+    for method in (Gibbs(), Factored(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood())
 }
 NAMES = ("auto", *_BY_NAME)
 
@@ -22,4 +24,6 @@ def choose(method: str | Method, measurement: Measurement) -> Method:
             f"`method` is {method!r}. Choose one of {', '.join(NAMES)}, or pass a method object "
             "such as jm.Gibbs()."
         )
-    return _BY_NAME["gibbs" if method == "auto" else method]
+    if method == "auto":
+        method = "gibbs" if is_affordable(measurement) else "factored"
+    return _BY_NAME[method]

@@ -100,8 +100,7 @@ def _jump(
 
     change = jax.jvp(growing, (problem.measurement,), (d_measurement,))[1]
     project = unmeasured_part(problem, basis, values > SUPPORT, fitted)
-    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
-    return pressed * basis @ project(dagger(basis) @ change @ basis) @ dagger(basis)
+    return problem.is_pressed(rho) * basis @ project(dagger(basis) @ change @ basis) @ dagger(basis)
 
 
 def _find_point(regularisation: float | None) -> Any:

@@ -27,6 +27,7 @@ from ..likelihood.problem import Problem, as_counts, make_problem, screen
 from ..measurements.base import Measurement
 from .choice import choose
 from .derivative import with_derivative
+from .large_derivative import with_matrix_free_derivative
 from .method import Method, Solution
 from .result import Fit, cutoff_warning
 
@@ -69,7 +70,7 @@ def estimate(
         result_bytes=16 * measurement.dim**2 + 8 * measurement.outcomes + 64,
         mesh=mesh,
     )
-    if not is_traced(fit.status) and fit.status.is_fully_addressable:
+    if not is_traced(fit.status):
         raise_on_bad_input(fit.status)
         if warning := cutoff_warning(measurement, fit):
             warnings.warn(warning, stacklevel=2)
@@ -87,12 +88,13 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     @partial(opaque, in_turn=method._in_turn(measurement))
     def solve(problem: Problem, skip: Any, key: Any) -> tuple[Solution, Certificate]:
         solution = method._solve(problem, skip, key)
-        return solution, certify(problem, solution.rho)
+        return solution, solution.certificate or certify(problem, solution.rho)
 
     solution, certificate = solve(make_problem(measurement, counts), bad, key)
-    rho, _ = with_derivative(
-        method._regularisation, measurement, counts, solution.rho, solution.point
-    )
+    if method._matrix_free:
+        rho = with_matrix_free_derivative(measurement, counts, solution.rho)
+    else:
+        rho, _ = with_derivative(method._regularisation, measurement, counts, solution.rho, solution.point)
     rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
     p = measurement._forward(rho)
     certified = method._regularisation is not None or (

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..base.checks import require_positive, require_whole
 from ..base.linalg import Matrix
+from ..likelihood.certificates import Certificate
 from ..likelihood.problem import Problem
 from ..likelihood.span import is_tiny, span_bytes
 from ..measurements.base import Measurement
@@ -20,6 +21,7 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     point: PathPoint | None = None  # saves the derivative rule from finding it
     details: Any = None
+    certificate: Certificate | None = None  # if the method already had `rho` checked
 
 
 class Method(ABC):
@@ -29,6 +31,7 @@ class Method(ABC):
     _random: ClassVar[bool] = False  # whether it uses the key
     _gap_tolerance: ClassVar[float] = 1e-8  # with a larger gap, no fit counts as converged
     _gamma_tolerance: ClassVar[float] = float("inf")
+    _matrix_free: ClassVar[bool] = False
     _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 
     @abstractmethod

@@ -13,9 +13,10 @@ from ..base.batching import run
 from ..base.checks import is_traced, require_memory
 from ..base.linalg import Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root
 from ..base.status import raise_on_bad_input
-from ..measurements.base import Measurement, Outcomes
+from ..measurements.base import Measurement, Outcomes, require_measurement
+from .matrix_free import by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen
-from .span import SUPPORT, span_bytes, unmeasured_part
+from .span import SUPPORT, is_affordable, matrix_free_bytes, span_bytes, unmeasured_part
 
 Counts = Float[ArrayLike, "*batch m"]
 States = Complex[ArrayLike, "*batch d d"]
@@ -35,12 +36,17 @@ def log_likelihood(measurement: Measurement, counts: Counts, rho: States) -> Flo
 
 def gap(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
     """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast."""
-    return _evaluate(gap_of, measurement, counts, rho, 200 * measurement.dim**2)
+    return _evaluate(gap_of, measurement, counts, rho, certificate_bytes(measurement))
 
 
 def gamma(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
     """The norm of the part of log ρ outside the measured span, on the support of ρ."""
-    return _evaluate(_gamma_of, measurement, counts, rho, span_bytes(measurement))
+    return _evaluate(_gamma_of, measurement, counts, rho, certificate_bytes(measurement))
+
+
+def certificate_bytes(measurement: Measurement) -> float:
+    require_measurement(measurement)
+    return (span_bytes if is_affordable(measurement) else matrix_free_bytes)(measurement)
 
 
 def log_likelihood_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
@@ -99,12 +105,24 @@ def certify(problem: Problem, rho: Matrix) -> Certificate:
     outside = jax.vmap(unmeasured_part(problem, basis, support, fitted))(probes)
     gamma, freedom = jnp.sqrt(inner(outside, outside))
     # The state can jump if it is not pinned down, although the counts press on it.
-    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
-    return Certificate(gap_of(problem, rho), gamma, pressed & (freedom > 1e-4))
+    return Certificate(gap_of(problem, rho), gamma, problem.is_pressed(rho) & (freedom > 1e-4))
+
+
+def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
+    """`certify` by conjugate gradients. Here γ and `can_jump` err on the high side."""
+    values, basis = eigh(rho)
+    support = values > SUPPORT
+
+    def gamma_within(width: int) -> Scalar:
+        log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)
+        return jnp.linalg.norm(face_constraints(problem, rho, basis, support, width).fit(log_rho, 1e-6)[1])
+
+    gamma = by_rank(support.sum(), problem.dim, gamma_within)
+    return Certificate(gap_of(problem, rho), gamma, problem.is_pressed(rho))
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
-    return certify(problem, rho).gamma
+    return (certify if is_affordable(problem.measurement) else certify_matrix_free)(problem, rho).gamma
 
 
 @jax.jit

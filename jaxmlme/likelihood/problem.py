@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..base.checks import as_numbers, is_traced
-from ..base.linalg import Matrix, Scalar, generic_hermitian
+from ..base.linalg import Matrix, generic_hermitian, inner
 from ..base.status import Status, first_failure
 from ..measurements.base import Measurement, Outcomes, require_measurement
 
@@ -59,10 +59,10 @@ class Problem(NamedTuple):
         """f_j/p_j, or 0 where unobserved."""
         return self.frequencies / jnp.where(self.observed, p, 1.0)
 
-    def divergence(self, p: Outcomes, detected: Scalar) -> Scalar:
-        """KL(f ‖ p/detected), with detected = tr(ρG)."""
-        ratios = jnp.where(self.observed, self.ratios(p) * detected, 1.0)
-        return self.frequencies @ jnp.log(ratios)
+    def is_pressed(self, rho: Matrix) -> Bool[Array, ""]:
+        """Whether ρ fails to match the frequencies, so that R is not a multiple of G."""
+        shares = self.probabilities(rho) / inner(rho, self.total)
+        return jnp.abs(shares - self.frequencies).sum() > 1e-8
 
 
 def make_problem(measurement: Measurement, counts: Outcomes) -> Problem:

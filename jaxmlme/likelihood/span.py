@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..base.checks import GIB, memory_limit
 from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, inner, pack, trace, unpack
 from ..measurements.base import Measurement, Outcomes
 from .problem import Problem
@@ -107,3 +108,17 @@ def least_norm_coefficients(measurement: Measurement, weights: Outcomes) -> Call
         return c * roots
 
     return coefficients
+
+
+def matrix_free_bytes(measurement: Measurement) -> float:
+    return 16.0 * 80 * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
+
+
+def is_affordable(measurement: Measurement) -> bool:
+    """Whether to form linear systems over the span. Beyond these sizes, matrix-free is faster."""
+    outcomes, directions = measurement.outcomes, measurement.dim**2
+    rows = measurement._generator_count
+    flops = 2 * rows**2 * directions + outcomes**3 / 3
+    if is_tall(measurement):
+        flops = 2 * outcomes * directions**2
+    return flops <= 5e10 and span_bytes(measurement) <= min(2 * GIB, memory_limit())

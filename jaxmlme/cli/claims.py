@@ -1,0 +1,93 @@
+"""`jaxmlme bounds` and `jaxmlme verify`."""
+
+import math
+from argparse import Namespace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.subsystems import all_cuts, as_dims
+from ..certify.bounds import bounds, level_phrase
+from ..certify.entanglement import verify_entanglement
+from ..estimators.result import status_rows
+from ..io.data import Data
+from . import observables
+from .answer import Answer, record_of
+from .estimate import require_one_data_set
+
+
+def bounds_command(path: Path, data: Data, args: Namespace) -> Answer:
+    require_one_data_set(data)
+    dim = data.measurement.dim
+    asked = [(f"fidelity to {name}", observables.target(name, dim)) for name in args.target]
+    asked += [(f"mean of {label.upper()}", observables.pauli(label, dim)) for label in args.pauli]
+    asked += [(f"mean of {name}", observables.matrix(name, dim)) for name in args.observable]
+    if not asked:
+        raise ValueError("Say what to bound, with --target, --pauli or --observable.")
+    names, operators = zip(*asked)
+    result = bounds(data.measurement, data.counts, np.array(operators), confidence=args.confidence, solver=args.solver)
+    lines = [
+        f"The {name} is between {_down(low)} and {_up(high)} {level_phrase(args.confidence)}."
+        for name, low, high in zip(names, result.lower, result.upper)
+    ]
+    lines += ["The level holds for each statement on its own."] * bool(len(names) > 1 and args.confidence)
+    record = record_of(result, "lower", "upper", "confidence") | {"observables": names}
+    return _answer(path, data, result, lines, record)
+
+
+def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
+    require_one_data_set(data)
+    dim = data.measurement.dim
+    dims = args.dims or data.dims
+    if dims is None and dim.bit_count() == 1 and not data.measurement._truncated:
+        dims = (2,) * (dim.bit_length() - 1)
+    if dims is None or len(dims) < 2:
+        raise ValueError("Entanglement needs two or more subsystems. List them, as in --dims 2,3.")
+    given = [_fidelity_witness(observables.target(name, dim), dims) for name in args.target]
+    given += [observables.matrix(name, dim) for name in args.witness]
+    verdict = verify_entanglement(
+        data.measurement,
+        data.counts,
+        dims,
+        confidence=args.confidence,
+        cut=args.cut,
+        witnesses=np.array(given) if given else None,
+        solver=args.solver,
+    )
+    lines = [repr(verdict).splitlines()[0], f"The witness has a mean of at most {_up(verdict.value)}."]
+    if verdict.negativity > 0:
+        lines.append(f"The negativity is at least {_down(verdict.negativity)}.")
+    if not verdict.entangled:
+        lines.append("That is no proof of separability: more counts or settings may certify it.")
+    fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
+    record = record_of(verdict, *fields, "claim") | {"dims": dims}
+    lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
+    return _answer(path, data, verdict, lines, record)
+
+
+def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
+    """α − |ψ><ψ|, with α the largest overlap of ψ with a state that is a product across some cut."""
+    dims = as_dims(dims, len(projector))
+    ket = np.linalg.eigh(projector)[1][:, -1].reshape(dims)
+    alpha = max(
+        np.linalg.norm(np.moveaxis(ket, cut, range(len(cut))).reshape(math.prod(dims[j] for j in cut), -1), 2) ** 2
+        for cut in all_cuts(len(dims))
+    )
+    return alpha * np.eye(len(projector)) - projector
+
+
+def _answer(path: Path, data: Data, result: Any, lines: list[str], record: dict[str, Any]) -> Answer:
+    notes = [text if name == "status" else f"Warning: {text}" for name, text in status_rows(result, "") if text]
+    text = "\n  ".join([str(path), *lines, *notes, f"Read as: {'; '.join(data.notes)}."])
+    return Answer(text, record | {"conventions": data.notes}, int(not result.converged))
+
+
+# Bounds are rounded outwards, so that the printed statement is still true.
+def _down(value: Any) -> str:
+    return f"{float(Context(5, ROUND_FLOOR).create_decimal(float(value))) + 0:g}"
+
+
+def _up(value: Any) -> str:
+    return f"{float(Context(5, ROUND_CEILING).create_decimal(float(value))) + 0:g}"

@@ -1,0 +1,1 @@
+"""Tools that differentiate through the estimator: measurement design and calibration."""

@@ -1,0 +1,124 @@
+"""Adapters for Qiskit, Cirq, PennyLane, Braket and QuTiP. Each imports its library only if needed.
+
+Inside jaxmlme the first qubit is always leftmost in a label, and the first Kronecker factor.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float, Int
+
+from .base.checks import as_numbers
+from .base.status import Status
+from .estimators.estimate import estimate
+from .estimators.method import Method
+from .io.data import Conventions
+from .io.dictionaries import read_counts
+from .measurements import Measurement, Pauli, Product
+
+__all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
+
+_BIT_ORDERS = {"qiskit": "reversed", "cirq": "same", "pennylane": "same", "braket": "same"}
+
+
+def from_counts(
+    counts: Mapping[str, Mapping[Any, float]], *, source: str, readout: Any = None
+) -> tuple[Measurement, Float[np.ndarray, " m"]]:
+    """Convert {setting: counts dictionary}, with each dictionary as `source` returned it.
+
+    Write each setting with the first qubit leftmost, for Qiskit too: there it is classical bit 0.
+    """
+    if source not in _BIT_ORDERS:
+        raise ValueError(f"`source` is {source!r}. Choose one of {', '.join(_BIT_ORDERS)}.")
+    data = read_counts(counts, Conventions(bit_order=_BIT_ORDERS[source], readout=readout))
+    return data.measurement, data.counts
+
+
+def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float[np.ndarray, " m"]]:
+    """Convert PennyLane's `classical_shadow`: bits, then recipes with 0 = X, 1 = Y and 2 = Z."""
+    given = np.asarray(as_numbers(shadow, "shadow"))
+    shaped = given.ndim == 3 and len(given) == 2 and given.size
+    if not (shaped and np.isin(given[0], (0, 1)).all() and np.isin(given[1], (0, 1, 2)).all()):
+        raise ValueError("Pass `shadow` as (2, shots, qubits): bits of 0 or 1, then recipes 0 to 2.")
+    bits, recipes = given.astype(int)
+    distinct, setting = np.unique(recipes, axis=0, return_inverse=True)
+    measurement = Pauli(["".join("XYZ"[i] for i in row) for row in distinct])
+    places = setting.ravel() * measurement.dim + bits @ 2 ** np.arange(bits.shape[1])[::-1]
+    return measurement, np.bincount(places, minlength=measurement.outcomes).astype(float)
+
+
+def to_qutip(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None) -> Any:
+    """A `Qobj`. `dims` lists the subsystems; the default is a single system."""
+    import qutip
+
+    matrix, dims = _with_dims(rho, dims, qubits=False)
+    return qutip.Qobj(matrix, dims=[dims, dims])
+
+
+def to_qiskit(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None) -> Any:
+    """A `DensityMatrix` whose qubit 0 is the first qubit. The default `dims` are qubits."""
+    from qiskit.quantum_info import DensityMatrix
+
+    matrix, dims = _with_dims(rho, dims, qubits=True)
+    backwards = np.arange(len(matrix)).reshape(dims).T.ravel()
+    return DensityMatrix(matrix[np.ix_(backwards, backwards)], dims=tuple(dims))
+
+
+def _with_dims(rho: Any, dims: Sequence[int] | None, *, qubits: bool) -> tuple[np.ndarray, list[int]]:
+    matrix = np.array(as_numbers(rho, "rho"), complex)
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+        raise ValueError(f"`rho` has shape {matrix.shape}. Pass one density matrix.")
+    count = len(matrix).bit_length() - 1
+    if dims is None:
+        dims = [2] * count if qubits and 2**count == len(matrix) else [len(matrix)]
+    if math.prod(dims) != len(matrix):
+        raise ValueError(f"`dims` {dims} do not multiply to {len(matrix)}. List every subsystem.")
+    return matrix, list(dims)
+
+
+def qiskit_fitter(
+    outcome_data: Int[np.ndarray, "c b k"],
+    shot_data: Int[np.ndarray, " b"],
+    measurement_data: Int[np.ndarray, "b n"],
+    preparation_data: Int[np.ndarray, "b 0"],
+    *,
+    measurement_basis: Any,
+    measurement_qubits: Sequence[int] | None = None,
+    method: str | Method = "auto",
+    **other: Any,
+) -> tuple[Any, dict[str, Any]]:
+    """For `StateTomography(...).analysis.set_options(fitter=qiskit_fitter)`.
+
+    The operators come from the experiment's own basis, so readout mitigation carries over. A fit
+    that does not converge raises, and shows in `analysis_status()`.
+    """
+    if preparation_data.size or other.get("conditional_measurement_indices"):
+        raise ValueError(
+            "jaxmlme fits states, conditional on circuit bits at most. Use one of Qiskit's fitters "
+            "for processes, or for conditioning on measured qubits."
+        )
+    qubits = measurement_qubits or range(measurement_data.shape[1])
+    sites = [
+        [
+            [np.asarray(measurement_basis.matrix([i], k, [q])) for k in range(measurement_basis.outcome_shape([q])[0])]
+            for i in range(measurement_basis.index_shape([q])[0])
+        ]
+        for q in qubits
+    ]
+    # Qiskit's first qubit is its last Kronecker factor, and its outcomes' least significant bit.
+    measurement = Product([np.array(site) for site in sites[::-1]], measurement_data[:, ::-1])
+    counts = outcome_data.reshape(len(outcome_data), -1)
+    seen = np.flatnonzero(counts.sum(axis=1))
+    fits = [estimate(measurement, counts[i], method=method) for i in seen]
+    for fit in fits:
+        if not fit.converged:
+            raise RuntimeError(f"jaxmlme: {Status(int(fit.status)).message}")
+    metadata: dict[str, Any] = {"fitter": "jaxmlme", "misfit": any(fit.misfit for fit in fits)}
+    metadata |= {name: max(float(getattr(f, name)) for f in fits) for name in ("gap", "gamma")}
+    metadata["output_dims"] = measurement_basis.matrix_shape(list(qubits))
+    matrices = [np.array(fit.rho) * counts[i].sum() / counts.sum() for i, fit in zip(seen, fits)]
+    if len(counts) == 1:
+        return matrices[0], metadata
+    return matrices, metadata | {"conditional_circuit_outcome": seen.tolist()}

@@ -1,0 +1,97 @@
+"""A long batch that saves each finished chunk, and resumes where it stopped."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Float
+
+from ..base.batching import progress
+from ..base.checks import is_traced, require_whole
+from ..base.files import atomic_write
+from ..estimators.estimate import estimate
+from ..estimators.method import Method
+from ..estimators.result import Fit
+from ..likelihood.problem import as_counts
+from ..measurements.base import Measurement
+from .results import load_fit, save_fit
+
+FORMAT, VERSION = "jaxmlme-study", 1
+
+
+def run_study(
+    measurement: Measurement,
+    counts: Float[ArrayLike, "*batch m"],
+    folder: str | os.PathLike[str],
+    *,
+    chunk_size: int = 4096,
+    method: str | Method = "auto",
+    mesh: Mesh | None = None,
+) -> Fit:
+    """`estimate`, with each chunk saved in `folder`. Call it again to resume, or to read it back.
+
+    With several processes, all must see the same folder.
+    """
+    counts = as_counts(measurement, counts)
+    require_whole(chunk_size, "chunk_size")
+    if is_traced(measurement, counts) or not counts.size:
+        raise ValueError("A study needs concrete counts. Call it outside jit, or use jm.estimate.")
+    rows, place = np.asarray(counts, float).reshape(-1, measurement.outcomes), Path(folder)
+    identity = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size}
+    identity |= {"method": getattr(method, "_name", method), "data": _digest(measurement, rows)}
+    _claim(place, identity, {} if isinstance(method, str) else vars(method))
+
+    starts = range(0, len(rows), chunk_size)
+    paths = [place / f"chunk-{start // chunk_size:06d}.npz" for start in starts]
+    saved = np.array([path.exists() for path in paths])
+    if jax.process_count() > 1:  # all must skip the same chunks
+        from jax.experimental.multihost_utils import process_allgather
+
+        saved = process_allgather(saved).all(axis=0)
+    fits = []
+    for start, path, done in progress(zip(starts, paths, saved), len(paths), "study"):
+        part = rows[start : start + chunk_size]
+        fits.append(load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh))
+        if not done and jax.process_index() == 0:
+            save_fit(path, fits[-1])
+
+    def join(*parts: jax.Array) -> jax.Array:
+        return jax.device_put(np.concatenate(parts).reshape(counts.shape[:-1] + parts[0].shape[1:]))
+
+    return jax.tree.map(join, *fits)
+
+
+def _digest(measurement: Measurement, rows: np.ndarray) -> str:
+    """A fingerprint of public attributes only, so that it means the same in later releases."""
+    layout = [getattr(measurement, name, None) for name in ("labels", "choices")]
+    digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
+    for array in (measurement.settings, *jax.tree.leaves(measurement), rows):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def _claim(folder: Path, identity: dict, options: dict) -> None:
+    """Start a study in the folder, or check that it holds this very study."""
+    manifest, options = folder / "study.json", json.loads(json.dumps(options, default=float))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        occupied = any(folder.glob("chunk-*.npz"))
+        found = json.loads(manifest.read_text()) if manifest.exists() else None
+    except (OSError, ValueError) as error:
+        raise ValueError(f"Cannot use {folder} for a study ({error}). Choose a new folder.") from None
+    if found is None and not occupied:
+        with atomic_write(manifest) as stream:
+            stream.write(json.dumps(identity | {"options": options}, indent=1).encode())
+        return
+    found = found if isinstance(found, dict) else {}
+    differing = [name for name, value in identity.items() if found.get(name) != value]
+    differing += [name for name, value in found.get("options", {}).items() if options.get(name) != value]
+    if differing or bool(options) != bool(found["options"]):
+        raise ValueError(
+            f"{folder} holds another study: it differs in {', '.join(differing) or 'options'}. "
+            "Repeat the original call, or choose a new folder."
+        )

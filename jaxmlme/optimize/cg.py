@@ -1,0 +1,63 @@
+"""Conjugate gradients, for linear maps that are never formed."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+Vector = Inexact[Array, " *shape"]
+LinearMap = Callable[[Vector], Vector]
+
+
+def _dot(a: Vector, b: Vector) -> Array:
+    return jnp.vdot(a, b).real
+
+
+def least_squares(
+    apply: LinearMap, transpose: LinearMap, target: Vector, *, tolerance: float, max_steps: int
+) -> tuple[Vector, Vector]:
+    """Minimise ‖target − apply(x)‖. Return x and the residual, which can only be too large."""
+
+    def step(carry: tuple) -> tuple:
+        x, residual, direction, slope, steps = carry
+        image = apply(direction)
+        length = slope / _dot(image, image)
+        residual = residual - length * image
+        gradient = transpose(residual)
+        new_slope = _dot(gradient, gradient)
+        return x + length * direction, residual, gradient + new_slope / slope * direction, new_slope, steps + 1
+
+    gradient = transpose(target)
+    first_slope = _dot(gradient, gradient)
+
+    def running(carry: tuple) -> Array:
+        _, residual, _, slope, steps = carry
+        useful = (_dot(residual, residual) > tolerance**2) & (slope > 1e-24 * first_slope + 1e-28)
+        return useful & (steps < max_steps)
+
+    x = lax.while_loop(running, step, (0 * gradient, target, gradient, first_slope, 0))[0]
+    return x, target - apply(x)
+
+
+def solve_symmetric(apply: LinearMap, target: Vector, *, max_steps: int) -> Vector:
+    """Solve a positive semidefinite system, transposably. The result is NaN if that fails."""
+
+    def solve(apply: LinearMap, target: Vector) -> Vector:
+        def step(carry: tuple) -> tuple:
+            x, residual, direction, size, steps = carry
+            image = apply(direction)
+            length = size / _dot(direction, image)
+            residual = residual - length * image
+            new_size = _dot(residual, residual)
+            return x + length * direction, residual, residual + new_size / size * direction, new_size, steps + 1
+
+        goal = 1e-14 * _dot(target, target) + 1e-40
+        x, _, _, size, _ = lax.while_loop(
+            lambda carry: (carry[3] > goal) & (carry[4] < max_steps),
+            step,
+            (0 * target, target, target, _dot(target, target), 0),
+        )
+        return jnp.where(size <= goal, x, jnp.nan)
+
+    return lax.custom_linear_solve(apply, target, solve, symmetric=True)
