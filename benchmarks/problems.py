@@ -1,4 +1,4 @@
-"""Seeded problems for benchmarks and tests, built with NumPy alone.
+"""Seeded problems for benchmarks and tests.
 
 Those with an `answer` know it by construction, not from any solver.
 """
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+
+import jaxmlme as jm
 
 Generator = np.random.Generator
 
@@ -71,9 +73,11 @@ def full_rank(seed: int, dim: int, outcomes: int | None = None) -> Case:
     return Case(operators, born(operators, rho), rho)
 
 
-def _with_blind_outcome(rng: Generator, dim: int, outcomes: int) -> tuple[np.ndarray, np.ndarray]:
+def _with_blind_outcome(
+    rng: Generator, dim: int, outcomes: int, rank: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """A POVM whose first element has a kernel, and a basis of that kernel."""
-    rank = rng.integers(1, dim)
+    rank = rank or rng.integers(1, dim)
     others = [random_state(rng, dim) for _ in range(outcomes - 1)]
     operators = complete(np.array([random_state(rng, dim, dim - rank), *others]))
     return operators, np.linalg.eigh(operators[0])[1][:, :rank]
@@ -83,10 +87,12 @@ def _gibbs_on(rng: Generator, operators: np.ndarray, basis: np.ndarray) -> np.nd
     return basis @ gibbs(_exponent(rng, basis.conj().T @ operators @ basis)) @ basis.conj().T
 
 
-def rank_deficient(seed: int, dim: int, outcomes: int | None = None) -> Case:
+def rank_deficient(
+    seed: int, dim: int, outcomes: int | None = None, rank: int | None = None
+) -> Case:
     """Counts that no state matches, with R = 1 − 0.2·E for an operator E ⪰ 0 that has a kernel."""
     rng, outcomes = np.random.default_rng([2, seed, dim]), outcomes or dim * dim // 2
-    elements, kernel = _with_blind_outcome(rng, dim, outcomes)
+    elements, kernel = _with_blind_outcome(rng, dim, outcomes, rank)
     mixing = 0.7 * np.eye(outcomes) + 0.3 * rng.dirichlet(np.ones(outcomes), outcomes).T
     operators = np.tensordot(mixing, elements, 1)
     y = np.linalg.solve(mixing.T, np.r_[0.8, np.ones(outcomes - 1)])
@@ -129,3 +135,29 @@ def sampled(seed: int, dim: int, outcomes: int, *, loss: bool = False) -> Case:
         return Case(operators, born(operators, random_state(rng, dim, 1)), None)
     p = born(operators, random_state(rng, dim, rng.integers(1, dim + 1)))
     return Case(operators, rng.multinomial(int(10 ** rng.uniform(1, 9)), p / p.sum()) * 1.0, None)
+
+
+def random_pauli(rng: Generator, qubits: int, settings: int) -> jm.Pauli:
+    return jm.Pauli(["".join(rng.choice(list("XYZ"), qubits)) for _ in range(settings)])
+
+
+def noisy_pauli(seed: int, qubits: int, settings: int) -> tuple[jm.Pauli, np.ndarray]:
+    """A pure state with 10% white noise, and 1,000 shots in each random setting."""
+    rng, dim = np.random.default_rng([6, seed, qubits]), 2**qubits
+    m = random_pauli(rng, qubits, settings)
+    p = np.asarray(m.probabilities(0.9 * random_state(rng, dim, 1) + 0.1 * np.eye(dim) / dim))
+    return m, rng.multinomial(1000, p.reshape(settings, dim)).ravel() * 1.0
+
+
+def planted_pauli(seed: int, qubits: int, settings: int) -> tuple[jm.Pauli, np.ndarray, np.ndarray]:
+    """Exact probabilities of a Gibbs state in the measured span, whose ML set is wide."""
+    rng = np.random.default_rng([7, seed, qubits])
+    m = random_pauli(rng, qubits, settings)
+    exponent = np.asarray(m._adjoint(rng.normal(size=m.outcomes)))
+    rho = gibbs(exponent * 3 / np.ptp(np.linalg.eigvalsh(exponent)))
+    return m, np.asarray(m.probabilities(rho)), rho
+
+
+def wide_face(seed: int, dim: int) -> Case:
+    """A rank-deficient answer of rank D − 1, with so few outcomes that the ML set is no point."""
+    return rank_deficient(seed, dim, 3, rank=dim - 1)

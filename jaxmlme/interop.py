@@ -41,7 +41,9 @@ def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float
     given = np.asarray(as_numbers(shadow, "shadow"))
     shaped = given.ndim == 3 and len(given) == 2 and given.size
     if not (shaped and np.isin(given[0], (0, 1)).all() and np.isin(given[1], (0, 1, 2)).all()):
-        raise ValueError("Pass `shadow` as (2, shots, qubits): bits of 0 or 1, then recipes 0 to 2.")
+        raise ValueError(
+            "Pass `shadow` as (2, shots, qubits): bits of 0 or 1, then recipes 0 to 2."
+        )
     bits, recipes = given.astype(int)
     distinct, setting = np.unique(recipes, axis=0, return_inverse=True)
     measurement = Pauli(["".join("XYZ"[i] for i in row) for row in distinct])
@@ -66,7 +68,9 @@ def to_qiskit(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None)
     return DensityMatrix(matrix[np.ix_(backwards, backwards)], dims=tuple(dims))
 
 
-def _with_dims(rho: Any, dims: Sequence[int] | None, *, qubits: bool) -> tuple[np.ndarray, list[int]]:
+def _with_dims(
+    rho: Any, dims: Sequence[int] | None, *, qubits: bool
+) -> tuple[np.ndarray, list[int]]:
     matrix = np.array(as_numbers(rho, "rho"), complex)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
         raise ValueError(f"`rho` has shape {matrix.shape}. Pass one density matrix.")
@@ -102,7 +106,10 @@ def qiskit_fitter(
     qubits = measurement_qubits or range(measurement_data.shape[1])
     sites = [
         [
-            [np.asarray(measurement_basis.matrix([i], k, [q])) for k in range(measurement_basis.outcome_shape([q])[0])]
+            [
+                np.asarray(measurement_basis.matrix([i], k, [q]))
+                for k in range(measurement_basis.outcome_shape([q])[0])
+            ]
             for i in range(measurement_basis.index_shape([q])[0])
         ]
         for q in qubits

@@ -56,31 +56,54 @@ def spectrum(rho: State, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def counts(
-    measurement: Measurement, observed: Float[ArrayLike, " m"], rho: State, *, ax: "Axes | None" = None
+    measurement: Measurement,
+    observed: Float[ArrayLike, " m"],
+    rho: State,
+    *,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Observed against fitted counts, with a band of two standard deviations."""
     if measurement._continuous:
         raise ValueError("Homodyne samples have no counts to compare. Plot the Wigner function.")
-    seen, p = np.asarray(as_counts(measurement, observed)), measurement.probabilities(_one_state(rho))
+    seen, p = (
+        np.asarray(as_counts(measurement, observed)),
+        measurement.probabilities(_one_state(rho)),
+    )
     shots, sums = (np.bincount(measurement.settings, a)[measurement.settings] for a in (seen, p))
     fitted, ax = shots * np.maximum(p, 0) / np.maximum(sums, 1e-300), _axes(ax)
     line = np.linspace(0, np.sqrt(1.05 * max(fitted.max(), seen.max())), 200) ** 2
-    ax.fill_between(line, np.maximum(line - 2 * np.sqrt(line), 0), line + 2 * np.sqrt(line), color="0.88")
+    ax.fill_between(
+        line, np.maximum(line - 2 * np.sqrt(line), 0), line + 2 * np.sqrt(line), color="0.88"
+    )
     ax.plot(line, line, color="0.5", linewidth=0.8)
     ax.plot(fitted, seen, ".", color=_BLUE, rasterized=True)
     ax.set(xlabel="fitted counts", ylabel="observed counts", title="Counts, with ±2σ")
     return _figure(ax)
 
 
-def bounds(result: Bounds, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
+def bounds(
+    result: Bounds, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
+) -> "Figure":
     """One bar for each observable, from its lower to its upper bound."""
     lower, upper = np.atleast_1d(result.lower, result.upper)
     if result.status.ndim or (labels is not None and len(labels) != len(lower)):
         raise ValueError("Pass the bounds of one data set, and one label for each observable.")
     ax, rows = _axes(ax, (6.0, 1.2 + 0.25 * len(lower))), np.arange(len(lower))
-    ax.errorbar((lower + upper) / 2, rows, xerr=np.abs(upper - lower) / 2, fmt="none", elinewidth=4, capsize=4, color=_BLUE)
+    ax.errorbar(
+        (lower + upper) / 2,
+        rows,
+        xerr=np.abs(upper - lower) / 2,
+        fmt="none",
+        elinewidth=4,
+        capsize=4,
+        color=_BLUE,
+    )
     ax.set_yticks(rows, labels or [str(row) for row in rows], parse_math=False)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="mean", title=f"Bounds {level_phrase(result.confidence)}")
+    ax.set(
+        ylim=(len(rows) - 0.5, -0.5),
+        xlabel="mean",
+        title=f"Bounds {level_phrase(result.confidence)}",
+    )
     ax.grid(axis="x", color="0.9")
     return _figure(ax)
 
@@ -102,7 +125,9 @@ def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) 
 def _one_state(rho: Any) -> Complex[np.ndarray, "d d"]:
     matrix = np.asarray(as_numbers(rho, "rho"), complex)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
-        raise ValueError(f"`rho` has shape {matrix.shape}. Pass one density matrix, such as fit.rho.")
+        raise ValueError(
+            f"`rho` has shape {matrix.shape}. Pass one density matrix, such as fit.rho."
+        )
     return matrix
 
 

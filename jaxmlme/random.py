@@ -69,7 +69,9 @@ def counts(
     """Multinomial counts, with `shots` detections in each setting (one number, or one for each)."""
     grouping, shots = measurement._grouping, as_numbers(shots, "shots")
     if shots.shape not in ((), (grouping.count,)):  # type: ignore[union-attr]
-        raise ValueError(f"Pass `shots` as one number, or one for each of {grouping.count} settings.")
+        raise ValueError(
+            f"Pass `shots` as one number, or one for each of {grouping.count} settings."
+        )
     if not is_traced(shots) and not bool(((shots >= 0) & (shots % 1 == 0)).all()):  # type: ignore
         raise ValueError(f"`shots` is {shots!r}. Pass whole numbers that are not negative.")
     return draw_counts(key, measurement, measurement.probabilities(rho), shots)
@@ -83,5 +85,7 @@ def draw_counts(key: PRNGKeyArray, measurement: Measurement, p: Array, shots: Ar
     grid = jnp.zeros((*p.shape[:-1], grouping.count, columns.max() + 1))
     grid = grid.at[..., rows, columns].set(jnp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0))
     shots = jnp.broadcast_to(shots.astype(float), grid.shape[:-1])
-    drawn = jax.random.multinomial(key, shots, grid / jnp.maximum(grid.sum(-1, keepdims=True), 1e-300))
+    drawn = jax.random.multinomial(
+        key, shots, grid / jnp.maximum(grid.sum(-1, keepdims=True), 1e-300)
+    )
     return drawn[..., rows, columns]

@@ -74,7 +74,9 @@ def test_unobserved_outcomes_are_not_pinned():
 
 def test_unequal_shots_weigh_in():
     z = np.array([np.diag([1, 0]), np.diag([0, 1])] * 2)
-    assert np.allclose(solve(z, [9, 1, 300, 690], [4, 4, 7, 7]), np.diag([0.309, 0.691]), atol=1e-10)
+    assert np.allclose(
+        solve(z, [9, 1, 300, 690], [4, 4, 7, 7]), np.diag([0.309, 0.691]), atol=1e-10
+    )
 
 
 def test_a_setting_without_counts_is_ignored():
@@ -120,7 +122,9 @@ def test_bad_members_under_a_trace_leave_the_others_alone():
     bad_counts = [-counts, counts * np.nan, 0 * counts]
     bad_operators = [-operators, operators + np.triu(np.ones((2, 2))), operators * np.nan]
     fit = jax.vmap(lambda o, c: jm.estimate(jm.POVM(o), c))(
-        jnp.array([operators] * 4 + bad_operators + [operators * np.array([0, 1, 1])[:, None, None]]),
+        jnp.array(
+            [operators] * 4 + bad_operators + [operators * np.array([0, 1, 1])[:, None, None]]
+        ),
         jnp.array([counts, *bad_counts] + [counts] * 4),
     )
     s = jm.Status

@@ -98,9 +98,9 @@ def test_homodyne_samples_return_the_state_with_its_phase(cat):
     for angle in angles:
         betas = np.array(parts)[:, None] * np.exp(-1j * angle)
         density = np.abs(np.exp(-(grid**2) / 2 + 2**0.5 * betas * grid - betas**2 / 2).sum(0)) ** 2
-        samples.append(rng.choice(grid, 400, p=density / density.sum()))
-    m = jm.Homodyne(np.repeat(angles, 400), np.concatenate(samples), 9)
-    fit, ket = jm.estimate(m, np.ones(4800)), sum(displacement(a)[:9, 0] for a in parts)
+        samples.append(rng.choice(grid, 2000, p=density / density.sum()))
+    m = jm.Homodyne(np.repeat(angles, 2000), np.concatenate(samples), 9)
+    fit, ket = jm.estimate(m, np.ones(24_000)), sum(displacement(a)[:9, 0] for a in parts)
     assert fit.converged and jm.fidelity(fit.rho, ket) > 0.97
     assert jm.fidelity(fit.rho, ket.conj()) < 0.5
 

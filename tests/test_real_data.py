@@ -24,7 +24,9 @@ def rank(fit):
 
 def test_six_ions_through_the_command(data, command, tmp_path):
     folder = data / "ions-3q-6q"
-    code, out, _ = command("estimate", folder / "6q_mixture.csv", "--json", "--out", tmp_path / "s.npy")
+    code, out, _ = command(
+        "estimate", folder / "6q_mixture.csv", "--json", "--out", tmp_path / "s.npy"
+    )
     record, reference = json.loads(out), np.load(folder / "6q_mixture_rho_mlme_recomputed.npy")
     assert code == 0 and jm.trace_distance(np.load(tmp_path / "s.npy"), reference) < 1e-7
     assert round(record["entropy"], 6) == 3.273877 and record["measured_directions"] == 592
@@ -38,7 +40,9 @@ def test_six_ions_with_mostly_zero_counts(data):
 @pytest.mark.parametrize("name", ["024_a1", "024_b3", "531_a4", "531_c1"])
 def test_three_ions_match_the_authors(data, name):
     fit = fit_of(data / f"ions-3q-6q/3q_{name}.csv")
-    assert jm.trace_distance(fit.rho, np.load(data / f"ions-3q-6q/3q_{name}_rho_authors.npy")) < 1e-5
+    assert (
+        jm.trace_distance(fit.rho, np.load(data / f"ions-3q-6q/3q_{name}_rho_authors.npy")) < 1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +74,8 @@ def test_recomputed_values(data, name, target, fidelity, purity, likelihood):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("projectors.csv", {}), ("counts_paper_labels.csv", {"handedness": "minus"})]
+    ("name", "options"),
+    [("projectors.csv", {}), ("counts_paper_labels.csv", {"handedness": "minus"})],
 )
 def test_james_coherence_has_the_right_sign(data, name, options):
     fit = fit_of(data / "james2001" / name, **options)

@@ -29,7 +29,9 @@ def while_loop(
     def rule(size: int, batched: list[Any], fixed: Any, state: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
         state = jax.tree.map(
-            lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *jnp.shape(a))), state, batched[1]
+            lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *jnp.shape(a))),
+            state,
+            batched[1],
         )
         lanes = min(size, _LANES) if transforms.on_cpu() else size
 

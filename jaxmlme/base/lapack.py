@@ -40,7 +40,9 @@ def _in_pieces(function: Callable[..., Any], cost: Callable[..., int]) -> Callab
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *matrices: Array) -> tuple[Any, Any]:
-        result = guarded(*(a if b else lax.broadcast(a, (size,)) for a, b in zip(matrices, batched)))
+        result = guarded(
+            *(a if b else lax.broadcast(a, (size,)) for a, b in zip(matrices, batched))
+        )
         return result, jax.tree.map(lambda _: True, result)
 
     return guarded

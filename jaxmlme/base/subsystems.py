@@ -38,5 +38,7 @@ def as_cut(cut: Any, dims: tuple[int, ...]) -> Cut:
 
 def all_cuts(count: int) -> tuple[Cut, ...]:
     """Every bipartition once, named by its smaller side."""
-    sides = (c for size in range(1, count // 2 + 1) for c in itertools.combinations(range(count), size))
+    sides = (
+        c for size in range(1, count // 2 + 1) for c in itertools.combinations(range(count), size)
+    )
     return tuple(side for side in sides if 2 * len(side) < count or 0 in side)

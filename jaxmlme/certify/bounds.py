@@ -61,7 +61,9 @@ class Bounds:
         if self.status.ndim:
             return table(f"{title}, batch {self.status.shape}", batch_rows(self))
         ends = zip(np.ravel(self.lower), np.ravel(self.upper))
-        rows = [(f"observable {i}", f"{low:.6g} to {high:.6g}") for i, (low, high) in enumerate(ends)]
+        rows = [
+            (f"observable {i}", f"{low:.6g} to {high:.6g}") for i, (low, high) in enumerate(ends)
+        ]
         return table(title, rows + status_rows(self))
 
 
@@ -214,5 +216,7 @@ def at_confidence(
         return upper, direct | found.solved, jnp.array(True)
 
     # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member needs it.
-    upper, solved, _ = lax.while_loop(lambda c: ~c[2], through_region, (linear.upper, direct, direct.all()))
+    upper, solved, _ = lax.while_loop(
+        lambda c: ~c[2], through_region, (linear.upper, direct, direct.all())
+    )
     return jnp.clip(upper, spectra[:, 0], spectra[:, -1]), solved

@@ -64,7 +64,10 @@ class Verdict:
         rows = [("witness", f"at most {float(self.value):.6g}")]
         rows += [("negativity", f"at least {float(self.negativity):.6g}")] * bool(self.negativity)
         if len(self.cuts) == len(self.cut_values) > 1:
-            rows += [(f"cut {list(c)}", f"at most {v:.6g}") for c, v in zip(self.cuts, self.cut_values.tolist())]
+            rows += [
+                (f"cut {list(c)}", f"at most {v:.6g}")
+                for c, v in zip(self.cuts, self.cut_values.tolist())
+            ]
         return table(title, rows + status_rows(self))
 
 
@@ -106,7 +109,9 @@ def verify_entanglement(
     directions = measurement.dim**2
     if witnesses is not None:
         if not isinstance(cut, str) or cut != "any":
-            raise ValueError("A witness brings its own meaning. Pass `cut` or `witnesses`, not both.")
+            raise ValueError(
+                "A witness brings its own meaning. Pass `cut` or `witnesses`, not both."
+            )
         witnesses = as_observables(witnesses, measurement.dim, "witnesses")
         task, work = _Task(question, dims, (), mode), work_bytes(measurement)
     else:
@@ -116,7 +121,11 @@ def verify_entanglement(
         blocks = 1 + max(1, 2 * parts)
         work = work_bytes(measurement, variables=(1 + parts) * directions, blocks=blocks)
     shared, shape = (measurement, witnesses), counts.shape[:-1]
-    return checked(run(_verify, task, shared, counts, shape, work_bytes=work, result_bytes=16 * directions + 64))
+    return checked(
+        run(
+            _verify, task, shared, counts, shape, work_bytes=work, result_bytes=16 * directions + 64
+        )
+    )
 
 
 def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
@@ -181,7 +190,9 @@ def _search(task: _Task, evidence: Evidence) -> tuple[Array, Array, Array, Array
     if task.mode == "genuine":
         family = _fully_decomposable(task.dims, task.cuts)
         witness, found = best_witness(states, family, solver)
-        parts = family.block_constant + jnp.tensordot(found.x[-len(family.linear) :], family.block_linear, 1)
+        parts = family.block_constant + jnp.tensordot(
+            found.x[-len(family.linear) :], family.block_linear, 1
+        )
         negativity = _negativity(found.bound, parts[: len(task.cuts)], found.violation)
         return witness[None], found.bound[None], negativity[None], found.solved
 

@@ -124,7 +124,9 @@ def as_observables(observables: Any, dim: int, name: str) -> Any:
 def screen_observables(observables: Array, status: Int[Array, ""]) -> tuple[Array, Int[Array, ""]]:
     skew = jnp.abs(lax.stop_gradient(observables - dagger(observables))).max(axis=(-2, -1))
     valid = jnp.all(skew <= 1e-5 * jnp.abs(lax.stop_gradient(observables)).max(axis=(-2, -1)))
-    status = first_failure((is_bad_input(status), status), (~valid, Status.INVALID_OBSERVABLE), (True, status))
+    status = first_failure(
+        (is_bad_input(status), status), (~valid, Status.INVALID_OBSERVABLE), (True, status)
+    )
     return hermitian_part(jnp.where(valid, observables, 0.0)), status
 
 

@@ -48,7 +48,9 @@ def uniqueness(
     counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     work = work_bytes(measurement, variables=4 * measurement.dim**2)
     shape = counts.shape[:-1]
-    return checked(run(_uniqueness, question, measurement, counts, shape, work_bytes=work, result_bytes=32))
+    return checked(
+        run(_uniqueness, question, measurement, counts, shape, work_bytes=work, result_bytes=32)
+    )
 
 
 def suggest_setting(
@@ -65,11 +67,15 @@ def suggest_setting(
     for candidate in candidates:
         require_measurement(candidate)
         if candidate.dim != measurement.dim:
-            raise ValueError(f"{candidate} is for another system. Pass dimension {measurement.dim}.")
+            raise ValueError(
+                f"{candidate} is for another system. Pass dimension {measurement.dim}."
+            )
     extra = sum(candidate.outcomes for candidate in candidates)
     work = work_bytes(measurement, variables=4 * measurement.dim**2 + extra)
     shared, shape, size = (measurement, tuple(candidates)), counts.shape[:-1], 8 * len(candidates)
-    return checked(run(_suggest, question, shared, counts, shape, work_bytes=work, result_bytes=size))
+    return checked(
+        run(_suggest, question, shared, counts, shape, work_bytes=work, result_bytes=size)
+    )
 
 
 def _extent(region: MLSet, solver: str) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
@@ -123,6 +129,8 @@ def _suggest(question: Question, shared: tuple, counts: Outcomes) -> Suggestion:
         return _extent(region._replace(states=smaller), question.solver)
 
     widths, volumes, solved = jax.lax.map(narrowed, jnp.stack(list(map(constraints, candidates))))
-    status = first_failure((evidence.status != 0, evidence.status), (~solved.all(), Status.SDP_FAILED))
+    status = first_failure(
+        (evidence.status != 0, evidence.status), (~solved.all(), Status.SDP_FAILED)
+    )
     best = jnp.argmin(widths + 1e-3 * volumes)  # among equal widths, prefer the thinner set
     return Suggestion(best, widths, status == 0, status, evidence.misfit)

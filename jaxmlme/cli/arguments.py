@@ -34,7 +34,9 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
     estimate.add_argument("--table", type=Path, metavar="TABLE.csv", help="write one row per file")
-    estimate.add_argument("--report", type=Path, metavar="PAGE.html", help="write a page with plots")
+    estimate.add_argument(
+        "--report", type=Path, metavar="PAGE.html", help="write a page with plots"
+    )
     estimate.add_argument("--confidence", type=_confidence, default=0.95, help="for the page")
 
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
@@ -45,7 +47,10 @@ def parser() -> argparse.ArgumentParser:
     _repeatable(verify, "--witness", "FILE", _MATRIX)
     verify.add_argument("--dims", type=_integers, help="subsystems, such as 2,3; default qubits")
     verify.add_argument(
-        "--cut", type=_cut, default="any", help="any (default), every, genuine, or one side, such as 0,2"
+        "--cut",
+        type=_cut,
+        default="any",
+        help="any (default), every, genuine, or one side, such as 0,2",
     )
     return top
 
@@ -90,9 +95,15 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     for option, meaning in CONVENTIONS.items():
         choices = [choice for choice in CHOICES[option] if choice is not None]
         flag, default = "--" + option.replace("_", "-"), getattr(defaults, option)
-        group.add_argument(flag, choices=choices, type=type(choices[0]), default=default, help=meaning)
-    group.add_argument("--readout", type=Path, metavar="MATRIX.npy", help="P(read row | true column)")
+        group.add_argument(
+            flag, choices=choices, type=type(choices[0]), default=default, help=meaning
+        )
+    group.add_argument(
+        "--readout", type=Path, metavar="MATRIX.npy", help="P(read row | true column)"
+    )
     group.add_argument("--vacuum-variance", type=float, default=0.5, help="homodyne; default 0.5")
-    group.add_argument("--efficiency", type=float, default=1.0, help="homodyne detection efficiency")
+    group.add_argument(
+        "--efficiency", type=float, default=1.0, help="homodyne detection efficiency"
+    )
     group.add_argument("--cutoff", type=int, help="number of Fock levels")
     return command

@@ -27,12 +27,20 @@ def bounds_command(path: Path, data: Data, args: Namespace) -> Answer:
     if not asked:
         raise ValueError("Say what to bound, with --target, --pauli or --observable.")
     names, operators = zip(*asked)
-    result = bounds(data.measurement, data.counts, np.array(operators), confidence=args.confidence, solver=args.solver)
+    result = bounds(
+        data.measurement,
+        data.counts,
+        np.array(operators),
+        confidence=args.confidence,
+        solver=args.solver,
+    )
     lines = [
         f"The {name} is between {_down(low)} and {_up(high)} {level_phrase(args.confidence)}."
         for name, low, high in zip(names, result.lower, result.upper)
     ]
-    lines += ["The level holds for each statement on its own."] * bool(len(names) > 1 and args.confidence)
+    lines += ["The level holds for each statement on its own."] * bool(
+        len(names) > 1 and args.confidence
+    )
     record = record_of(result, "lower", "upper", "confidence") | {"observables": names}
     return _answer(path, data, result, lines, record)
 
@@ -56,7 +64,10 @@ def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
         witnesses=np.array(given) if given else None,
         solver=args.solver,
     )
-    lines = [repr(verdict).splitlines()[0], f"The witness has a mean of at most {_up(verdict.value)}."]
+    lines = [
+        repr(verdict).splitlines()[0],
+        f"The witness has a mean of at most {_up(verdict.value)}.",
+    ]
     if verdict.negativity > 0:
         lines.append(f"The negativity is at least {_down(verdict.negativity)}.")
     if not verdict.entangled:
@@ -72,14 +83,23 @@ def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
     dims = as_dims(dims, len(projector))
     ket = np.linalg.eigh(projector)[1][:, -1].reshape(dims)
     alpha = max(
-        np.linalg.norm(np.moveaxis(ket, cut, range(len(cut))).reshape(math.prod(dims[j] for j in cut), -1), 2) ** 2
+        np.linalg.norm(
+            np.moveaxis(ket, cut, range(len(cut))).reshape(math.prod(dims[j] for j in cut), -1), 2
+        )
+        ** 2
         for cut in all_cuts(len(dims))
     )
     return alpha * np.eye(len(projector)) - projector
 
 
-def _answer(path: Path, data: Data, result: Any, lines: list[str], record: dict[str, Any]) -> Answer:
-    notes = [text if name == "status" else f"Warning: {text}" for name, text in status_rows(result, "") if text]
+def _answer(
+    path: Path, data: Data, result: Any, lines: list[str], record: dict[str, Any]
+) -> Answer:
+    notes = [
+        text if name == "status" else f"Warning: {text}"
+        for name, text in status_rows(result, "")
+        if text
+    ]
     text = "\n  ".join([str(path), *lines, *notes, f"Read as: {'; '.join(data.notes)}."])
     return Answer(text, record | {"conventions": data.notes}, int(not result.converged))
 

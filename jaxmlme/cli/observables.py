@@ -72,9 +72,15 @@ def _read(name: str, dim: int) -> Complex[np.ndarray, "..."]:
         text = decode(content)
         for mark in ",;\t":
             header, *rows = [row for row in text_rows(text, mark)] or [None]  # type: ignore[list-item]
-            if header and [cell.lower() for cell in header.cells] == ["pauli", "coefficient"] and rows:
+            if (
+                header
+                and [cell.lower() for cell in header.cells] == ["pauli", "coefficient"]
+                and rows
+            ):
                 cells = [(row.line, mark.join(row.cells[1:])) for row in rows]
-                weights = parse_numbers(cells, "coefficient", "." if mark == "," else None, comma_delimited=mark == ",")
+                weights = parse_numbers(
+                    cells, "coefficient", "." if mark == "," else None, comma_delimited=mark == ","
+                )
                 return sum(w * pauli(row.cells[0], dim) for w, row in zip(weights, rows))  # type: ignore
         raise ValueError("Give a .npy array, or a table with the header `pauli,coefficient`.")
     except ValueError as error:

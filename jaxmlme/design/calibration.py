@@ -59,7 +59,11 @@ def calibrate(
 
 
 def _calibrate(
-    build: Callable[[Parameters], Measurement], max_steps: int, start: Parameters, counts: Array, rho: Array
+    build: Callable[[Parameters], Measurement],
+    max_steps: int,
+    start: Parameters,
+    counts: Array,
+    rho: Array,
 ) -> Calibration:
     own_total = jnp.vectorize(build(start)._grouping.own_total, signature="(m)->(m)")
 
@@ -95,4 +99,6 @@ def _calibrate(
     directions *= blind[:, None] / jnp.linalg.norm(directions, axis=1, keepdims=True)
     errors = jnp.where(identifiable, units * jnp.sqrt(jnp.diag(covariance)), jnp.inf)
     settled = gradient @ covariance @ gradient < _SETTLED**2
-    return Calibration(start + units * x, errors, identifiable, directions, fit, settled & fit.converged.all())
+    return Calibration(
+        start + units * x, errors, identifiable, directions, fit, settled & fit.converged.all()
+    )

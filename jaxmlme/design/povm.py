@@ -47,7 +47,9 @@ def design_povm(
     require_positive(learning_rate, "learning_rate")
     key = jax.random.key(0) if key is None else key
     method, batch_size = Gibbs(regularisation=regularisation), min(batch_size, len(ensemble))
-    kets, fidelities, converged = _climb(ensemble.astype(complex), key, outcomes, steps, batch_size, learning_rate, method)
+    kets, fidelities, converged = _climb(
+        ensemble.astype(complex), key, outcomes, steps, batch_size, learning_rate, method
+    )
     return Design(Projectors(kets), fidelities, converged)
 
 
@@ -60,7 +62,13 @@ def _complete_kets(parameters: Float[Array, "2 m d"]) -> Complex[Array, "m d"]:
 
 @partial(jax.jit, static_argnums=range(2, 7))
 def _climb(
-    states: Array, key: PRNGKeyArray, outcomes: int, steps: int, batch_size: int, rate: float, method: Gibbs
+    states: Array,
+    key: PRNGKeyArray,
+    outcomes: int,
+    steps: int,
+    batch_size: int,
+    rate: float,
+    method: Gibbs,
 ) -> tuple[Array, Array, Array]:
     import optax
 
@@ -74,7 +82,9 @@ def _climb(
     def step(carry: tuple[Array, Any], key: PRNGKeyArray) -> tuple[tuple, tuple]:
         parameters, memory = carry
         batch = jax.random.choice(key, states, (batch_size,), replace=False)
-        (loss, converged), gradient = jax.value_and_grad(infidelity, has_aux=True)(parameters, batch)
+        (loss, converged), gradient = jax.value_and_grad(infidelity, has_aux=True)(
+            parameters, batch
+        )
         update, memory = optimiser.update(gradient, memory)
         return (parameters + update, memory), (1 - loss, converged)
 

@@ -11,7 +11,14 @@ from .steepest import SteepestAscent
 
 _BY_NAME: dict[str, Method] = {
     method._name: method
-    for method in (Gibbs(), Factored(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood())
+    for method in (
+        Gibbs(),
+        Factored(),
+        SDP(),
+        PatternSearch(),
+        SteepestAscent(),
+        MaximumLikelihood(),
+    )
 }
 NAMES = ("auto", *_BY_NAME)
 

@@ -94,7 +94,9 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     if method._matrix_free:
         rho = with_matrix_free_derivative(measurement, counts, solution.rho)
     else:
-        rho, _ = with_derivative(method._regularisation, measurement, counts, solution.rho, solution.point)
+        rho, _ = with_derivative(
+            method._regularisation, measurement, counts, solution.rho, solution.point
+        )
     rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
     p = measurement._forward(rho)
     certified = method._regularisation is not None or (

@@ -20,7 +20,7 @@ from .method import Method, Solution
 from .ml import misfit
 from .newton import gibbs_state
 
-_FIRST_ROUND, _LAST_ROUND = 20, 150  # L-BFGS steps between changes of rank
+_FIRST_ROUND, _LAST_ROUND = 20, 60  # L-BFGS steps between changes of rank
 _FLAT = 1e-5  # eigenvalues of G − R below this belong to the ML set's face
 
 
@@ -77,7 +77,9 @@ class Factored(Method):
             rho, _, steps, entropic, _ = carry
             rho, more = lax.cond(
                 entropic,
-                lambda: _maximise_entropy(problem, rho, split.basis, face, self.tolerance, budget - steps),
+                lambda: _maximise_entropy(
+                    problem, rho, split.basis, face, self.tolerance, budget - steps
+                ),
                 lambda: (rho, jnp.int32(0)),
             )
             certificate = certify_matrix_free(problem, rho)
@@ -117,7 +119,7 @@ def _maximise_likelihood(problem: Problem, tolerance: float, budget: Int[Array, 
         def descend(width: int) -> tuple[Matrix, Int[Array, ""]]:
             own = (weights + seed)[-width:]
             start = jnp.eye(problem.dim)[:, -width:] * jnp.sqrt(own)
-            scales = step_scales(own, split.slack, jnp.minimum(last.gap, 1.0) * FLOOR + 1e-7)
+            scales = step_scales(own, split.slack, jnp.minimum(last.gap, 1.0) / 100 + 1e-7)
 
             def factor_at(x: Float[Array, "2 d r"]) -> Array:
                 return split.basis @ lax.complex(start + scales * x[0], scales * x[1])
@@ -128,16 +130,20 @@ def _maximise_likelihood(problem: Problem, tolerance: float, budget: Int[Array, 
                 gradient = 2 * scales * (adjoint_basis @ (slope @ factor))
                 return value, jnp.stack([gradient.real, gradient.imag])
 
-            origin, allowed = jnp.zeros((2, problem.dim, width)), jnp.minimum(last.length, budget - last.steps)
-            x, _, steps = lbfgs(evaluate, origin, tolerance=tolerance / 30, max_steps=allowed, memory=MEM)
+            origin, allowed = (
+                jnp.zeros((2, problem.dim, width)),
+                jnp.minimum(last.length, budget - last.steps),
+            )
+            x, _, steps = lbfgs(
+                evaluate, origin, tolerance=tolerance / 30, max_steps=allowed, memory=5
+            )
             factor = factor_at(x)
             return factor @ dagger(factor), steps
 
         adjoint_basis = dagger(split.basis)
         sigma, steps = by_rank(jnp.sum(weights > 0), problem.dim, descend)
         gap = gap_of(problem, sigma / trace(sigma))
-        if DEBUG: jax.debug.print("rank {} steps {} gap {:.1e} eta {:.1e}", jnp.sum(weights > 0), steps, gap, split.eta)
-        return _Round(sigma, gap, jnp.minimum(2 * last.length, LAST), last.steps + steps + 1)
+        return _Round(sigma, gap, jnp.minimum(2 * last.length, _LAST_ROUND), last.steps + steps + 1)
 
     mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim
     first = _Round(mixed, jnp.float64(1.0), jnp.int32(_FIRST_ROUND), jnp.int32(0))
@@ -169,9 +175,11 @@ def _maximise_entropy(
             return value, constraints.overlaps(block)
 
         origin = jnp.zeros_like(problem.frequencies)
-        u, _, steps = lbfgs(evaluate, origin, tolerance=tolerance / 100, max_steps=budget, memory=40)
-        return hermitian_part(constraints.columns @ gibbs(u)[1] @ dagger(constraints.columns)), steps
+        u, _, steps = lbfgs(
+            evaluate, origin, tolerance=tolerance / 100, max_steps=budget, memory=40
+        )
+        return hermitian_part(
+            constraints.columns @ gibbs(u)[1] @ dagger(constraints.columns)
+        ), steps
 
     return by_rank(face.sum(), problem.dim, on_face)
-import jax
-DEBUG=False;FLOOR=1e-2;MEM=5;LAST=60

@@ -95,7 +95,12 @@ def follow_path(
     local = _Local(still, still, unknown, unknown, unknown, zero)
     state = gibbs_state(-first.t * problem.unobserved)
     walk = _Walk(first, state, local, start.g, zero, unknown, unknown, shortcut, skip, jnp.int32(0))
-    walk = lanes.while_loop(lambda _, walk: ~walk.done & (walk.steps < max_steps), partial(_step, regularisation), problem, walk)
+    walk = lanes.while_loop(
+        lambda _, walk: ~walk.done & (walk.steps < max_steps),
+        partial(_step, regularisation),
+        problem,
+        walk,
+    )
 
     status = first_failure(
         (~walk.done, Status.BUDGET_EXHAUSTED),
@@ -115,7 +120,9 @@ def _start(problem: Problem, regularisation: float | None) -> PathPoint:
 def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     """One trial step. Backtracking shares this loop, so a batch does not wait on inner loops."""
     point, state = walk.point, walk.state
-    fresh = is_tiny(problem.measurement) or walk.length == 1  # a branch would cost more than it saves
+    fresh = (
+        is_tiny(problem.measurement) or walk.length == 1
+    )  # a branch would cost more than it saves
     relinearise = partial(_linearise, problem, point, state)
     local = relinearise() if fresh is True else lax.cond(fresh, relinearise, lambda: walk.local)
     rounding = _rounding(problem, point, state)
@@ -148,7 +155,9 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     advance = near_path & ~arrived
     done = on_path & arrived
 
-    trial, trial_state, accepted = _try_move(problem, walk, local, jnp.where(advance, growth, 1.0), rounding)
+    trial, trial_state, accepted = _try_move(
+        problem, walk, local, jnp.where(advance, growth, 1.0), rounding
+    )
     accepted &= ~done
     moved = select(accepted, (trial, trial_state), (point, state))
 
@@ -160,9 +169,13 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
         *select(restart, (_start(problem, regularisation), _maximally_mixed(problem.dim)), moved),
         local=local,
         length=jnp.where(accepted | restart, 1.0, walk.length / 2),
-        last_drift=jnp.where(restart, 0.0, jnp.where(accepted & advance, drift * point.t, walk.last_drift)),
+        last_drift=jnp.where(
+            restart, 0.0, jnp.where(accepted & advance, drift * point.t, walk.last_drift)
+        ),
         last_decrement=jnp.where(
-            accepted | restart, jnp.where(advance | restart, jnp.inf, local.decrement), walk.last_decrement
+            accepted | restart,
+            jnp.where(advance | restart, jnp.inf, local.decrement),
+            walk.last_decrement,
         ),
         error=jnp.where(done, error, jnp.inf),
         shortcut=walk.shortcut & ~restart,
@@ -178,12 +191,16 @@ def _face(walk: _Walk) -> tuple[Matrix, Bool[Array, " d"]]:
     face = (jnp.diagonal(drift).real > -0.01) | (state.weights > 1e-6)
     gaps = state.exponents - state.exponents[:, None]
     across = (face != face[:, None]) & (jnp.abs(gaps) > 1e4 * jnp.abs(drift))
-    return state.basis + state.basis @ jnp.where(across, drift / jnp.where(across, gaps, 1.0), 0), face
+    return state.basis + state.basis @ jnp.where(
+        across, drift / jnp.where(across, gaps, 1.0), 0
+    ), face
 
 
 def _maximally_mixed(dim: int) -> GibbsState:
     basis = jnp.eye(dim, dtype=complex)
-    return GibbsState(jnp.zeros(dim), basis, jnp.full(dim, 1 / dim, float), jnp.log(jnp.float64(dim)))
+    return GibbsState(
+        jnp.zeros(dim), basis, jnp.full(dim, 1 / dim, float), jnp.log(jnp.float64(dim))
+    )
 
 
 def _dual(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:

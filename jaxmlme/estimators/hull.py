@@ -94,7 +94,9 @@ class HullMethod(Method):
             (~fills_face, Status.REDUCED_ACCURACY),
         )
         verdict = jnp.any(extremes.bound < _NEGATIVE) & (ml.status == 0)
-        details = PaperDetails(ml.rho, extremes.state, witnesses, extremes.bound, independent, verdict)
+        details = PaperDetails(
+            ml.rho, extremes.state, witnesses, extremes.bound, independent, verdict
+        )
         return Solution(rho / trace(rho), status, ml.steps + steps + evaluations, details=details)
 
 
@@ -123,7 +125,9 @@ def _maximise_entropy(
 
         origin, edge = jnp.zeros(len(axes)), jnp.clip(moved, 1e-6, 0.5 * jnp.sqrt(values[0]) + 1e-6)
         allowed = jnp.minimum(_ROUND * (size + 1), budget - evaluations)
-        found = search(negative_entropy, origin, edge + origin, size, adaptive, (1e-8, 1e-14), allowed)
+        found = search(
+            negative_entropy, origin, edge + origin, size, adaptive, (1e-8, 1e-14), allowed
+        )
         moved = jnp.abs(found.x).max()
         settled = found.converged & (moved < 2e-7)
         return point + found.x @ edges, moved, evaluations + found.evaluations, settled

@@ -56,7 +56,9 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
 
     whole, d_whole = jax.jvp(exponent, (problem, rho), (d_problem, d_rho))
     turn = (basis * ~face) @ dagger(basis) @ d_rho @ columns / jnp.where(face, values, 1.0)
-    forced = dagger(columns) @ (d_whole @ columns) + 2 * hermitian_part(dagger(columns) @ whole @ turn)
+    forced = dagger(columns) @ (d_whole @ columns) + 2 * hermitian_part(
+        dagger(columns) @ whole @ turn
+    )
     kernel = exp_divided_differences(logs, values * face) * jnp.outer(face, face)
 
     def response(a: Matrix) -> Matrix:

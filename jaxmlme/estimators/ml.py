@@ -49,7 +49,9 @@ def fit_factor(
         return value, jnp.stack([gradient.real, gradient.imag])
 
     start = jnp.stack([factor.real, factor.imag])
-    parts, norm, steps = lbfgs(evaluate, start, tolerance=tolerance, max_steps=max_steps, memory=memory)
+    parts, norm, steps = lbfgs(
+        evaluate, start, tolerance=tolerance, max_steps=max_steps, memory=memory
+    )
     return lax.complex(parts[0], parts[1]), norm, steps
 
 

@@ -107,4 +107,6 @@ def batch_rows(result: Any) -> list[tuple[str, str]]:
     codes, numbers = np.unique(np.asarray(result.status), return_counts=True)
     tally = ", ".join(f"{n} {Status(int(code)).name.lower()}" for code, n in zip(codes, numbers))
     misfits = int(np.sum(result.misfit))
-    return [("status", tally)] + [("warning", f"{misfits} members: {MISFIT_WARNING}")] * (misfits > 0)
+    return [("status", tally)] + [("warning", f"{misfits} members: {MISFIT_WARNING}")] * (
+        misfits > 0
+    )

@@ -84,7 +84,14 @@ class SteepestAscent(Method):
         climb = lax.while_loop(
             lambda climb: ~skip & ~arrived(climb) & (climb.steps < self.max_steps),
             step,
-            _Climb(mixed, direction, jnp.float64(0.1), jnp.full(_WINDOW, value), jnp.full(9, 1e9, float), jnp.int32(0)),
+            _Climb(
+                mixed,
+                direction,
+                jnp.float64(0.1),
+                jnp.full(_WINDOW, value),
+                jnp.full(9, 1e9, float),
+                jnp.int32(0),
+            ),
         )
         status = first_failure(
             (~arrived(climb), Status.BUDGET_EXHAUSTED),

@@ -17,9 +17,9 @@ def parse_npy(content: bytes, name: str) -> np.ndarray:
     stream, formats = io.BytesIO(content), np.lib.format
     try:
         first = formats.read_magic(stream) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-            stream
-        )
+        shape, _, dtype = (
+            formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+        )(stream)
         if dtype.hasobject or math.prod(shape) * dtype.itemsize > len(content):
             raise ValueError
         return np.load(io.BytesIO(content), allow_pickle=False)

@@ -22,7 +22,9 @@ def read_homodyne(table: Table, conventions: Conventions) -> Data:
     require_positive(efficiency, "efficiency")
     if cutoff is None:
         # Level n reaches x² = 4v(n + ½), so this level covers the largest sample.
-        cutoff = max(2, math.ceil(min(np.abs(quadratures).max(), 1e6) ** 2 / 4 / variance / efficiency))
+        cutoff = max(
+            2, math.ceil(min(np.abs(quadratures).max(), 1e6) ** 2 / 4 / variance / efficiency)
+        )
     measurement = Homodyne(
         sign * phases, quadratures, cutoff, efficiency=efficiency, vacuum_variance=variance
     )

@@ -185,7 +185,9 @@ def _json_records(document: dict[str, Any]) -> _Records:
     kets = _array([[states[name] for name in r["basis"]] for r in data], "basis", real=False)
     counts = _array([record["counts"] for record in data], "counts")
     if kets.shape[1:] != (n, 2) or n > _MAX_QUBITS:
-        raise ValueError(f"Each `basis` must name one qubit state for each of {n} qubits, at most 8.")
+        raise ValueError(
+            f"Each `basis` must name one qubit state for each of {n} qubits, at most 8."
+        )
     two = document.get("n_detectors_per_qubit", 1) == 2
     used = np.array([record["detectors_used"] if two else range(n) for record in data])
     if used.shape != (len(data), n) or (used < 0).any() or (used >= 2 * n).any():
@@ -257,7 +259,9 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
     # The signal S is spread as tr(ρΠ_j)/tr(ρG), so accidentals a_j add a_j·G/S to each operator.
     signal = records.counts.sum() - background.sum()
     if signal <= 0:
-        raise ValueError("The accidentals outnumber the counts. Check the windows, which are in ns.")
+        raise ValueError(
+            "The accidentals outnumber the counts. Check the windows, which are in ns."
+        )
     operators += (background / signal)[:, None, None] * operators.sum(axis=0)
     notes += ["crosstalk is in the operators"] * (mixing is not None)
     notes += [f"{background.sum():.4g} accidentals are in the operators"] * bool(background.any())

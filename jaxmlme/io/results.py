@@ -40,7 +40,9 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             raise ValueError(f"The fit has format version {arrays['version']}. Upgrade jaxmlme.")
         details = None
         if "details.start" in arrays:
-            details = PaperDetails(*(jnp.asarray(arrays[f"details.{n}"]) for n in PaperDetails._fields))
+            details = PaperDetails(
+                *(jnp.asarray(arrays[f"details.{n}"]) for n in PaperDetails._fields)
+            )
         values = {name: jnp.asarray(arrays[name]) for name in _ARRAYS}
         return Fit(**values, details=details, method=str(arrays["method"]))
     except KeyError as error:

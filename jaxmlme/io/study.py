@@ -55,7 +55,9 @@ def run_study(
     fits = []
     for start, path, done in progress(zip(starts, paths, saved), len(paths), "study"):
         part = rows[start : start + chunk_size]
-        fits.append(load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh))
+        fits.append(
+            load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh)
+        )
         if not done and jax.process_index() == 0:
             save_fit(path, fits[-1])
 
@@ -82,14 +84,18 @@ def _claim(folder: Path, identity: dict, options: dict) -> None:
         occupied = any(folder.glob("chunk-*.npz"))
         found = json.loads(manifest.read_text()) if manifest.exists() else None
     except (OSError, ValueError) as error:
-        raise ValueError(f"Cannot use {folder} for a study ({error}). Choose a new folder.") from None
+        raise ValueError(
+            f"Cannot use {folder} for a study ({error}). Choose a new folder."
+        ) from None
     if found is None and not occupied:
         with atomic_write(manifest) as stream:
             stream.write(json.dumps(identity | {"options": options}, indent=1).encode())
         return
     found = found if isinstance(found, dict) else {}
     differing = [name for name, value in identity.items() if found.get(name) != value]
-    differing += [name for name, value in found.get("options", {}).items() if options.get(name) != value]
+    differing += [
+        name for name, value in found.get("options", {}).items() if options.get(name) != value
+    ]
     if differing or bool(options) != bool(found["options"]):
         raise ValueError(
             f"{folder} holds another study: it differs in {', '.join(differing) or 'options'}. "

@@ -32,7 +32,9 @@ def operator_basis(measurement: Measurement) -> OperatorBasis:
     """Split the Hermitian operators into the span of the outcomes and its complement."""
     require_measurement(measurement)
     size = measurement.dim**2
-    require_memory(64.0 * size * max(size, measurement.outcomes), "This basis", "Use a smaller system")
+    require_memory(
+        64.0 * size * max(size, measurement.outcomes), "This basis", "Use a smaller system"
+    )
     rows = measurement._packed(jnp.eye(measurement.dim, dtype=complex))
     rows /= jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
     _, sizes, directions = svd(jnp.pad(rows, [(0, max(0, size - len(rows))), (0, 0)]))

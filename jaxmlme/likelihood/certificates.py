@@ -115,14 +115,18 @@ def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
 
     def gamma_within(width: int) -> Scalar:
         log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)
-        return jnp.linalg.norm(face_constraints(problem, rho, basis, support, width).fit(log_rho, 1e-6)[1])
+        return jnp.linalg.norm(
+            face_constraints(problem, rho, basis, support, width).fit(log_rho, 1e-6)[1]
+        )
 
     gamma = by_rank(support.sum(), problem.dim, gamma_within)
     return Certificate(gap_of(problem, rho), gamma, problem.is_pressed(rho))
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
-    return (certify if is_affordable(problem.measurement) else certify_matrix_free)(problem, rho).gamma
+    return (certify if is_affordable(problem.measurement) else certify_matrix_free)(
+        problem, rho
+    ).gamma
 
 
 @jax.jit

@@ -85,7 +85,9 @@ def span_bytes(measurement: Measurement) -> float:
     return 8.0 * (7 * measurement._generator_count * directions + 5 * outcomes**2 + 40 * directions)
 
 
-def least_norm_coefficients(measurement: Measurement, weights: Outcomes) -> Callable[[Matrix], Outcomes]:
+def least_norm_coefficients(
+    measurement: Measurement, weights: Outcomes
+) -> Callable[[Matrix], Outcomes]:
     """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² w_j tr Π_j."""
     identity, traces = jnp.eye(measurement.dim, dtype=complex), weights * measurement._traces()
     roots = jnp.where(traces > 0, traces, jnp.inf) ** -0.5
@@ -94,7 +96,9 @@ def least_norm_coefficients(measurement: Measurement, weights: Outcomes) -> Call
         rows = measurement._packed(identity) * scales[:, None]
         normal = rows.T @ rows
     else:
-        normal = measurement._gram(identity, jnp.ones_like(identity.real)) * jnp.outer(scales, scales)
+        normal = measurement._gram(identity, jnp.ones_like(identity.real)) * jnp.outer(
+            scales, scales
+        )
     factor = cholesky(normal + 1e-9 * jnp.trace(normal) / len(normal) * jnp.eye(len(normal)))
 
     def coefficients(a: Matrix) -> Outcomes:

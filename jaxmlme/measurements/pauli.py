@@ -102,7 +102,9 @@ class Pauli(Measurement):
         source = jnp.arange(self.dim) ^ jnp.asarray(x)[:, None]
         signs = 1.0 - 2.0 * (jnp.bitwise_count(source & jnp.asarray(z)[:, None]) % 2)
         phases = (1 + 1j) * 1j ** (np.bitwise_count(x & z) % 4)
-        moved = jnp.transpose(basis)[:, source].swapaxes(0, 1) * (phases[:, None] * signs)[:, None, :]
+        moved = (
+            jnp.transpose(basis)[:, source].swapaxes(0, 1) * (phases[:, None] * signs)[:, None, :]
+        )
         rows = jnp.concatenate([moved.real, moved.imag], axis=2).reshape(-1, 2 * self.dim)
         return (rows @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
 

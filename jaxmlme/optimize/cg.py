@@ -26,7 +26,13 @@ def least_squares(
         residual = residual - length * image
         gradient = transpose(residual)
         new_slope = _dot(gradient, gradient)
-        return x + length * direction, residual, gradient + new_slope / slope * direction, new_slope, steps + 1
+        return (
+            x + length * direction,
+            residual,
+            gradient + new_slope / slope * direction,
+            new_slope,
+            steps + 1,
+        )
 
     gradient = transpose(target)
     first_slope = _dot(gradient, gradient)
@@ -50,7 +56,13 @@ def solve_symmetric(apply: LinearMap, target: Vector, *, max_steps: int) -> Vect
             length = size / _dot(direction, image)
             residual = residual - length * image
             new_size = _dot(residual, residual)
-            return x + length * direction, residual, residual + new_size / size * direction, new_size, steps + 1
+            return (
+                x + length * direction,
+                residual,
+                residual + new_size / size * direction,
+                new_size,
+                steps + 1,
+            )
 
         goal = 1e-14 * _dot(target, target) + 1e-40
         x, _, _, size, _ = lax.while_loop(

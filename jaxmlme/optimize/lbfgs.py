@@ -43,7 +43,9 @@ def lbfgs(
             new_value, new_gradient = evaluate(x + length * direction)
             new_slope = jnp.vdot(new_gradient, direction)
             level = new_value <= value + 1e-12 * (1e-3 + jnp.abs(value))
-            descends = (new_value < value + 1e-4 * length * slope) | (level & (new_slope < -0.9 * slope))
+            descends = (new_value < value + 1e-4 * length * slope) | (
+                level & (new_slope < -0.9 * slope)
+            )
             accepted = descends & (new_slope >= 0.9 * slope)
             low, high = jnp.where(descends, length, low), jnp.where(descends, high, length)
             following = jnp.where(jnp.isinf(high), 4 * length, low + (high - low) / 3)

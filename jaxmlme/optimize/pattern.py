@@ -60,7 +60,9 @@ def pattern_search(
     floor = jnp.concatenate([jnp.zeros(below), jnp.full(equal, -jnp.inf)])
 
     def updated(outer: _Outer, x: Vector) -> Float[Array, " k"]:
-        return jnp.maximum(outer.multipliers + outer.penalty * jnp.concatenate(constraints(x)), floor)
+        return jnp.maximum(
+            outer.multipliers + outer.penalty * jnp.concatenate(constraints(x)), floor
+        )
 
     def outer_step(outer: _Outer) -> _Outer:
         def merit(x: Vector) -> Float[Array, ""]:
@@ -84,7 +86,9 @@ def pattern_search(
 
     finest = jnp.float64(max(step / 100, x_tolerance) if len(floor) else x_tolerance)
     penalty, unknown = jnp.float64(10.0), jnp.float64(jnp.inf)
-    first = _Outer(start, jnp.zeros_like(floor), penalty, finest, unknown, jnp.int32(0), jnp.array(False))
+    first = _Outer(
+        start, jnp.zeros_like(floor), penalty, finest, unknown, jnp.int32(0), jnp.array(False)
+    )
     last = lax.while_loop(lambda o: ~o.converged & (o.evaluations < budget), outer_step, first)
     return Minimum(last.x, evaluate(last.x), last.evaluations, last.converged)
 

@@ -98,4 +98,6 @@ def search(
         _Simplex(points, jax.vmap(evaluate)(points), size + 1),
     )
     best = best_of(simplex)
-    return Minimum(simplex.points[best], simplex.values[best], simplex.evaluations, collapsed(simplex))
+    return Minimum(
+        simplex.points[best], simplex.values[best], simplex.evaluations, collapsed(simplex)
+    )

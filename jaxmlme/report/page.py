@@ -32,7 +32,9 @@ img { max-width: 100% } footer { color: #666; margin-top: 2rem; font-size: .85re
 """
 
 
-def write_report(target: Path, name: str, data: Data, fit: Fit, facts: Facts, confidence: float) -> None:
+def write_report(
+    target: Path, name: str, data: Data, fit: Fit, facts: Facts, confidence: float
+) -> None:
     rows = [row for row in summary_rows(data, fit, facts) if row[0] not in ("read as", "warning")]
     warnings = facts.warnings + [text for _, text in rows if text.startswith("NOT CONVERGED")]
     pictures = [_image(plot.density_matrix(fit.rho), "Density matrix")]
@@ -87,7 +89,9 @@ def _verdict(data: Data, confidence: float) -> str:
     if len(data.dims) > _MOST_QUBITS:
         return "Entanglement was not tested at this size. Use jaxmlme verify with a witness."
     try:
-        verdict = verify_entanglement(data.measurement, data.counts, data.dims, confidence=confidence)
+        verdict = verify_entanglement(
+            data.measurement, data.counts, data.dims, confidence=confidence
+        )
     except ValueError as error:
         return f"Entanglement was not tested. {error}"
     detail = f" The negativity is at least {np.floor(1e4 * verdict.negativity) / 1e4:.4f}."
@@ -114,4 +118,8 @@ def _unmeasured(data: Data, facts: Facts, confidence: float) -> list[str]:
     except ValueError:  # probabilities in place of counts, which the verdict already explains
         return parts
     caption = f"Each interval holds {level_phrase(confidence)}, with nothing assumed."
-    return [*parts, _image(plot.bounds(result, labels), "Bounds on Pauli means"), _paragraph(caption)]
+    return [
+        *parts,
+        _image(plot.bounds(result, labels), "Bounds on Pauli means"),
+        _paragraph(caption),
+    ]

@@ -34,7 +34,10 @@ def _on_host(program: Program, constants: Any) -> RawSolution:
     program, constants = jax.tree.map(np.asarray, (program, constants))
     count, dim = len(constants), constants.shape[-1]
     x = np.full((count, len(program.start)), np.nan)
-    states, errors = np.tile(np.eye(dim, dtype=complex) / dim, (count, 1, 1)), np.full(count, np.inf)
+    states, errors = (
+        np.tile(np.eye(dim, dtype=complex) / dim, (count, 1, 1)),
+        np.full(count, np.inf),
+    )
     try:
         with _MODELLING:
             model = _Model(program)
@@ -101,10 +104,15 @@ class _Model:
             solver.update(b=b)
             found = solver.solve()
             x[i, self.active] = found.x[self.first_column :][: self.active.sum()]
-            dual[i][self.triangle] = np.array(found.z[self.first_row :][: len(self.scale)]) / self.scale
+            dual[i][self.triangle] = (
+                np.array(found.z[self.first_row :][: len(self.scale)]) / self.scale
+            )
             solved = str(found.status) in ("Solved", "AlmostSolved")
             gap = abs(found.obj_val - found.obj_val_dual)
             errors[i] = gap + found.r_dual if solved else np.inf
         dual += np.tril(dual, -1).swapaxes(1, 2)
-        real, imag = dual[:, :dim, :dim] + dual[:, dim:, dim:], dual[:, dim:, :dim] - dual[:, :dim, dim:]
+        real, imag = (
+            dual[:, :dim, :dim] + dual[:, dim:, dim:],
+            dual[:, dim:, :dim] - dual[:, :dim, dim:],
+        )
         return x, real + 1j * imag, errors

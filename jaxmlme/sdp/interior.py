@@ -136,7 +136,9 @@ class _Linearised(NamedTuple):
 def _linearise(program: Program, x: Variables, big_x: Blocks, mu: Scalar) -> _Linearised:
     likelihood, count = program.likelihood, len(x)
     if likelihood is None:
-        return _Linearised(program.linear, jnp.zeros((count, count)), jnp.zeros(count), lambda dy: dy)
+        return _Linearised(
+            program.linear, jnp.zeros((count, count)), jnp.zeros(count), lambda dy: dy
+        )
     f, gamma = likelihood.frequencies, likelihood.gamma(x)
     f, z = (jnp.pad(a, (1, count - 1 - len(f))) for a in (f, (f > 0) * likelihood.z(x)))
     inverse_z = (f > 0) / jnp.where(f > 0, z, 1.0)
