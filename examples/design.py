@@ -10,7 +10,8 @@ import jaxmlme as jm
 
 keys = jax.random.split(jax.random.key(0), 23)
 train, test = (
-    0.95 * jm.random.state(key, 4, rank=1, shape=(500,)) + 0.05 * np.eye(4) / 4 for key in keys[:2]
+    0.95 * jm.random.state(key, 4, rank=1, shape=(count,)) + 0.05 * np.eye(4) / 4
+    for key, count in zip(keys, (20_000, 2_000))
 )
 design = jm.design_povm(train, 8, key=keys[2])
 

@@ -14,20 +14,19 @@ from .certify.bootstrap import bootstrap
 from .certify.bounds import Bounds, bounds, fidelity_bounds
 from .certify.entanglement import Verdict, verify_entanglement
 from .certify.uniqueness import suggest_setting, uniqueness
-from .estimators.factored import Factored
 from .design.calibration import calibrate
 from .design.povm import design_povm
-from .io.study import run_study
+from .estimators.estimate import estimate
+from .estimators.factored import Factored
+from .estimators.method import Gibbs
 from .estimators.ml import MaximumLikelihood
 from .estimators.pattern import PatternSearch
+from .estimators.result import Fit
 from .estimators.sdp import SDP
 from .estimators.steepest import SteepestAscent
-from .likelihood.basis import operator_basis
-from .estimators.estimate import estimate
-from .estimators.method import Gibbs
-from .estimators.result import Fit
 from .io.load import load
 from .io.results import load_fit, save_fit
+from .io.study import run_study
 from .kernels import (
     conditional_entropy,
     entropy,
@@ -36,6 +35,7 @@ from .kernels import (
     purity,
     trace_distance,
 )
+from .likelihood.basis import operator_basis
 from .likelihood.certificates import gamma, gap, log_likelihood
 from .measurements import POVM, DisplacedParity, Homodyne, Pauli, Product, Projectors
 

@@ -156,17 +156,19 @@ def _for_counts(question: Question, shared: tuple, counts: Outcomes) -> Bounds:
         return (None, None) if a is None else a.reshape(2, *given.shape[:-2], *a.shape[1:])
 
     (low, high), (low_x, high_x) = halves(upper), halves(certificates)
+    low_state, high_state = halves(states)
     return Bounds(
         -low,
         high,
-        *halves(states),
+        low_state,
+        high_state,
         None if low_x is None else -low_x,
         high_x,
         converged=status == 0,
         status=status,
         misfit=evidence.misfit,
         confidence=question.confidence,
-    )  # type: ignore[misc]
+    )
 
 
 def over_ml_set(evidence: Evidence, observables: Matrices, solver: str) -> tuple[Any, ...]:
@@ -207,12 +209,13 @@ def at_confidence(
     observables = without_derivative(observables, "Pass confidence=None to differentiate bounds.")
     linear = linear_upper_bounds(evidence.problem, evidence.counts, observables, each_risk)
     spectra = jax.vmap(eigh)(observables)[0]
-    # Counts that no state explains can put an interval wholly outside the spectrum.
+    # Under a misfit the direct bound alone would overstate, so it is widened to the region's.
     direct = linear.applies & ~evidence.misfit
 
     def through_region(_: tuple) -> tuple[Array, Array, Array]:
         found = maximise(evidence.region(joint_risk), observables, solver)
-        upper = jnp.where(direct, linear.upper, found.bound)
+        wider = jnp.where(linear.applies, jnp.maximum(linear.upper, found.bound), found.bound)
+        upper = jnp.where(direct, linear.upper, wider)
         return upper, direct | found.solved, jnp.array(True)
 
     # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member needs it.

@@ -98,7 +98,8 @@ def _extent(region: MLSet, solver: str) -> tuple[Scalar, Scalar, Bool[Array, ""]
 
 
 def _uniqueness(question: Question, measurement: Measurement, counts: Outcomes) -> Uniqueness:
-    evidence = gather(*without_derivative((measurement, counts), _NO_DERIVATIVE), question)
+    measurement, counts = without_derivative((measurement, counts), _NO_DERIVATIVE)
+    evidence = gather(measurement, counts, question)
     region = evidence.ml_set()
     width, bound, solved = _extent(region, question.solver)
     status = first_failure((evidence.status != 0, evidence.status), (~solved, Status.SDP_FAILED))

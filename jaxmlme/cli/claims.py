@@ -79,7 +79,7 @@ def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
 
 
 def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
-    """α − |ψ><ψ|, with α the largest overlap of ψ with a state that is a product across some cut."""
+    """α − |ψ><ψ|, with α the largest overlap of ψ with a product across any cut."""
     dims = as_dims(dims, len(projector))
     ket = np.linalg.eigh(projector)[1][:, -1].reshape(dims)
     alpha = max(

@@ -27,10 +27,10 @@ def design_povm(
     outcomes: int,
     *,
     key: PRNGKeyArray | None = None,
-    steps: int = 300,
+    steps: int = 400,
     batch_size: int = 64,
-    learning_rate: float = 0.03,
-    regularisation: float = 1e-3,
+    learning_rate: float = 0.1,
+    regularisation: float = 1e-4,
 ) -> Design:
     """Find rank-one outcomes from whose exact probabilities `states` are best reconstructed.
 

@@ -20,8 +20,9 @@ from .method import Method, Solution
 from .ml import misfit
 from .newton import gibbs_state
 
-_FIRST_ROUND, _LAST_ROUND = 20, 60  # L-BFGS steps between changes of rank
-_FLAT = 1e-5  # eigenvalues of G − R below this belong to the ML set's face
+# L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
+_FIRST_ROUND, _ROUND, _STEADY_ROUND = 20, 60, 500
+_STILL = 1e-9
 
 
 class _Split(NamedTuple):
@@ -39,15 +40,21 @@ class _Split(NamedTuple):
 class _Round(NamedTuple):
     sigma: Matrix
     gap: Scalar
+    moved: Scalar  # how far the round moved σ
+    rank: Int[Array, ""]
     length: Int[Array, ""]
     steps: Int[Array, ""]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factored(Method):
-    """For large systems: it needs only a few D × D matrices. `tolerance` is the gap to reach."""
+    """For large systems: it needs only a few D × D matrices.
 
-    tolerance: float = 1e-8
+    By default it runs until the state stops moving. With a `tolerance` it stops at that gap, which
+    is sooner, but leaves the state less exact along directions that the data barely see.
+    """
+
+    tolerance: float | None = None
     max_steps: int = 20_000
 
     _name = "factored"
@@ -55,21 +62,26 @@ class Factored(Method):
     _gamma_tolerance = 1e-5
 
     def __post_init__(self) -> None:
-        require_positive(self.tolerance, "tolerance")
+        if self.tolerance is not None:
+            require_positive(self.tolerance, "tolerance")
         require_whole(self.max_steps, "max_steps")
 
     @property
     def _gap_tolerance(self) -> float:  # type: ignore[override]
-        return self.tolerance
+        return self.tolerance or Method._gap_tolerance
 
     def _work_bytes(self, measurement: Measurement) -> float:
         return matrix_free_bytes(measurement)
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
         budget = jnp.where(skip, 0, self.max_steps)
-        likely = _maximise_likelihood(problem, self.tolerance / 3, budget)
+        goal = self._gap_tolerance
+        stillness = _STILL if self.tolerance is None else jnp.inf
+        likely = _maximise_likelihood(problem, goal / 3, stillness, budget)
         split = _split(problem, likely.sigma)
-        rho, face = hermitian_part(likely.sigma / trace(likely.sigma)), split.slack < _FLAT
+        rho = hermitian_part(likely.sigma / trace(likely.sigma))
+        # The face is the kernel of G − R, as far as the gap and rounding can tell.
+        face = split.slack < jnp.clip(1e3 * likely.gap, 1e-9, 1e-4) + 1e-14 / split.eta
         fills_face = jnp.all(~face | (split.values > SUPPORT))
 
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
@@ -77,9 +89,7 @@ class Factored(Method):
             rho, _, steps, entropic, _ = carry
             rho, more = lax.cond(
                 entropic,
-                lambda: _maximise_entropy(
-                    problem, rho, split.basis, face, self.tolerance, budget - steps
-                ),
+                lambda: _maximise_entropy(problem, rho, split.basis, face, goal, budget - steps),
                 lambda: (rho, jnp.int32(0)),
             )
             certificate = certify_matrix_free(problem, rho)
@@ -90,8 +100,7 @@ class Factored(Method):
         plainly_wide = face.sum() ** 2 > problem.observed.sum()
         first = (rho, unknown, likely.steps, plainly_wide | ~fills_face, skip)
         rho, certificate, steps, _, _ = lax.while_loop(lambda carry: ~carry[4], attempt, first)
-        exhausted = (steps >= self.max_steps) & ~(certificate.gap <= self.tolerance)
-        status = first_failure((exhausted, Status.BUDGET_EXHAUSTED))
+        status = first_failure((steps >= self.max_steps, Status.BUDGET_EXHAUSTED))
         return Solution(rho, status, steps, certificate=certificate)
 
 
@@ -108,7 +117,11 @@ def step_scales(weights: Spectrum, slack: Spectrum, floor: Scalar | float) -> Fl
     return lax.rsqrt(weights + slack[:, None] + floor)
 
 
-def _maximise_likelihood(problem: Problem, tolerance: float, budget: Int[Array, ""]) -> _Round:
+def _maximise_likelihood(
+    problem: Problem, tolerance: float, stillness: float, budget: Int[Array, ""]
+) -> _Round:
+    memory = 5 if problem.dim > 64 else 30  # of L-BFGS; each entry is as large as T
+
     def one_round(last: _Round) -> _Round:
         # A projected gradient step drops spent directions and adds new ones, which sets the rank.
         split = _split(problem, last.sigma)
@@ -135,19 +148,30 @@ def _maximise_likelihood(problem: Problem, tolerance: float, budget: Int[Array, 
                 jnp.minimum(last.length, budget - last.steps),
             )
             x, _, steps = lbfgs(
-                evaluate, origin, tolerance=tolerance / 30, max_steps=allowed, memory=5
+                evaluate,
+                origin,
+                tolerance=min(tolerance / 30, stillness * 1e-4),
+                max_steps=allowed,
+                memory=memory,
             )
             factor = factor_at(x)
             return factor @ dagger(factor), steps
 
         adjoint_basis = dagger(split.basis)
-        sigma, steps = by_rank(jnp.sum(weights > 0), problem.dim, descend)
+        rank = jnp.sum(weights > 0)
+        sigma, steps = by_rank(rank, problem.dim, descend)
         gap = gap_of(problem, sigma / trace(sigma))
-        return _Round(sigma, gap, jnp.minimum(2 * last.length, _LAST_ROUND), last.steps + steps + 1)
+        length = jnp.minimum(2 * last.length, jnp.where(rank == last.rank, _STEADY_ROUND, _ROUND))
+        moved = jnp.linalg.norm(sigma - last.sigma)
+        return _Round(sigma, gap, moved, rank, length, last.steps + steps + 1)
+
+    def running(last: _Round) -> Bool[Array, ""]:
+        return ((last.gap > tolerance) | (last.moved > stillness)) & (last.steps < budget)
 
     mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim
-    first = _Round(mixed, jnp.float64(1.0), jnp.int32(_FIRST_ROUND), jnp.int32(0))
-    return lax.while_loop(lambda r: (r.gap > tolerance) & (r.steps < budget), one_round, first)
+    one = jnp.float64(1.0)
+    first = _Round(mixed, one, one, jnp.array(0, int), jnp.int32(_FIRST_ROUND), jnp.int32(0))
+    return lax.while_loop(running, one_round, first)
 
 
 def _maximise_entropy(
@@ -176,7 +200,7 @@ def _maximise_entropy(
 
         origin = jnp.zeros_like(problem.frequencies)
         u, _, steps = lbfgs(
-            evaluate, origin, tolerance=tolerance / 100, max_steps=budget, memory=40
+            evaluate, origin, tolerance=tolerance / 1e3, max_steps=budget, memory=40
         )
         return hermitian_part(
             constraints.columns @ gibbs(u)[1] @ dagger(constraints.columns)

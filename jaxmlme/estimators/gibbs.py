@@ -166,7 +166,8 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     restart = walk.shortcut & ~done & (hopeless | (walk.steps >= _SHORTCUT_STEPS))
     broken = ~restart & ~accepted & ((walk.length < 1e-12) | ~jnp.isfinite(local.decrement))
     return _Walk(
-        *select(restart, (_start(problem, regularisation), _maximally_mixed(problem.dim)), moved),
+        point=select(restart, _start(problem, regularisation), moved[0]),
+        state=select(restart, _maximally_mixed(problem.dim), moved[1]),
         local=local,
         length=jnp.where(accepted | restart, 1.0, walk.length / 2),
         last_drift=jnp.where(

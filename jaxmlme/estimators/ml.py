@@ -21,7 +21,7 @@ Factor = Complex[Array, "d r"]
 def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
     """Σ p_j − f_j − f_j log(p_j/f_j) and its gradient G − R, for σ of any trace.
 
-    Its minimum is KL(f ‖ p), at tr(σG) = 1. Each term is small there, so little is lost to rounding.
+    Its minimum is KL(f ‖ p), at tr(σG) = 1. Each term is small there, which limits rounding.
     """
     f, p = problem.frequencies, problem.probabilities(sigma)
     excess = (p - f) / jnp.where(problem.observed, f, 1.0)

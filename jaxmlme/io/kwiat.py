@@ -137,8 +137,8 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
     ]
     if not layouts:
         raise ValueError(
-            f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. A row "
-            f"has the time, singles, counts and amplitudes of at most {_MAX_QUBITS} qubits."
+            f"`tomo_input` has shape {rows.shape}, which does not fit NQubits and NDetectors. "
+            f"A row has the time, singles, counts and amplitudes of at most {_MAX_QUBITS} qubits."
         )
     (n, detectors), each = layouts[0], layouts[0][1] ** layouts[0][0]
     times, singles, counts = np.split(_array(rows[:, : -2 * n], "tomo_input"), [1, -each], axis=1)

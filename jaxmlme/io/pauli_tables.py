@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     where: str  # for messages, such as "Line 4"
     setting: str
     outcome: str
-    count: float
+    shots: float
 
 
 def pauli_matrix(label: str) -> Complex[np.ndarray, "d d"]:
@@ -63,7 +63,7 @@ def pauli_data(tallies: list[Tally], conventions: Conventions, kind: str) -> Dat
     """Add up repeated rows. An outcome that is left out of its setting never occurred."""
     labels, places = _places(tallies, conventions)
     measurement = Pauli(labels, readout=conventions.use("readout"))
-    counts = np.bincount(places, [tally.count for tally in tallies], measurement.outcomes)
+    counts = np.bincount(places, [tally.shots for tally in tallies], measurement.outcomes)
     order = "in the same order" if conventions.bit_order == "same" else "in reverse"
     notes = [kind, f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1"]
     notes += ["readout errors are in the operators"] * (conventions.readout is not None)

@@ -21,7 +21,7 @@ def is_tall(measurement: Measurement) -> bool:
 
 
 def is_tiny(measurement: Measurement) -> bool:
-    """Whether a Newton step costs less than calling its operations, so members should share calls."""
+    """Whether a step's arithmetic costs less than its calls, so members should share calls."""
     return measurement.dim <= 4 and measurement.outcomes <= 64
 
 

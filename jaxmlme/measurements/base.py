@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ..base.checks import as_numbers, is_traced
+from ..base.checks import GIB, as_numbers, is_traced, memory_limit
 from ..base.linalg import Matrix, hermitian_part
 
 Outcomes = Float[Array, " m"]
@@ -151,8 +151,10 @@ class Measurement(ABC):
         rows = self._generators(basis) * roots.ravel()
         return self._mix(self._mix(rows @ rows.T).T)
 
-    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int:
-        """The number of linearly independent outcomes among those marked."""
+    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
+        """The number of linearly independent outcomes among those marked, if affordable."""
+        if 48 * self.outcomes * self.dim**2 > min(2 * GIB, memory_limit()):
+            return None
         rows = np.asarray(_packed_operators(self))[used]
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         return int(np.linalg.matrix_rank(rows, rtol=1e-9))

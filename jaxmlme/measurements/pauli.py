@@ -121,8 +121,8 @@ class Pauli(Measurement):
         x, z, _ = self._strings.tables
         return self._mix(jnp.asarray(self.dim * ((x | z) == 0), float)[:, None])[:, 0]
 
-    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int:
-        if self.readout is not None and (np.abs(np.linalg.det(self.readout)) < 1e-12).any():
+    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
+        if self.readout is not None and np.max(np.linalg.cond(self.readout)) > 1e9:
             return super()._span_dimension(used)
         return len(np.unique(self._strings.tables[2][used]))
 

@@ -88,7 +88,7 @@ def search(
             closer = points[best] + shrinkage * (points - points[best])
             return _Simplex(closer, jax.vmap(evaluate)(closer), moved.evaluations + size), ~carry[1]
 
-        # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member shrinks.
+        # This runs at most once. Unlike a cond, it is skipped under vmap if no member shrinks.
         return lax.while_loop(lambda carry: ~carry[1], shrink, (moved, improved))[0]
 
     points = jnp.vstack([start, start + jnp.diag(edges)])

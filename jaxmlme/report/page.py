@@ -100,11 +100,13 @@ def _verdict(data: Data, confidence: float) -> str:
 
 
 def _unmeasured(data: Data, facts: Facts, confidence: float) -> list[str]:
+    if facts.measured_directions is None:
+        return [_paragraph("There are too many directions to count.")]
     missing = facts.dim**2 - facts.measured_directions
     parts = [
         _paragraph(
-            f"{missing} of the {facts.dim**2} operator directions were not measured. Along them the "
-            "estimate is the most mixed state that the data allow, which is a choice, not a finding."
+            f"{missing} of the {facts.dim**2} operator directions were not measured. Along them "
+            "the estimate is the most mixed state that the data allow: a choice, not a finding."
             if missing
             else f"Nothing: the outcomes span all {facts.dim**2} operator directions."
         )

@@ -11,8 +11,8 @@ from ..io.data import Data
 class Facts(NamedTuple):
     dim: int
     counts: float
-    measured_directions: int  # of D²
-    degrees_of_freedom: int
+    measured_directions: int | None  # of D²; None if too many to count
+    degrees_of_freedom: int | None
     purity: float
     warnings: list[str]
 
@@ -27,26 +27,31 @@ def describe(data: Data, fit: Fit) -> Facts:
         dim=measurement.dim,
         counts=float(data.counts.sum()),
         measured_directions=directions,
-        degrees_of_freedom=int(free - (directions - 1)),
+        degrees_of_freedom=None if directions is None else int(free - (directions - 1)),
         purity=float(np.sum(np.abs(np.asarray(fit.rho)) ** 2)),
         warnings=[warning for warning in warnings if warning],
     )
 
 
 def summary_rows(data: Data, fit: Fit, facts: Facts) -> list[tuple[str, str]]:
-    measurement, unmeasured = data.measurement, facts.dim**2 - facts.measured_directions
+    measurement = data.measurement
     settings = measurement._grouping.count
     layout = f"{measurement.outcomes} outcomes of {settings} setting" + "s" * (settings > 1)
-    rest = f"{unmeasured} unmeasured, filled by maximum entropy" if unmeasured else "complete"
+    measured = "too many directions to count"
+    if facts.measured_directions is not None:
+        missing = facts.dim**2 - facts.measured_directions
+        rest = f"{missing} unmeasured, filled by maximum entropy" if missing else "complete"
+        measured = f"{facts.measured_directions} of {facts.dim**2} directions ({rest})"
     rows = [
         ("read as", "; ".join(data.notes)),
         ("dimension", f"{facts.dim}" + (f" ({len(data.dims)}-qubit state)" if data.dims else "")),
         ("counts", f"{facts.counts:.10g} in {layout}"),
-        ("measured", f"{facts.measured_directions} of {facts.dim**2} directions ({rest})"),
+        ("measured", measured),
         *state_rows(fit),
     ]
     if np.isfinite(deviance := float(fit.deviance)):
-        goodness = f"deviance {deviance:.1f} on {facts.degrees_of_freedom} degrees of freedom"
-        rows.append(("fit", goodness))
+        free = facts.degrees_of_freedom
+        against = "" if free is None else f" on {free} degrees of freedom"
+        rows.append(("fit", f"deviance {deviance:.1f}{against}"))
     rows += certificate_rows(fit)
     return rows + [("warning", w) for w in facts.warnings if w != MISFIT_WARNING]
