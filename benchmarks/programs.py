@@ -110,7 +110,7 @@ def main() -> None:
     args = arguments(__doc__, only={"choices": ["bounds", "verdicts", "simplex"]})
     header("job", "each", "compile", "peer, each", "ratio", "difference", "peak memory")
     if args.only in (None, "bounds"):
-        for sizes in [(2, 16, 4)] if args.quick else [(2, 256, 128), (3, 256, 16), (4, 256, 3)]:
+        for sizes in [(2, 16, 4)] if args.quick else [(2, 256, 128), (3, 256, 16), (4, 256, 2)]:
             in_fresh_process("benchmarks.programs", f"bounds{sizes}")
     if args.only in (None, "verdicts"):
         verdicts(8 if args.quick else 2048)

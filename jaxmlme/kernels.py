@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .base.checks import as_numbers, require_hermitian
+from .base.lapack import cholesky_inverse
 from .base.linalg import (
     EPS,
     Matrix,
@@ -21,6 +23,7 @@ from .base.linalg import (
     hermitian_part,
     inner,
     pack,
+    trace,
 )
 
 States = Complex[ArrayLike, "*batch d d"]
@@ -117,9 +120,36 @@ def _entropy_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scala
     return entropy_of(*primals), inner(compose(slopes, vectors), tangents[0])
 
 
+@jax.custom_jvp
 def conditional_entropy_of(rho: Matrix) -> Scalar:
-    shifted = jax.lax.stop_gradient(rho) + 1e-13 * jnp.eye(len(rho))
-    return jnp.where(jnp.isfinite(cholesky(shifted).real).all(), entropy_of(rho), OUTSIDE)
+    shifted = rho + 1e-14 * jnp.eye(len(rho))
+    if len(rho) > 4:
+        factor, value = cholesky(shifted), entropy_of(rho)
+    else:
+        shifted = jnp.eye(4, dtype=complex).at[: len(rho), : len(rho)].set(shifted)
+        factor, inverse = cholesky_inverse(shifted)
+        value = _small_entropy(shifted, factor, inverse)
+    return jnp.where(jnp.isfinite(factor[-1, -1].real), value, OUTSIDE)
+
+
+@conditional_entropy_of.defjvp
+def _conditional_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
+    value = conditional_entropy_of(*primals)
+    return value, (value != OUTSIDE) * _entropy_jvp(primals, tangents)[1]
+
+
+def _small_entropy(rho: Matrix, factor: Matrix, inverse: Matrix) -> Scalar:
+    """−Σ r log r = ∫ Σ r/(r + s) − r/(1 + s) ds, at a fraction of the cost of diagonalising.
+
+    For a 4 × 4 matrix the Cholesky factor gives det(ρ + s) = s⁴ + e₁s³ + e₂s² + e₃s + e₄, so the
+    integrand is rational. In log s the trapezoid rule is exact to rounding.
+    """
+    e1, e4 = trace(rho), jnp.prod(jnp.diagonal(factor).real) ** 2
+    e2, e3 = (e1**2 - inner(rho, rho)) / 2, e4 * inner(inverse, inverse)
+    s = np.exp(np.arange(-38, 38, 0.5))
+    numerator = ((e1 + 2 * e2 - e1**2) * s + (2 - e1) * e2 + 3 * e3) * s + (3 - e1) * e3 + 4 * e4
+    determinant = (((s + e1) * s + e2) * s + e3) * s + e4
+    return ((numerator * s + (4 - e1) * e4) / determinant) @ (0.5 * s / (1 + s))
 
 
 def _root_fidelity(rho: Matrix, sigma: Matrix) -> tuple[Scalar, Matrix]:

@@ -28,6 +28,14 @@ def test_conditional_entropy_rejects_what_is_not_positive():
     assert np.allclose(jax.jit(jax.vmap(jm.conditional_entropy))(matrices), [np.log(2), 0, -1])
 
 
+@pytest.mark.parametrize("dim", [2, 3, 4, 5])
+def test_conditional_entropy_is_the_entropy_of_every_state(dim):
+    rng = np.random.default_rng(dim)
+    states = [random_state(rng, dim, rank) for rank in range(1, dim + 1) for _ in range(20)]
+    states = np.array([*states, np.eye(dim) / dim])
+    assert np.allclose(jm.conditional_entropy(states), jm.entropy(states), rtol=0, atol=1e-11)
+
+
 def test_gram_eigenvalue():
     overlap = np.trace(RHO @ SIGMA).real / np.sqrt(jm.purity(RHO) * jm.purity(SIGMA))
     assert np.isclose(jm.gram_eigenvalue(np.array([RHO, SIGMA])), 1 - overlap)
@@ -59,6 +67,7 @@ def test_gamma_is_the_unmeasured_part_of_the_logarithm():
     "function",
     [
         jm.entropy,
+        jm.conditional_entropy,
         jm.purity,
         lambda rho: jm.fidelity(rho, SIGMA),
         lambda rho: jm.fidelity(PURE, rho),

@@ -14,10 +14,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import transforms
+from .blas import serial_blas
 from .checks import GIB, is_traced, memory_limit, require_memory
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
 
+_BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 
@@ -34,7 +36,10 @@ def run(
 ) -> Any:
     """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
     if not shape:
-        return _one(core, options, shared, members)
+        if not _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] or is_traced(shared, members):
+            return _one(core, options, shared, members)
+        with serial_blas():
+            return jax.block_until_ready(_one(core, options, shared, members))
     size = math.prod(shape)
     require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
     flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[len(shape) :]), members)
@@ -128,7 +133,8 @@ def _threaded(
     starts = range(0, size, chunk)
     pool = ThreadPoolExecutor(workers)
     try:
-        parts = list(progress(pool.map(solve, starts), len(starts), "jaxmlme"))
+        with serial_blas():
+            parts = list(progress(pool.map(solve, starts), len(starts), "jaxmlme"))
     finally:
         pool.shutdown(cancel_futures=True)
 

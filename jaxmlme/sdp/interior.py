@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..base.lapack import cholesky_inverse
+from ..base.lapack import cholesky, cholesky_inverse, cholesky_solve
 from ..base.linalg import (
     Scalar,
     dagger,
     eigh,
     hermitian_part,
     inner,
-    lowest_eigenvalue,
     product,
 )
 from ..base.transforms import select
@@ -41,7 +40,7 @@ class _Iterate(NamedTuple):
 
 def solve(program: Program, constants: Complex[Array, "k b d d"]) -> RawSolution:
     """Solve for each constant. Small problems run together, which spreads the cost of each call."""
-    together = min(len(constants), max(1, 2**14 // program.linear.size))
+    together = min(len(constants), max(1, 2**16 // program.linear.size), 64)
     while len(constants) % together:
         together -= 1
     if together == len(constants):
@@ -64,37 +63,42 @@ def _solve(program: Program, constant: Blocks) -> RawSolution:
         # Schur complement: M_ij = Re tr(J_i X J_j S⁻¹), as a Gram matrix.
         roots, inverse_roots = jax.vmap(jax.vmap(cholesky_inverse))(jnp.stack([big_x, big_s]))
         s_inverse = product(dagger(inverse_roots[1]), inverse_roots[1])
-        scaled = product(product(inverse_roots[1], jacobian), roots[0]).reshape(count, -1)
-        scaled = jnp.concatenate([scaled.real, scaled.imag], axis=1)
-        schur = scaled @ scaled.T + curvature
+        parts = _parts(jacobian)
+        schur = _scaled_gram(inverse_roots[1], parts, roots[0]) + curvature
         schur += jnp.diag(jnp.where(program.active, 1e-15 * jnp.diag(schur), 1.0))
-        half = cholesky_inverse(schur)[1]
+        factor, rows = cholesky(schur), parts.reshape(count, -1)
 
         def direction(target: Scalar, correction: Blocks) -> tuple[Variables, Blocks, Blocks]:
             aim = target * s_inverse - product(product(big_x, residual) + correction, s_inverse)
-            rhs = inner(jacobian, aim).sum(axis=1) + target * pull - cost
-            dy = (half @ rhs) @ half
-            d_s = combine(dy, jacobian)
+            rhs = rows @ _parts(aim).ravel() + target * pull - cost
+            dy = cholesky_solve(factor, rhs[:, None])[:, 0]
+            d_s = lax.complex(*jnp.split((dy @ rows).reshape(parts.shape[1:]), 2, axis=-1))
             d_x = hermitian_part(aim - product(product(big_x, d_s), s_inverse)) - big_x
             return to_variables(dy), d_x, d_s + residual
 
-        def reach(dx: Variables, d_x: Blocks, d_s: Blocks) -> Float[Array, " 2"]:
-            """1/(the longest step that keeps X, and S and z, positive)."""
-            relative = product(product(inverse_roots, jnp.stack([d_x, d_s])), dagger(inverse_roots))
-            shrink = -jax.vmap(jax.vmap(lowest_eigenvalue))(relative).min(axis=1)
+        def relative(change: Blocks, inverse_root: Blocks) -> Float[Array, "b d"]:
+            return eigh(product(product(inverse_root, change), dagger(inverse_root)))[0]
+
+        def lengths(dx: Variables, rates: tuple[Array, Array], margin: Scalar | float) -> Array:
+            """The primal and dual step lengths, from the rates at which X and S change."""
+            shrink = -jnp.stack([rate.min() for rate in rates])
             if likelihood is not None:
                 falling = jnp.max(1 - likelihood.z(x + dx) / likelihood.z(x))
                 shrink = jnp.full(2, jnp.maximum(shrink.max(), _Z_MARGIN * falling))
-            return shrink
+            return 1 / jnp.maximum(shrink / margin, 1.0)
 
+        # Predictor. It has X⁻¹dX ≈ −1 − dS S⁻¹, which saves diagonalising dX.
         dx, d_x, d_s = direction(jnp.float64(0.0), jnp.zeros_like(big_x))
-        length = 1 / jnp.maximum(reach(dx, d_x, d_s), 1.0)
+        rate = relative(d_s, inverse_roots[1])
+        length = lengths(dx, (-1 - rate, rate), 1.0)
         progress = inner(big_x + length[0] * d_x, big_s + length[1] * d_s).sum()
         centring = jnp.clip(progress / inner(big_x, big_s).sum(), 0.0, 1.0) ** 2
+
+        # Corrector.
         target = jnp.clip(1e-3 * error, centring * mu, mu)  # μ must not outrun feasibility
         dx, d_x, d_s = direction(target, product(d_x, d_s))
-        margin = 0.9 + 0.09 * length.min()
-        length = 1 / jnp.maximum(reach(dx, d_x, d_s) / margin, 1.0)
+        rates = relative(jnp.stack([d_x, d_s]), inverse_roots)
+        length = lengths(dx, (rates[0], rates[1]), 0.9 + 0.09 * length.min())
 
         x, big_x, big_s = x + length[1] * dx, big_x + length[0] * d_x, big_s + length[1] * d_s
         return _Iterate(x, big_x, big_s, best, ~jnp.isfinite(error), it.steps + 1)
@@ -108,6 +112,26 @@ def _solve(program: Program, constant: Blocks) -> RawSolution:
     unknown = RawSolution(x, big_x[0], jnp.float64(jnp.inf))
     first = _Iterate(x, big_x, program.blocks(constant, x), unknown, jnp.array(False), jnp.int32(0))
     return lax.while_loop(running, step, first).best
+
+
+def _parts(a: Complex[Array, "*batch d d"]) -> Float[Array, "*batch d 2*d"]:
+    return jnp.concatenate([a.real, a.imag], axis=-1)
+
+
+def _scaled_gram(
+    left: Blocks, parts: Float[Array, "n b d 2*d"], right: Blocks
+) -> Float[Array, "n n"]:
+    """The real Gram matrix of left·J_i·right. XLA's real products are several times faster."""
+
+    def acting(a: Blocks) -> Float[Array, "b 2*d 2*d"]:
+        return jnp.concatenate([_parts(a), _parts(1j * a)], axis=-2)
+
+    count, blocks, dim, _ = parts.shape
+    half = parts.swapaxes(0, 1).reshape(blocks, count * dim, 2 * dim) @ acting(right)
+    half = half.reshape(blocks, count, dim, 2, dim).swapaxes(2, 4).reshape(blocks, count * dim, -1)
+    rows = (half @ acting(left.swapaxes(1, 2))).reshape(blocks, count, -1)
+    rows = rows.swapaxes(0, 1).reshape(count, -1)
+    return rows @ rows.T
 
 
 def _error(program: Program, x: Variables, big_x: Blocks, big_s: Blocks) -> Scalar:

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..base.linalg import Matrix, Scalar, eigh
 
-ACCURACY = 1e-7  # for an objective of norm 1; a less accurate solution counts as failed
+# For an objective of norm 1, a less accurate solution counts as failed. Clarabel stalls near 1e-7.
+ACCURACY = 5e-7
 
 Blocks = Complex[Array, "b d d"]
 Variables = Float[Array, " n"]
