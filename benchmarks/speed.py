@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import numpy as np
 
 import jaxmlme as jm
@@ -40,7 +41,7 @@ def time_peer(peer: Callable[..., np.ndarray], cases: list[Case]) -> tuple[float
 def compare(build: Callable[[int, int], Case], dims: list[int], seeds: int, rate: float) -> None:
     header(
         f"D ({build.__name__})",
-        *("jaxmlme", "error", "compile", "of product rate"),
+        *("jaxmlme", "error", "compile", "memory", "of product rate"),
         *("QICS", "error", "ratio", "cvxpy", "error", "RρR", "error"),
     )
     cvxpy_seconds = 0.0
@@ -57,10 +58,21 @@ def compare(build: Callable[[int, int], Case], dims: list[int], seeds: int, rate
         if 30 * cvxpy_seconds < _PATIENCE:  # doubling D costs it more than a factor of 30
             cvxpy_seconds, cvxpy_error = time_peer(peers.cvxpy_mlme, cases[:1])
             cvxpy = (duration(cvxpy_seconds), cvxpy_error)
-        plain = time_peer(peers.rrr, cases[:1])
-        compiling = ours[0].first - ours[0].seconds
+        rho, plain_seconds = once(partial(peers.rrr, *cases[0][:2]))
+        plain = (plain_seconds, float(trace_distance(rho, cases[0].answer)))
+        extra = ours[0].first - ours[0].seconds
+        compiling = f"{extra:.0f} s" if extra > 0.5 else "reused"
+        program = jax.jit(jm.estimate).lower(jm.POVM(cases[0].operators), cases[0].counts).compile()
+        memory = program.memory_analysis().temp_size_in_bytes
         row(
-            *(dim, duration(seconds), float(error), f"{compiling:.1f} s", f"{share:.0%}"),
+            *(
+                dim,
+                duration(seconds),
+                float(error),
+                compiling,
+                f"{memory / 2**20:.2g} MiB",
+                f"{share:.0%}",
+            ),
             *(duration(qics[0]), qics[1], f"{qics[0] / seconds:.0f}", *cvxpy),
             *(duration(plain[0]), plain[1]),
         )
@@ -70,7 +82,9 @@ def main() -> None:
     quick, rate = arguments(__doc__).quick, product_rate()
     print(f"Matrix products run at {rate / 1e9:.0f} Gflop/s. RρR solves ML only, not MLME.")
     for build in [problems.full_rank] + [problems.rank_deficient] * (not quick):
-        compare(build, [2] if quick else [4, 8, 16, 32], 1 if quick else 3, rate)
+        compare(
+            build, [2] if quick else [4, 8, 16, 32], 3 if build is problems.full_rank else 1, rate
+        )
 
 
 if __name__ == "__main__":

@@ -34,9 +34,10 @@ def parse_npz(archive: zipfile.ZipFile, *, limit: float = MAX_ARCHIVE) -> dict[s
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     require_size(sum(member.file_size for member in members), limit, "The unpacked archive")
     try:
-        return {m.filename[:-4]: parse_npy(archive.read(m), m.filename[:-4]) for m in members}
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        contents = {member.filename[:-4]: archive.read(member) for member in members}
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
         raise ValueError(f"The archive is damaged ({error}). Save it again.") from None
+    return {name: parse_npy(contents.pop(name), name) for name in list(contents)}
 
 
 def read_npz(archive: zipfile.ZipFile) -> Data:

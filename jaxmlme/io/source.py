@@ -35,7 +35,7 @@ def open_archive(content: bytes | Path) -> zipfile.ZipFile:
         return zipfile.ZipFile(io.BytesIO(content) if isinstance(content, bytes) else content)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ValueError(f"Cannot read the file: {error.strerror}. Check the path.") from error
-    except (zipfile.BadZipFile, NotImplementedError, OSError) as error:
+    except (zipfile.BadZipFile, NotImplementedError, OSError, ValueError) as error:
         raise ValueError("The archive is damaged or cut short. Save it again.") from error
 
 

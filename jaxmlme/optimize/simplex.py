@@ -62,6 +62,9 @@ def search(
         height = simplex.values - simplex.values[best]
         return jnp.all(~used | ((width <= tolerances[0]) & (height <= tolerances[1])))
 
+    def running(simplex: _Simplex) -> Bool[Array, ""]:
+        return ~collapsed(simplex) & (simplex.evaluations < budget)
+
     def step(simplex: _Simplex) -> _Simplex:
         points, values, evaluations = simplex
         best, ranked = best_of(simplex), jnp.where(used, values, -jnp.inf)
@@ -89,14 +92,11 @@ def search(
             return _Simplex(closer, jax.vmap(evaluate)(closer), moved.evaluations + size), ~carry[1]
 
         # This runs at most once. Unlike a cond, it is skipped under vmap if no member shrinks.
-        return lax.while_loop(lambda carry: ~carry[1], shrink, (moved, improved))[0]
+        skip = improved | ~running(simplex)
+        return lax.while_loop(lambda carry: ~carry[1], shrink, (moved, skip))[0]
 
     points = jnp.vstack([start, start + jnp.diag(edges)])
-    simplex = lax.while_loop(
-        lambda simplex: ~collapsed(simplex) & (simplex.evaluations < budget),
-        step,
-        _Simplex(points, jax.vmap(evaluate)(points), size + 1),
-    )
+    simplex = lax.while_loop(running, step, _Simplex(points, jax.vmap(evaluate)(points), size + 1))
     best = best_of(simplex)
     return Minimum(
         simplex.points[best], simplex.values[best], simplex.evaluations, collapsed(simplex)
