@@ -12,7 +12,7 @@ from .common import arguments, header, percent, row
 
 def main() -> None:
     args = arguments(__doc__, out={"default": "docs/images/figure1.png"})
-    numbers, count = ([9], 3) if args.quick else ([1, 2, 3, 5, 7, 8, 9, 12], 100)
+    numbers, count = ([9], 1) if args.quick else ([1, 2, 3, 5, 7, 8, 9, 12], 100)
     keys = jax.random.split(jax.random.key(0), 3)
     m = jm.random.povm(keys[0], 4, 8, rank=1)
     p = m.probabilities(jm.random.state(keys[1], 4, rank=1, shape=(count,)))

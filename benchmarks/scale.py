@@ -50,7 +50,7 @@ def six_ions(kind: str) -> None:
     m, counts = jm.load(DATA / "ions-3q-6q/6q_mixture.csv")
     if kind == "dense":
         m = jm.POVM(unpack(m._packed(np.eye(64, dtype=complex))), m.settings)
-    method = "factored" if kind == "factored" else "auto"
+    method = "auto" if kind == "default" else "gibbs"
     fit, seconds, compiling = compiled(partial(jm.estimate, method=method), m, counts)
     error = trace_distance(fit.rho, np.load(DATA / "ions-3q-6q/6q_mixture_rho_mlme_recomputed.npy"))
     report(f"six ions, {kind}", fit, seconds, compiling, f"distance {error:.0e}", "")
@@ -114,7 +114,7 @@ def start_up() -> None:
 
 JOBS = {
     "batch": ["batch(10_000, 100_000)"],
-    "ions": ["six_ions('Pauli')", "six_ions('dense')", "six_ions('factored')", "six_ion_witness()"],
+    "ions": ["six_ions('default')", "six_ions('gibbs')", "six_ions('dense')", "six_ion_witness()"],
     "eight": ["qubits(8, 50, 1e-7)", "qubits(8, 20, None)"],
     "ten": ["qubits(10, 100, 1e-6)"],
     "homodyne": ["homodyne(25_000)", "homodyne(100_000)"],

@@ -5,6 +5,7 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.problems import KNOWN_ANSWERS, trace_distance
+from jaxmlme.estimators import auto
 from jaxmlme.estimators.choice import choose
 
 
@@ -36,6 +37,13 @@ def test_seven_qubits_go_matrix_free_and_find_a_planted_state():
 
 def test_auto_keeps_small_problems_on_the_gibbs_path():
     assert isinstance(choose("auto", jm.Pauli(["XYZ"])), jm.Gibbs)
+
+
+def test_the_middle_range_falls_back_on_the_gibbs_path(monkeypatch):
+    monkeypatch.setattr(auto, "_TRIAL", jm.Factored(max_steps=2))
+    case = problems.full_rank(0, 2)
+    fit = jm.estimate(jm.POVM(case.operators), case.counts, method=auto.FactoredFirst())
+    assert fit.converged and trace_distance(fit.rho, case.answer) < 1e-10
 
 
 def test_an_exhausted_budget_is_reported():

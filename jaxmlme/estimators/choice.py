@@ -1,7 +1,8 @@
 """From a method's name to the method."""
 
-from ..likelihood.span import is_affordable
+from ..likelihood.span import is_affordable, span_flops
 from ..measurements.base import Measurement
+from .auto import FactoredFirst
 from .factored import Factored
 from .method import Gibbs, Method
 from .ml import MaximumLikelihood
@@ -22,6 +23,10 @@ _BY_NAME: dict[str, Method] = {
 }
 NAMES = ("auto", *_BY_NAME)
 
+_SLOW_NEWTON = (
+    2e9  # operations per step; on six qubits, just above this, factored is 3 times faster
+)
+
 
 def choose(method: str | Method, measurement: Measurement) -> Method:
     if isinstance(method, Method):
@@ -31,6 +36,10 @@ def choose(method: str | Method, measurement: Measurement) -> Method:
             f"`method` is {method!r}. Choose one of {', '.join(NAMES)}, or pass a method object "
             "such as jm.Gibbs()."
         )
-    if method == "auto":
-        method = "gibbs" if is_affordable(measurement) else "factored"
-    return _BY_NAME[method]
+    if method != "auto":
+        return _BY_NAME[method]
+    if not is_affordable(measurement):
+        return _BY_NAME["factored"]
+    # Homodyne samples in the tails hold the Gibbs path to a hundred steps or more.
+    slow = span_flops(measurement) > _SLOW_NEWTON or measurement._continuous
+    return FactoredFirst() if slow else _BY_NAME["gibbs"]

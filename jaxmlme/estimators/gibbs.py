@@ -144,7 +144,12 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
         arrived = settled | (point.t >= _T_LAST) | (rounding > _ACCURACY / 10)
         # Grow t as far as the tangent can be trusted, and no further than accuracy needs.
         trusted = jnp.minimum(3 * speed / remainder, 0.3 / local.decrement)
-        growth = jnp.clip(jnp.minimum(trusted, 2 * jnp.sqrt(remainder / target)), 8, 1e3)
+        # The remainder falls as 1/t², while rounding may grow as t.
+        needed = jnp.minimum(
+            2 * jnp.sqrt(remainder / target), 1.3 * jnp.cbrt(1e3 * remainder / rounding)
+        )
+        growth = jnp.clip(jnp.minimum(trusted, needed), 8, 1e3)
+        growth = jnp.minimum(growth, 0.3 * _ACCURACY / rounding)
         growth = jnp.minimum(jnp.nan_to_num(growth, nan=8.0), _T_LAST / point.t)
         error = surprise + remainder + rounding
     else:

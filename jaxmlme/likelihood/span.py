@@ -118,11 +118,15 @@ def matrix_free_bytes(measurement: Measurement) -> float:
     return 16.0 * 80 * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
 
 
-def is_affordable(measurement: Measurement) -> bool:
-    """Whether to form linear systems over the span. Beyond these sizes, matrix-free is faster."""
+def span_flops(measurement: Measurement) -> float:
+    """The arithmetic of one linear system over the measured span."""
     outcomes, directions = measurement.outcomes, measurement.dim**2
-    rows = measurement._generator_count
-    flops = 2 * rows**2 * directions + outcomes**3 / 3
     if is_tall(measurement):
-        flops = 2 * outcomes * directions**2
-    return flops <= 5e10 and span_bytes(measurement) <= min(2 * GIB, memory_limit())
+        return 2.0 * outcomes * directions**2
+    return 2.0 * measurement._generator_count**2 * directions + outcomes**3 / 3
+
+
+def is_affordable(measurement: Measurement) -> bool:
+    """Whether to form linear systems over the span at all: a second or so each, within 2 GiB."""
+    fits = span_bytes(measurement) <= min(2 * GIB, memory_limit())
+    return fits and span_flops(measurement) <= 5e10
