@@ -30,6 +30,11 @@ def test_x_on_the_first_qubit(source, key):
     assert from_counts({"ZZ": {key: np.int64(5)}}, source=source)[1].tolist() == [0, 0, 5, 0]
 
 
+@pytest.mark.parametrize("key", ["0 01", "0x1", "001"])
+def test_qiskit_keys_with_two_registers(key):
+    assert from_counts({"ZZZ": {key: 1}}, source="qiskit")[1].argmax() == 0b100
+
+
 def test_counts_from_a_real_qiskit_sampler():
     circuit = QuantumCircuit(10)
     circuit.x([0, 8])

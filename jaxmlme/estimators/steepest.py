@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..base.checks import require_positive, require_whole
-from ..base.linalg import Matrix, Scalar, compose, dagger, eigh, inner
+from ..base.lapack import svd
+from ..base.linalg import Matrix, Scalar, compose, dagger, inner
 from ..base.status import Status, first_failure
 from ..base.transforms import select
 from ..likelihood.problem import Problem
@@ -53,9 +54,9 @@ class SteepestAscent(Method):
         rho = factor @ dagger(factor)
         detected = inner(rho, problem.total)
         loss, slope = misfit(problem, rho / detected)
-        values, vectors = eigh(rho)
-        logs = jnp.log(jnp.maximum(values, 1e-30))
-        entropy = -values @ logs
+        vectors, roots, _ = svd(factor)  # far more exact than ρ's own small eigenvalues
+        logs = 2 * jnp.log(jnp.maximum(roots, 1e-30))
+        entropy = -(roots**2) @ logs
         ascent = -slope / detected - self.regularisation * compose(logs + entropy, vectors)
         return self.regularisation * entropy - loss, ascent @ factor
 

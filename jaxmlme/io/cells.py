@@ -25,7 +25,10 @@ class Row(NamedTuple):
 
 def _clean(cell: str) -> str:
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).translate({0x2212: "-", 0x2013: "-", 0x200B: ""})
+        # Normalising a superscript or a fraction would turn 10² into 102.
+        if all(unicodedata.category(character) != "No" for character in cell):
+            cell = unicodedata.normalize("NFKC", cell)
+        cell = cell.translate({0x2212: "-", 0x2013: "-", 0x200B: ""})
     cell = cell.strip()
     if cell.startswith('="'):  # a spreadsheet's guard for leading zeros
         cell = cell[1:]

@@ -149,6 +149,7 @@ def read_expectations(table: Table, conventions: Conventions) -> Data:
     """Each row is a two-outcome setting (1 ± cP)/2, with c the readout calibration if given."""
     if not {"shots", "count"} & set(table.columns):
         raise ValueError("Expectation values need their weight. Add a column `shots`.")
+    labels = _labels((f"Line {line}", text) for line, text in table.cells("setting"))
     calibrated = {"raw_expectation", "calibration"} <= set(table.columns)
     column = "raw_expectation" if calibrated else "expectation"
     means, shots = table.numbers(column), table.counts()
@@ -158,7 +159,6 @@ def read_expectations(table: Table, conventions: Conventions) -> Data:
         require(table.cells("calibration"), np.abs(contrast) <= 1, "is outside [-1, 1]. Correct it")
     complaint = "is outside [-1, 1]. Give the columns raw_expectation and calibration instead"
     require(table.cells(column), np.abs(means) <= 1, complaint)
-    labels = _labels((f"Line {line}", text) for line, text in table.cells("setting"))
     dim = 2 ** len(labels[0])
     require_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
     signs = np.array([1, -1])

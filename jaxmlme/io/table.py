@@ -31,6 +31,9 @@ _MEANINGS = {
     for name in names.split()
     for plural in ("", "s")
 }
+_UNIT = re.compile(
+    r"\(\D*\)|\[\D*\]|[mµμn]?s|sec|deg(rees)?|°|rad(ians)?|counts?|-?", re.IGNORECASE
+)
 _HEADER_SEARCH = 200  # rows that may stand above the header
 
 
@@ -150,7 +153,10 @@ def _build(header: Row, rows: Iterable[Row], decimal: str | None, commas: bool) 
                 f"Line {row.line} has more cells than the header. If a number has a decimal "
                 "comma, quote it or separate the columns with semicolons."
             )
-        if next(filter(None, row.cells)).lower().rstrip(":") not in ("total", "sum"):
+        if not body and all(_UNIT.fullmatch(cell) for cell in row.cells):
+            titles = itertools.zip_longest(header.cells, row.cells[:width], fillvalue="")
+            header = Row(header.line, [f"{title} {unit}".strip() for title, unit in titles])
+        elif next(filter(None, row.cells)).lower().rstrip(":") not in ("total", "sum"):
             body.append(Row(row.line, row.cells + [""] * (width - len(row.cells))))
     if not body:
         raise ValueError(f"Nothing follows the header on line {header.line}. Add the counts.")

@@ -119,7 +119,9 @@ def _unmeasured(data: Data, facts: Facts, confidence: float) -> list[str]:
         result = bounds(data.measurement, data.counts, observables, confidence=confidence)
     except ValueError:  # probabilities in place of counts, which the verdict already explains
         return parts
-    caption = f"Each interval holds {level_phrase(confidence)}, with nothing assumed."
+    caption = (
+        f"Each interval holds {level_phrase(confidence)}, with nothing assumed about the state."
+    )
     return [
         *parts,
         _image(plot.bounds(result, labels), "Bounds on Pauli means"),
