@@ -119,7 +119,9 @@ class Pauli(Measurement):
 
     def _traces(self) -> Outcomes:
         x, z, _ = self._strings.tables
-        return self._mix(jnp.asarray(self.dim * ((x | z) == 0), float)[:, None])[:, 0]
+        # The barrier stops XLA from evaluating all this while it compiles, which is slow.
+        traces = jax.lax.optimization_barrier(jnp.asarray(self.dim * ((x | z) == 0), float))
+        return self._mix(traces[:, None])[:, 0]
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         if self.readout is not None and np.max(np.linalg.cond(self.readout)) > 1e9:
