@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
@@ -76,7 +77,7 @@ def entropy_maximisations(count: int) -> None:
 
     def in_jax(centre: jax.Array, free: jax.Array) -> jax.Array:
         def loss(t: jax.Array) -> jax.Array:
-            return -jm.conditional_entropy(centre + sum(a * b for a, b in zip(t, free)))
+            return -jm.conditional_entropy(centre + jnp.tensordot(t, free, 1))
 
         return jm.optimize.nelder_mead(loss, np.zeros(8), adaptive=True, step=0.01).value
 
