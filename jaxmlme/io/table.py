@@ -144,7 +144,8 @@ def _build(header: Row, rows: Iterable[Row], decimal: str | None, commas: bool) 
             )
         if meaning:
             columns[meaning] = position
-    width, body = len(header.cells), []
+    width = len(header.cells)
+    body: list[Row] = []
     for row in rows:
         if row.line <= header.line or row.cells == header.cells:
             continue
