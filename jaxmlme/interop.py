@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, Int
 
-from .base.checks import as_numbers
+from .base.checks import as_numbers, as_one_state
 from .base.status import Status
 from .estimators.estimate import estimate
 from .estimators.method import Method
@@ -71,9 +71,7 @@ def to_qiskit(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None)
 def _with_dims(
     rho: Any, dims: Sequence[int] | None, *, qubits: bool
 ) -> tuple[np.ndarray, list[int]]:
-    matrix = np.array(as_numbers(rho, "rho"), complex)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
-        raise ValueError(f"`rho` has shape {matrix.shape}. Pass one density matrix.")
+    matrix = as_one_state(rho)
     count = len(matrix).bit_length() - 1
     if dims is None:
         dims = [2] * count if qubits and 2**count == len(matrix) else [len(matrix)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .base.checks import as_numbers
+from .base.checks import as_one_state
 from .certify.bounds import Bounds, level_phrase
 from .likelihood.problem import as_counts
 from .measurements import Measurement
@@ -27,7 +27,7 @@ _BLUE = "#2166ac"
 
 def density_matrix(rho: State, *, ax: "Axes | None" = None) -> "Figure":
     """The real part beside the imaginary part, on one colour scale."""
-    matrix, ax = _one_state(rho), _axes(ax, (7.0, 3.2))
+    matrix, ax = as_one_state(rho), _axes(ax, (7.0, 3.2))
     dim, reach = len(matrix), np.abs(matrix).max()
     gap = max(1, dim // 8)
     both = np.hstack([matrix.real, np.full((dim, gap), np.nan), matrix.imag])
@@ -46,7 +46,7 @@ def density_matrix(rho: State, *, ax: "Axes | None" = None) -> "Figure":
 
 def spectrum(rho: State, *, ax: "Axes | None" = None) -> "Figure":
     """The eigenvalues that are not zero, on a logarithmic scale."""
-    values, ax = np.linalg.eigvalsh(_one_state(rho))[::-1], _axes(ax)
+    values, ax = np.linalg.eigvalsh(as_one_state(rho))[::-1], _axes(ax)
     kept = values[values > 1e-9]
     ax.bar(np.arange(1, len(kept) + 1), kept, color=_BLUE, log=True)
     ax.set(xlabel="index", ylabel="eigenvalue", title=f"Rank {len(kept)} of {len(values)}")
@@ -67,7 +67,7 @@ def counts(
         raise ValueError("Homodyne samples have no counts to compare. Plot the Wigner function.")
     seen, p = (
         np.asarray(as_counts(measurement, observed)),
-        measurement.probabilities(_one_state(rho)),
+        measurement.probabilities(as_one_state(rho)),
     )
     shots, sums = (np.bincount(measurement.settings, a)[measurement.settings] for a in (seen, p))
     fitted, ax = shots * np.maximum(p, 0) / np.maximum(sums, 1e-300), _axes(ax)
@@ -110,7 +110,7 @@ def bounds(
 
 def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) -> "Figure":
     """W(x, p) of a state in the Fock basis, for vacuum variance 1/2, out to ±`reach`."""
-    matrix, ax = _one_state(rho), _axes(ax, (4.4, 3.6))
+    matrix, ax = as_one_state(rho), _axes(ax, (4.4, 3.6))
     reach = reach or np.sqrt(2 * np.arange(len(matrix)) @ np.diag(matrix).real + 1) + 2
     axis = np.linspace(-reach, reach, 81)
     rows = (displaced_parity((axis + 1j * p) / np.sqrt(2), len(matrix)) for p in axis)
@@ -120,15 +120,6 @@ def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) 
     ax.set(xlabel="x", ylabel="p", title="Wigner function", aspect="equal")
     ax.figure.colorbar(image, ax=ax)
     return _figure(ax)
-
-
-def _one_state(rho: Any) -> Complex[np.ndarray, "d d"]:
-    matrix = np.asarray(as_numbers(rho, "rho"), complex)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
-        raise ValueError(
-            f"`rho` has shape {matrix.shape}. Pass one density matrix, such as fit.rho."
-        )
-    return matrix
 
 
 def _axes(ax: "Axes | None", size: tuple[float, float] = (4.2, 3.2)) -> "Axes":

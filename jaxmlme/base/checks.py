@@ -107,3 +107,13 @@ def require_memory(needed: float, task: str, remedy: str) -> None:
             f"{task} would need about {needed / GIB:.3g} GiB of memory, and the limit is "
             f"{memory_limit() / GIB:.3g} GiB. {remedy}, or raise JAXMLME_MEMORY_GIB."
         )
+
+
+def as_one_state(rho: Any) -> np.ndarray:
+    """A NumPy copy of one square matrix."""
+    matrix = np.array(as_numbers(rho, "rho"), complex)
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+        raise ValueError(
+            f"`rho` has shape {matrix.shape}. Pass one density matrix, such as fit.rho."
+        )
+    return matrix

@@ -57,16 +57,6 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 
 @jax.custom_jvp
-def _second_derivative_guard(value: Any) -> Any:
-    return jax.numpy.ones_like(value)
-
-
-@_second_derivative_guard.defjvp
-def _refuse_second_derivative(_primals: Any, _tangents: Any) -> Any:
-    raise ValueError("Bounds have first derivatives only. Take differences of the gradient.")
-
-
-@jax.custom_jvp
 def with_slope_of(value: Any, surrogate: Any) -> Any:
     """`value`, with the first derivative of `surrogate`. A second derivative raises."""
     return value
@@ -74,7 +64,10 @@ def with_slope_of(value: Any, surrogate: Any) -> Any:
 
 @with_slope_of.defjvp
 def _slope_jvp(primals: Any, tangents: Any) -> Any:
-    return primals[0], tangents[1] * _second_derivative_guard(primals[1])
+    message = "Bounds have first derivatives only. Take differences of the gradient."
+    # Passing the tangent's factor through the guard keeps the guard from being pruned.
+    one, _ = without_derivative((jax.numpy.ones_like(primals[1]), primals[1]), message)
+    return primals[0], tangents[1] * one
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -177,7 +177,7 @@ def over_ml_set(evidence: Evidence, observables: Matrices, solver: str) -> tuple
     found = maximise(region.states, lax.stop_gradient(observables), solver)
     multipliers = found.x[:, 1:] @ region.to_outcomes.T
     turn = _turn_of_face(region.states, evidence.rho)
-    shares = problem.probabilities(evidence.rho) / inner(evidence.rho, problem.total)
+    shares = problem.shares(evidence.rho)
 
     def lagrangian(observable: Array, state: Array, x: Outcomes) -> Array:
         # Danskin: with the optimiser held still, this has the optimal value's derivative.

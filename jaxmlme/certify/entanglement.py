@@ -56,11 +56,10 @@ class Verdict:
     def __repr__(self) -> str:
         if not is_printable(self):
             return f"Verdict(entangled={self.entangled!r})"
-        level = level_phrase(self.confidence)
         if self.status.ndim:
+            level = level_phrase(self.confidence)
             title = f"{np.sum(self.entangled)} of {self.status.size} certified {self.claim} {level}"
             return table(title, batch_rows(self))
-        title = f"{'Certified' if self.entangled else 'Not certified'} {self.claim} {level}."
         rows = [("witness", f"at most {float(self.value):.6g}")]
         rows += [("negativity", f"at least {float(self.negativity):.6g}")] * bool(self.negativity)
         if len(self.cuts) == len(self.cut_values) > 1:
@@ -68,7 +67,12 @@ class Verdict:
                 (f"cut {list(c)}", f"at most {v:.6g}")
                 for c, v in zip(self.cuts, self.cut_values.tolist())
             ]
-        return table(title, rows + status_rows(self))
+        return table(headline(self), rows + status_rows(self))
+
+
+def headline(verdict: Verdict) -> str:
+    outcome = "Certified" if verdict.entangled else "Not certified"
+    return f"{outcome} {verdict.claim} {level_phrase(verdict.confidence)}."
 
 
 class _Task(NamedTuple):

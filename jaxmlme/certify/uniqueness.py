@@ -14,7 +14,7 @@ from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import without_derivative
 from ..likelihood.problem import as_counts, make_problem
 from ..measurements.base import Measurement, Outcomes, require_measurement
-from ..sdp.sets import MLSet, maximise
+from ..sdp.sets import MLSet, maximise, share_constraints
 from .evidence import Question, as_question, checked, gather, work_bytes
 
 _POINT = 1e-6  # a set narrower than this counts as a point
@@ -116,11 +116,7 @@ def _suggest(question: Question, shared: tuple, counts: Outcomes) -> Suggestion:
 
     def constraints(candidate: Measurement) -> Float[Array, "most d*d"]:
         problem = make_problem(candidate, candidate._traces())
-        rows = candidate._packed(states.basis) * problem.weights[:, None]
-        rows *= jnp.outer(states.face, states.face).ravel()
-        shares = problem.probabilities(evidence.rho) / inner(evidence.rho, problem.total)
-        rows -= jnp.outer(shares, pack(states.restrict(problem.total)))
-        rows /= jnp.where(problem.observed, problem.traces, 1.0)[:, None]
+        rows, _ = share_constraints(problem, evidence.rho, states)
         return jnp.pad(rows, [(0, most - len(rows)), (0, 0)])
 
     def narrowed(rows: Float[Array, "most d*d"]) -> tuple[Scalar, Scalar, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.subsystems import all_cuts, as_dims
 from ..certify.bounds import bounds, level_phrase
-from ..certify.entanglement import verify_entanglement
+from ..certify.entanglement import headline, verify_entanglement
 from ..estimators.result import status_rows
 from ..io.data import Data
 from . import observables
@@ -65,7 +65,7 @@ def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
         solver=args.solver,
     )
     lines = [
-        repr(verdict).splitlines()[0],
+        headline(verdict),
         f"The witness has a mean of at most {_up(verdict.value)}.",
     ]
     if verdict.negativity > 0:

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..base.checks import as_numbers, is_traced, require_whole
+from ..base.checks import is_traced, require_whole
 from ..base.linalg import Scalar
-from ..base.status import Status
 from ..estimators.estimate import estimate
 from ..estimators.method import Gibbs
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..optimize.lbfgs import lbfgs
+from ..optimize.minimum import as_start
 
 Parameters = Float[Array, " k"]
 
@@ -46,15 +46,13 @@ def calibrate(
     `build` must be traceable. Each batch member is another unknown state, measured by the same
     apparatus. The search is local, so start near the truth.
     """
-    start = as_numbers(initial, "initial")
-    if start.ndim != 1 or not start.size or start.dtype.kind == "c":
-        raise ValueError(f"`initial` has shape {start.shape}. Pass one real vector of parameters.")
+    start = as_start(initial, "initial")
     require_whole(max_steps, "max_steps")
-    start = jnp.asarray(start, float)
-    counts = as_counts(build(start), counts)
+    measurement = build(start)
+    counts = as_counts(measurement, counts)
     if not is_traced(counts) and looks_like_probabilities(counts).any():
-        raise ValueError(Status.NOT_COUNTS.message.split(",")[0] + ". Scale them by the shots.")
-    rho = estimate(build(start), counts, method=_METHOD).rho  # also raises on bad input
+        raise ValueError("These look like probabilities. Scale them by the shots.")
+    rho = estimate(measurement, counts, method=_METHOD).rho  # also raises on bad input
     return jax.jit(lambda *data: _calibrate(build, max_steps, *data))(start, counts, rho)
 
 

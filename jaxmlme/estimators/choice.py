@@ -23,9 +23,8 @@ _BY_NAME: dict[str, Method] = {
 }
 NAMES = ("auto", *_BY_NAME)
 
-_SLOW_NEWTON = (
-    2e9  # operations per step; on six qubits, just above this, factored is 3 times faster
-)
+# Operations per step. On six qubits, just above this, the factored method is 3 times faster.
+_SLOW_NEWTON = 2e9
 
 
 def choose(method: str | Method, measurement: Measurement) -> Method:

@@ -92,7 +92,7 @@ def _jump(
     It vanishes along every direction in which the exact estimate has a derivative.
     """
     values, basis = eigh(rho)
-    fitted = problem.probabilities(rho) / inner(rho, problem.total)
+    fitted = problem.shares(rho)
     limit = point._replace(u=point.t * jnp.where(problem.observed, problem.ratios(fitted) - 1, 0))
 
     def growing(measurement: Measurement) -> Matrix:

@@ -120,11 +120,11 @@ def _start(problem: Problem, regularisation: float | None) -> PathPoint:
 def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     """One trial step. Backtracking shares this loop, so a batch does not wait on inner loops."""
     point, state = walk.point, walk.state
-    fresh = (
-        is_tiny(problem.measurement) or walk.length == 1
-    )  # a branch would cost more than it saves
     relinearise = partial(_linearise, problem, point, state)
-    local = relinearise() if fresh is True else lax.cond(fresh, relinearise, lambda: walk.local)
+    if is_tiny(problem.measurement):  # a branch would cost more than it saves
+        local = relinearise()
+    else:
+        local = lax.cond(walk.length == 1, relinearise, lambda: walk.local)
     rounding = _rounding(problem, point, state)
     drift = state.from_eigenbasis(state.kernel * local.exponent_drift)
     speed = jnp.sqrt(inner(drift, drift))

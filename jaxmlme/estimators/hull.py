@@ -21,13 +21,12 @@ from ..optimize.simplex import search
 from ..sdp.program import Certified
 from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
 from .method import Method, Solution
-from .ml import plain_ml
+from .ml import MaximumLikelihood
 from .result import PaperDetails
 
 Matrices = Complex[Array, "k d d"]
 
 DISTINCT = 1e-6  # states closer than this count as one
-_ML_STEPS = 20_000
 _ROUND = 150  # evaluations per dimension between restarts
 _NEGATIVE = -1e-8
 
@@ -64,7 +63,7 @@ class HullMethod(Method):
     def _boundary(
         self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray, count: int
     ) -> Boundary:
-        ml = plain_ml(problem, skip, _ML_STEPS)
+        ml = MaximumLikelihood()._solve(problem, skip, key)
         # An eigenvalue of T dies only where the data force it to, so this is the ML set's face.
         values, basis = eigh(ml.rho)
         region = ml_set(problem, ml.rho, basis, values > SUPPORT)

@@ -51,8 +51,7 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     u = constraints.fit(jnp.diag(logs).astype(complex), 1e-9)[0] * constraints.scales
 
     def exponent(problem: Problem, rho: Matrix) -> Matrix:
-        shares = problem.probabilities(rho) / inner(rho, problem.total)
-        return problem.combine(u) - (u @ shares) * problem.total
+        return problem.combine(u) - (u @ problem.shares(rho)) * problem.total
 
     whole, d_whole = jax.jvp(exponent, (problem, rho), (d_problem, d_rho))
     turn = (basis * ~face) @ dagger(basis) @ d_rho @ columns / jnp.where(face, values, 1.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from ..base.checks import require_whole
 from ..base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, trace
@@ -34,35 +34,6 @@ def state_of(factor: Factor) -> Matrix:
     return rho / trace(rho)
 
 
-def fit_factor(
-    problem: Problem,
-    factor: Factor,
-    *,
-    tolerance: Float[ArrayLike, ""],
-    max_steps: Int[ArrayLike, ""],
-    memory: int = 10,
-) -> tuple[Factor, Scalar, Int[Array, ""]]:
-    def evaluate(parts: Float[Array, "2 d r"]) -> tuple[Scalar, Float[Array, "2 d r"]]:
-        factor = lax.complex(parts[0], parts[1])
-        value, slope = misfit(problem, factor @ dagger(factor))
-        gradient = 2 * slope @ factor
-        return value, jnp.stack([gradient.real, gradient.imag])
-
-    start = jnp.stack([factor.real, factor.imag])
-    parts, norm, steps = lbfgs(
-        evaluate, start, tolerance=tolerance, max_steps=max_steps, memory=memory
-    )
-    return lax.complex(parts[0], parts[1]), norm, steps
-
-
-def plain_ml(problem: Problem, skip: Bool[Array, ""], max_steps: int) -> Solution:
-    mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim**0.5
-    budget = jnp.where(skip, 0, max_steps)
-    factor, norm, steps = fit_factor(problem, mixed, tolerance=1e-15, max_steps=budget, memory=20)
-    status = first_failure(((steps >= max_steps) & (norm > 1e-11), Status.BUDGET_EXHAUSTED))
-    return Solution(state_of(factor), status, steps)
-
-
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(Method):
     """Some ML state, with no regard to entropy. It is not unique, so it has no derivative."""
@@ -76,7 +47,18 @@ class MaximumLikelihood(Method):
         require_whole(self.max_steps, "max_steps")
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        return plain_ml(problem, skip, self.max_steps)
+        def evaluate(parts: Float[Array, "2 d d"]) -> tuple[Scalar, Float[Array, "2 d d"]]:
+            factor = lax.complex(parts[0], parts[1])
+            value, slope = misfit(problem, factor @ dagger(factor))
+            gradient = 2 * slope @ factor
+            return value, jnp.stack([gradient.real, gradient.imag])
+
+        mixed = jnp.eye(problem.dim) / problem.dim**0.5
+        start, budget = jnp.stack([mixed, 0 * mixed]), jnp.where(skip, 0, self.max_steps)
+        parts, norm, steps = lbfgs(evaluate, start, tolerance=1e-15, max_steps=budget, memory=20)
+        exhausted = (steps >= self.max_steps) & (norm > 1e-11)
+        status = first_failure((exhausted, Status.BUDGET_EXHAUSTED))
+        return Solution(state_of(lax.complex(parts[0], parts[1])), status, steps)
 
     def _work_bytes(self, measurement: Measurement) -> float:
         return 16.0 * 100 * measurement.dim**2 + span_bytes(measurement)

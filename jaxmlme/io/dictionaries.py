@@ -1,7 +1,6 @@
 """Counts in dictionaries: JSON by setting, and Qiskit Experiments data."""
 
 import json
-import math
 import numbers
 import re
 from collections.abc import Mapping
@@ -42,7 +41,7 @@ def _items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
 def _count(value: Any, where: str) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not 0 <= value < 1e300 or math.isnan(value):
+    if not number or not 0 <= value < 1e300:
         raise ValueError(f"{where}: the count is {str(value)[:40]}. Give a number, at least 0.")
     return float(value)
 

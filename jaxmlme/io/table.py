@@ -119,9 +119,8 @@ def _find_header(rows: Iterable[Row]) -> Row | None:
 
 
 def table_from_text(text: str, decimal: str | None) -> Table | None:
-    found = [(_find_header(text_rows(text, mark)), mark) for mark in DELIMITERS]
-    for header, mark in found:
-        if header:
+    for mark in DELIMITERS:
+        if header := _find_header(text_rows(text, mark)):
             return _build(header, text_rows(text, mark), decimal, mark == ",")
     return None
 

@@ -99,7 +99,7 @@ def gap_of(problem: Problem, rho: Matrix) -> Scalar:
 def certify(problem: Problem, rho: Matrix) -> Certificate:
     values, basis = eigh(rho)
     support = values > SUPPORT
-    fitted = problem.probabilities(rho) / inner(rho, problem.total)
+    fitted = problem.shares(rho)
     log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
     probes = jnp.stack([log_rho, generic_hermitian(problem.dim)])
     outside = jax.vmap(unmeasured_part(problem, basis, support, fitted))(probes)

@@ -67,5 +67,5 @@ def face_constraints(
     problem: Problem, rho: Matrix, basis: Matrix, face: Bool[Array, " d"], width: int
 ) -> FaceConstraints:
     """`basis` lists the face last, as the ascending eigenvectors of ρ do."""
-    fitted = problem.probabilities(rho) / inner(rho, problem.total)
+    fitted = problem.shares(rho)
     return FaceConstraints(problem, (basis * face)[:, -width:], face[-width:], fitted)

@@ -59,10 +59,13 @@ class Problem(NamedTuple):
         """f_j/p_j, or 0 where unobserved."""
         return self.frequencies / jnp.where(self.observed, p, 1.0)
 
+    def shares(self, rho: Matrix) -> Outcomes:
+        """q_j = tr(ρΠ_j)/tr(ρG), or 0 where unobserved."""
+        return self.probabilities(rho) / inner(rho, self.total)
+
     def is_pressed(self, rho: Matrix) -> Bool[Array, ""]:
         """Whether ρ fails to match the frequencies, so that R is not a multiple of G."""
-        shares = self.probabilities(rho) / inner(rho, self.total)
-        return jnp.abs(shares - self.frequencies).sum() > 1e-8
+        return jnp.abs(self.shares(rho) - self.frequencies).sum() > 1e-8
 
 
 def make_problem(measurement: Measurement, counts: Outcomes) -> Problem:

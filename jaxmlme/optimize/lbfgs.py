@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..base.transforms import select
 
 Point = Float[Array, " *shape"]
 ValueAndGradient = Callable[[Point], tuple[Float[Array, ""], Point]]
@@ -56,8 +57,8 @@ def lbfgs(
         length, _, _, new_value, new_gradient, accepted, _ = lax.while_loop(
             lambda trial: ~trial[5] & (trial[6] < _TRIALS), attempt, first
         )
-        x, value, gradient = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
+        x, value, gradient = select(
+            accepted,
             (x + length * direction, new_value, new_gradient),
             (x, value, gradient),
         )

@@ -19,10 +19,10 @@ class Minimum(NamedTuple):
     converged: Bool[Array, ""]  # false if the budget ran out first
 
 
-def as_start(x0: Any) -> Vector:
-    start = as_numbers(x0, "x0")
+def as_start(value: Any, name: str = "x0") -> Vector:
+    start = as_numbers(value, name)
     if start.ndim != 1 or not start.size or start.dtype.kind == "c":
-        raise ValueError(f"`x0` has shape {start.shape}. Pass one real vector; vmap for a batch.")
+        raise ValueError(f"`{name}` has shape {start.shape}. Pass one real vector of parameters.")
     return jnp.asarray(start, float)
 
 

@@ -12,7 +12,7 @@ from .. import plot
 from .._version import __version__
 from ..base.files import atomic_write
 from ..certify.bounds import bounds, level_phrase
-from ..certify.entanglement import verify_entanglement
+from ..certify.entanglement import headline, verify_entanglement
 from ..estimators.result import Fit
 from ..io.data import Data
 from ..io.pauli_tables import pauli_matrix
@@ -96,7 +96,7 @@ def _verdict(data: Data, confidence: float) -> str:
         return f"Entanglement was not tested. {error}"
     detail = f" The negativity is at least {np.floor(1e4 * verdict.negativity) / 1e4:.4f}."
     failure = "" if verdict.converged else " The solver stopped early, so the test was weaker."
-    return repr(verdict).splitlines()[0] + detail * bool(verdict.entangled) + failure
+    return headline(verdict) + detail * bool(verdict.entangled) + failure
 
 
 def _unmeasured(data: Data, facts: Facts, confidence: float) -> list[str]:

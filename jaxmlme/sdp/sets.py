@@ -73,15 +73,23 @@ def require_solver(solver: str) -> None:
         raise ValueError(f"`solver` is {solver!r}. Choose 'jax' or 'clarabel'.")
 
 
+def share_constraints(
+    problem: Problem, rho: Matrix, states: StateSet
+) -> tuple[Float[Array, "m d*d"], Float[Array, " m"]]:
+    """The packed (Π_j − q_j G)/tr Π_j on the face, with q the shares of ρ; and each 1/tr Π_j."""
+    inside, total = pack(states.restrict(rho)), pack(states.restrict(problem.total))
+    rows = problem.measurement._packed(states.basis) * problem.observed_weights[:, None]
+    rows *= jnp.outer(states.face, states.face).ravel()
+    rows -= jnp.outer(rows @ inside / (total @ inside), total)
+    scales = jnp.where(problem.observed, 1 / jnp.where(problem.observed, problem.traces, 1.0), 0.0)
+    return rows * scales[:, None], scales
+
+
 def ml_set(problem: Problem, rho: Matrix, basis: Matrix, face: Bool[Array, " d"]) -> MLSet:
     """The states on the face that give every observed outcome the same share as ρ does."""
     whole = StateSet(basis, face, jnp.zeros((0, *rho.shape), complex), face[:0], None)
-    inside, total = pack(whole.restrict(rho)), pack(whole.restrict(problem.total))
-    rows = problem.measurement._packed(basis) * problem.observed_weights[:, None]
-    rows *= jnp.outer(face, face).ravel()
-    rows -= jnp.outer(rows @ inside / (total @ inside), total)
-    scales = jnp.where(problem.observed, 1 / jnp.where(problem.observed, problem.traces, 1.0), 0.0)
-    left, sizes, right = svd(rows * scales[:, None])
+    rows, scales = share_constraints(problem, rho, whole)
+    left, sizes, right = svd(rows)
     # A face is known less exactly than the operators. Keeping a constraint that is only its error
     # would narrow the set, whereas dropping a weak true one leaves the bounds valid.
     active = sizes > jnp.where(face.all(), 1e-10, 1e-5)
