@@ -66,10 +66,10 @@ def _exponent(rng: Generator, operators: np.ndarray) -> np.ndarray:
     return exponent * (3 / spread if spread > 1e-9 else 1)
 
 
-def full_rank(seed: int, dim: int, outcomes: int | None = None) -> Case:
+def full_rank(seed: int, dim: int, outcomes: int | None = None, spread: float = 3) -> Case:
     rng = np.random.default_rng([1, seed, dim])
     operators = random_povm(rng, dim, outcomes or dim * dim // 2)
-    rho = gibbs(_exponent(rng, operators))
+    rho = gibbs(_exponent(rng, operators) * (spread / 3))
     return Case(operators, born(operators, rho), rho)
 
 

@@ -27,15 +27,19 @@ def newton_flops(dim: int, outcomes: int) -> float:
     return 12 * outcomes * dim**3 + 2 * outcomes**2 * dim**2 + outcomes**3 / 3
 
 
-def time_peer(peer: Callable[..., np.ndarray], cases: list[Case]) -> tuple[float, float]:
-    """Each problem's best of up to three runs, so that noise does not count against the peer."""
-    times, errors = [], []
-    for case in cases:
-        call = partial(peer, case.operators, case.counts)
-        rho, seconds = once(call)
-        times.append(min([seconds] + [once(call)[1] for _ in range(2 * (seconds < 2))]))
-        errors.append(trace_distance(rho, case.answer))
-    return float(np.median(times)), float(max(errors))
+def race(peer: Callable[..., np.ndarray], case: Case) -> tuple[float, float, float]:
+    """Our time, the peer's, and its error. Each side keeps its best of five alternating rounds.
+
+    A shared machine's speed drifts, so the two must be timed close together. A slow peer runs once.
+    """
+    ours = partial(jm.estimate, jm.POVM(case.operators), case.counts)
+    own: list[float] = []
+    theirs: list[float] = []
+    while not theirs or (len(theirs) < 5 and min(theirs) < 2):
+        rho, seconds = once(partial(peer, case.operators, case.counts))
+        theirs.append(seconds)
+        own.append(timed(ours, budget=0.2).seconds)
+    return min(own), min(theirs), float(trace_distance(rho, case.answer))
 
 
 def compare(build: Callable[[int, int], Case], dims: list[int], seeds: int, rate: float) -> None:
@@ -47,20 +51,20 @@ def compare(build: Callable[[int, int], Case], dims: list[int], seeds: int, rate
     cvxpy_seconds = 0.0
     for dim in dims:
         cases = [build(seed, dim) for seed in range(seeds)]
-        ours = [timed(partial(jm.estimate, jm.POVM(c.operators), c.counts)) for c in cases]
-        assert all(timing.result.converged for timing in ours)
-        seconds = float(np.median([timing.seconds for timing in ours]))
-        error = max(trace_distance(t.result.rho, c.answer) for t, c in zip(ours, cases))
-        steps = np.median([timing.result.steps for timing in ours]) + 1  # γ costs one more
+        fits, first = zip(*(once(partial(jm.estimate, jm.POVM(o), n)) for o, n, _ in cases))
+        assert all(fit.converged for fit in fits)
+        error = max(trace_distance(fit.rho, case.answer) for fit, case in zip(fits, cases))
+        races = np.array([race(peers.qics_mlme, case) for case in cases])
+        seconds, qics = np.median(races[:, 0]), (np.median(races[:, 1]), float(races[:, 2].max()))
+        steps = np.median([fit.steps for fit in fits]) + 1  # γ costs one more
         share = steps * newton_flops(dim, dim * dim // 2) / seconds / rate
-        qics = time_peer(peers.qics_mlme, cases)
         cvxpy: tuple = ("-", "-")
         if 30 * cvxpy_seconds < _PATIENCE:  # doubling D costs it more than a factor of 30
-            cvxpy_seconds, cvxpy_error = time_peer(peers.cvxpy_mlme, cases[:1])
+            _, cvxpy_seconds, cvxpy_error = race(peers.cvxpy_mlme, cases[0])
             cvxpy = (duration(cvxpy_seconds), cvxpy_error)
         rho, plain_seconds = once(partial(peers.rrr, *cases[0][:2]))
         plain = (plain_seconds, float(trace_distance(rho, cases[0].answer)))
-        extra = ours[0].first - ours[0].seconds
+        extra = first[0] - seconds
         compiling = f"{extra:.0f} s" if extra > 0.5 else "reused"
         program = jax.jit(jm.estimate).lower(jm.POVM(cases[0].operators), cases[0].counts).compile()
         memory = program.memory_analysis().temp_size_in_bytes

@@ -34,6 +34,36 @@ def test_outcomes_that_far_outnumber_the_directions(kind):
     assert trace_distance(solve(case.operators, case.counts), case.answer) < 1e-7
 
 
+@pytest.mark.parametrize("spread", [8, 16, 25, 40])
+def test_matching_states_with_tiny_eigenvalues(spread):
+    for seed in range(10):
+        operators, counts, answer = problems.full_rank(seed, 4, spread=spread)
+        assert trace_distance(solve(operators, counts), answer) < 1e-10
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e-4, 1e-5, 1e-6, 1e-7])
+def test_a_barely_measured_direction_is_fitted_or_flagged(size):
+    # Two outcomes differ by 2·size·X, and the answer leans on X.
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        operators = 0.7 * problems.random_povm(rng, 4, 7) + 0.3 * np.eye(4) / 7
+        x = problems.random_state(rng, 4) - np.eye(4) / 4
+        half = operators[0] / 2
+        operators = np.array([half + size * x, half - size * x, *operators[1:]])
+        answer = problems.gibbs(2 * x + 5 * operators[2])
+        fit = jm.estimate(jm.POVM(operators), born(operators, answer))
+        assert trace_distance(fit.rho, answer) < 1e-6 or not fit.converged
+        assert fit.converged or size < 1e-3
+
+
+def test_a_matching_state_takes_few_steps_and_a_cut_short_one_keeps_its_progress():
+    operators, counts, answer = problems.full_rank(0, 4)
+    m = jm.POVM(operators)
+    assert jm.estimate(m, counts).steps <= 7
+    fit = jm.estimate(m, counts, method=jm.Gibbs(max_steps=3))
+    assert fit.status == jm.Status.BUDGET_EXHAUSTED and trace_distance(fit.rho, answer) < 0.01
+
+
 @pytest.mark.parametrize("loss", [False, True])
 @pytest.mark.parametrize("dim", [2, 4])
 def test_sweep_slice(dim, loss):

@@ -28,6 +28,8 @@ def is_traced(*trees: Any) -> bool:
 def as_numbers(value: Any, name: str) -> Any:
     """Return a JAX or NumPy array of numbers. Concrete input is neither copied nor staged."""
     require_float64()
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):

@@ -64,8 +64,7 @@ def is_bad_input(status: Any) -> Any:
 
 def raise_on_bad_input(status: Int[Array, "..."]) -> None:
     codes = np.asarray(status)
-    bad = is_bad_input(codes)
-    if bad.any():
-        index = tuple(int(i) for i in np.argwhere(bad)[0])
+    if is_bad_input(codes.max(initial=0) if codes.ndim else int(codes)):
+        index = tuple(int(i) for i in np.argwhere(is_bad_input(codes))[0])
         where = f"Batch member {list(index)}: " if index else ""
         raise ValueError(where + Status(int(codes[index])).message)

@@ -15,8 +15,8 @@ from ..base.transforms import opaque, without_derivative
 from ..estimators.derivative import with_derivative
 from ..estimators.gibbs import MAX_STEPS, PathResult, follow_path
 from ..likelihood.certificates import deviance_of, free_frequencies, is_misfit
+from ..likelihood.cost import is_tiny, span_bytes
 from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
-from ..likelihood.span import is_tiny, span_bytes
 from ..measurements.base import Measurement, Outcomes
 from ..sdp.sets import MLSet, StateSet, likelihood_region, ml_set, program_bytes, require_solver
 

@@ -1,6 +1,6 @@
 """From a method's name to the method."""
 
-from ..likelihood.span import is_affordable, span_flops
+from ..likelihood.cost import is_affordable, span_flops
 from ..measurements.base import Measurement
 from .auto import FactoredFirst
 from .factored import Factored

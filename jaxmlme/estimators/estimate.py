@@ -1,5 +1,6 @@
 """`estimate`: validate, batch, solve, then certify."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -97,6 +98,8 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
         rho, _ = with_derivative(
             method._regularisation, measurement, counts, solution.rho, solution.point
         )
+    # Taken before the swap below, so that it shares the certificate's diagonalisation.
+    entropy = jnp.where(bad, math.log(measurement.dim), entropy_of(rho))
     rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
     p = measurement._forward(rho)
     certified = method._regularisation is not None or (
@@ -111,7 +114,7 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     return Fit(
         rho=rho,
         probabilities=jnp.where(p < 0, p - lax.stop_gradient(p), p),  # rounding can give −1e-17
-        entropy=entropy_of(rho),
+        entropy=entropy,
         log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
         gap=jnp.where(bad, jnp.inf, certificate.gap),
         gamma=jnp.where(bad, jnp.inf, certificate.gamma),

@@ -11,9 +11,10 @@ from ..base.checks import require_positive, require_whole
 from ..base.linalg import Matrix, Scalar, Spectrum, dagger, eigh, hermitian_part, inner, trace
 from ..base.status import Status, first_failure
 from ..likelihood.certificates import Certificate, certify_matrix_free, gap_of
+from ..likelihood.cost import matrix_free_bytes
 from ..likelihood.matrix_free import by_rank, face_constraints
 from ..likelihood.problem import Problem
-from ..likelihood.span import SUPPORT, matrix_free_bytes
+from ..likelihood.span import SUPPORT
 from ..measurements.base import Measurement, Outcomes
 from ..optimize.lbfgs import lbfgs
 from .method import Method, Solution

@@ -17,10 +17,11 @@ from ..base import lanes
 from ..base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
 from ..base.status import Status, first_failure
 from ..base.transforms import select
+from ..likelihood.cost import is_cheap
 from ..likelihood.problem import Problem
-from ..likelihood.span import is_tiny
 from ..measurements.base import Outcomes
-from .newton import GibbsState, gibbs_state, newton_solver
+from .matching import match_frequencies
+from .newton import GibbsState, gibbs_state, maximally_mixed, newton_solver
 
 MAX_STEPS = 300
 _T_START, _T_SHORTCUT, _T_LAST = 10.0, 1e9, 1e14
@@ -85,28 +86,52 @@ def follow_path(
     problem: Problem, skip: Bool[Array, ""], *, max_steps: int, regularisation: float | None = None
 ) -> PathResult:
     """Return the limit t → ∞, or the state at t = 1/regularisation."""
-    exact = regularisation is None
     start = _start(problem, regularisation)
-    # If a full-rank state matches the frequencies, u has a finite limit and t can start large.
-    shortcut = exact & jnp.all(problem.unobserved == 0) & ~problem.lossy
-    mixed = _maximally_mixed(problem.dim)
-    first = start._replace(t=start.t * jnp.where(shortcut, _T_SHORTCUT / _T_START, 1.0))
-    still, zero, unknown = _Direction(start.u, 0 * start.g), 0 * mixed.basis, jnp.float64(jnp.inf)
+    walk = partial(_walk, problem, max_steps=max_steps, regularisation=regularisation)
+    if regularisation is not None:
+        return walk(start, jnp.array(False), skip, jnp.int32(0))
+
+    t = start.t * (_T_SHORTCUT / _T_START)
+    match = match_frequencies(problem, skip, t, max_steps)
+    point = PathPoint(match.u, t, start.g)
+
+    def matched() -> PathResult:
+        basis, face = jnp.eye(problem.dim, dtype=complex), jnp.ones(problem.dim, bool)
+        return PathResult(hermitian_part(match.rho), point, basis, face, jnp.int32(0), match.steps)
+
+    def unmatched() -> PathResult:
+        # A near match is a shortcut to large t. Under vmap this branch also sees full matches.
+        first = select(match.near, point, start)
+        return walk(first, match.near, skip | match.found, match.steps)
+
+    return lax.cond(match.found, matched, unmatched)
+
+
+def _walk(
+    problem: Problem,
+    first: PathPoint,
+    shortcut: Bool[Array, ""],
+    skip: Bool[Array, ""],
+    steps: Int[Array, ""],
+    *,
+    max_steps: int,
+    regularisation: float | None,
+) -> PathResult:
+    still, unknown = _Direction(0 * first.u, 0 * first.g), jnp.float64(jnp.inf)
+    zero = jnp.zeros_like(problem.total)
     local = _Local(still, still, unknown, unknown, unknown, zero)
-    state = gibbs_state(-first.t * problem.unobserved)
-    walk = _Walk(first, state, local, start.g, zero, unknown, unknown, shortcut, skip, jnp.int32(0))
+    state = gibbs_state(first.exponent(problem))
     walk = lanes.while_loop(
         lambda _, walk: ~walk.done & (walk.steps < max_steps),
         partial(_step, regularisation),
         problem,
-        walk,
+        _Walk(first, state, local, first.g, zero, unknown, unknown, shortcut, skip, steps),
     )
-
     status = first_failure(
         (~walk.done, Status.BUDGET_EXHAUSTED),
         (~(walk.error < _ACCURACY), Status.REDUCED_ACCURACY),
     )
-    rho = _finish(problem, walk, extrapolate=exact)
+    rho = _finish(problem, walk, extrapolate=regularisation is None)
     return PathResult(rho, walk.point, *_face(walk), status, walk.steps)
 
 
@@ -121,7 +146,7 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     """One trial step. Backtracking shares this loop, so a batch does not wait on inner loops."""
     point, state = walk.point, walk.state
     relinearise = partial(_linearise, problem, point, state)
-    if is_tiny(problem.measurement):  # a branch would cost more than it saves
+    if is_cheap(problem.measurement):
         local = relinearise()
     else:
         local = lax.cond(walk.length == 1, relinearise, lambda: walk.local)
@@ -172,7 +197,7 @@ def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
     broken = ~restart & ~accepted & ((walk.length < 1e-12) | ~jnp.isfinite(local.decrement))
     return _Walk(
         point=select(restart, _start(problem, regularisation), moved[0]),
-        state=select(restart, _maximally_mixed(problem.dim), moved[1]),
+        state=select(restart, maximally_mixed(problem.dim), moved[1]),
         local=local,
         length=jnp.where(accepted | restart, 1.0, walk.length / 2),
         last_drift=jnp.where(
@@ -200,13 +225,6 @@ def _face(walk: _Walk) -> tuple[Matrix, Bool[Array, " d"]]:
     return state.basis + state.basis @ jnp.where(
         across, drift / jnp.where(across, gaps, 1.0), 0
     ), face
-
-
-def _maximally_mixed(dim: int) -> GibbsState:
-    basis = jnp.eye(dim, dtype=complex)
-    return GibbsState(
-        jnp.zeros(dim), basis, jnp.full(dim, 1 / dim, float), jnp.log(jnp.float64(dim))
-    )
 
 
 def _dual(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:

@@ -14,8 +14,9 @@ from ..base.linalg import Matrix, dagger, eigh, hermitian_part, pack, trace, unp
 from ..base.status import Status, first_failure
 from ..base.subsystems import as_dims
 from ..kernels import conditional_entropy_of
+from ..likelihood.cost import span_bytes
 from ..likelihood.problem import Problem
-from ..likelihood.span import SUPPORT, span_bytes
+from ..likelihood.span import SUPPORT
 from ..measurements.base import Measurement
 from ..optimize.simplex import search
 from ..sdp.program import Certified

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..base.checks import require_positive, require_whole
 from ..base.linalg import Matrix
 from ..likelihood.certificates import Certificate
+from ..likelihood.cost import is_tiny, span_bytes
 from ..likelihood.problem import Problem
-from ..likelihood.span import is_tiny, span_bytes
 from ..measurements.base import Measurement
 from .gibbs import MAX_STEPS, PathPoint, follow_path
 

@@ -18,8 +18,8 @@ from ..base.linalg import (
     exp_divided_differences,
     product,
 )
+from ..likelihood.cost import is_tall
 from ..likelihood.problem import Problem
-from ..likelihood.span import is_tall
 from ..measurements.base import Outcomes
 
 
@@ -65,6 +65,13 @@ def gibbs_state(exponent: Matrix) -> GibbsState:
     unnormalised = jnp.exp(exponents - exponents[-1])
     size = unnormalised.sum()
     return GibbsState(exponents, basis, unnormalised / size, exponents[-1] + jnp.log(size))
+
+
+def maximally_mixed(dim: int) -> GibbsState:
+    basis = jnp.eye(dim, dtype=complex)
+    return GibbsState(
+        jnp.zeros(dim), basis, jnp.full(dim, 1 / dim, float), jnp.log(jnp.float64(dim))
+    )
 
 
 def newton_solver(

@@ -14,9 +14,10 @@ from ..base.checks import is_traced, require_memory
 from ..base.linalg import Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root
 from ..base.status import raise_on_bad_input
 from ..measurements.base import Measurement, Outcomes, require_measurement
+from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .matrix_free import by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen
-from .span import SUPPORT, is_affordable, matrix_free_bytes, span_bytes, unmeasured_part
+from .span import SUPPORT, unmeasured_part
 
 Counts = Float[ArrayLike, "*batch m"]
 States = Complex[ArrayLike, "*batch d d"]

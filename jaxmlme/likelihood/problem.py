@@ -1,5 +1,6 @@
 """A measurement and its counts, rescaled into one group of outcomes."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -145,13 +146,21 @@ def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]
     if is_traced(counts):
         return counts
     values = np.asarray(counts, float)
-    sizes = values.sum(axis=-1, keepdims=True)
-    if values.size and not (values.min() >= 0 and sizes.min() > 0 and sizes.max() < np.inf):
-        _explain(values, sizes)
+    if not _are_plainly_valid(values):
+        _explain(values)
     return counts if isinstance(counts, jax.Array) else values  # type: ignore[return-value]
 
 
-def _explain(values: np.ndarray, sizes: np.ndarray) -> None:
+def _are_plainly_valid(values: np.ndarray) -> bool:
+    if values.ndim == 1 and len(values) <= 128:  # Python's own reductions start far sooner
+        numbers = values.tolist()
+        return min(numbers) >= 0 and 0 < sum(numbers) < math.inf
+    sizes = values.sum(axis=-1)
+    return not values.size or (values.min() >= 0 and sizes.min() > 0 and sizes.max() < math.inf)
+
+
+def _explain(values: np.ndarray) -> None:
+    sizes = values.sum(axis=-1, keepdims=True)
     faults = [
         (~np.isfinite(values), "is not finite. Drop outcomes that were not measured."),
         (

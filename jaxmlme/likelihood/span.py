@@ -3,26 +3,17 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from ..base.checks import GIB, memory_limit
-from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, inner, pack, trace, unpack
+from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, pack, product, unpack
 from ..measurements.base import Measurement, Outcomes
+from .cost import is_tall
 from .problem import Problem
 
 SUPPORT = 1e-9  # eigenvalues above this count as the support of a state
 _RIDGE = 1e-12
 _REFINEMENTS = 3
-
-
-def is_tall(measurement: Measurement) -> bool:
-    """Whether linear systems are cheaper in the D² operator directions than in the outcomes."""
-    return measurement.outcomes > max(2 * measurement.dim**2, 48)
-
-
-def is_tiny(measurement: Measurement) -> bool:
-    """Whether a step's arithmetic costs less than its calls, so members should share calls."""
-    return measurement.dim <= 4 and measurement.outcomes <= 64
 
 
 def unmeasured_part(
@@ -33,56 +24,35 @@ def unmeasured_part(
     j runs over observed outcomes, q is `fitted`, and every operator is cut to `support`. A small
     ridge stands in for a rank decision, and refinement removes its bias.
     """
-    mask = jnp.outer(support, support).astype(float)
-    unit = jnp.diag(support) / jnp.sqrt(support.sum())
-    weights = problem.observed_weights
-    sizes = jnp.where(problem.observed, problem.traces, 1.0)
+    mask, unit = jnp.outer(support, support).ravel(), jnp.diag(support).ravel()
 
-    def traceless(a: Matrix) -> Matrix:
-        return a * mask - trace(a * unit) * unit
+    def traceless(packed: Float[Array, "*k d*d"]) -> Float[Array, "*k d*d"]:
+        return packed * mask - jnp.sum(packed * unit, -1, keepdims=True) / support.sum() * unit
 
-    def overlaps(a: Matrix) -> Outcomes:
-        return problem.probabilities(basis @ a @ dagger(basis))
-
-    total = traceless(dagger(basis) @ problem.total @ basis)
-    along_unit = overlaps(unit.astype(complex))
+    total = pack(product(product(dagger(basis), problem.total), basis))
+    rows = problem.measurement._packed(basis) * problem.observed_weights[:, None]
+    sizes = jnp.where(problem.observed, problem.traces + fitted * problem.dim, 1.0)
+    rows = traceless(rows - jnp.outer(fitted, total)) / sizes[:, None]
 
     if is_tall(problem.measurement):
-        rows = problem.measurement._packed(basis) * weights[:, None] * mask.ravel()
-        rows -= jnp.outer(along_unit, unit.ravel()) + jnp.outer(fitted, pack(total))
-        rows /= sizes[:, None]
         normal = rows.T @ rows
         ridge = _RIDGE * (1 + jnp.trace(normal) / 100)
         factor = cholesky(normal + ridge * jnp.eye(len(normal)))
 
-        def measured(a: Matrix) -> Matrix:
-            return unpack(rows.T @ (rows @ cholesky_solve(factor, pack(a))))
+        def measured(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+            return (rows @ cholesky_solve(factor, packed)) @ rows
     else:
-        cross = jnp.outer(overlaps(total) - fitted * inner(total, total) / 2, fitted)
-        gram = problem.measurement._gram(basis, mask) * jnp.outer(weights, weights)
-        gram -= jnp.outer(along_unit, along_unit) + cross + cross.T
-        ridge = jnp.where(problem.observed, _RIDGE * (sizes + fitted * problem.dim) ** 2, 1.0)
-        factor = cholesky(gram + jnp.diag(ridge))
+        factor = cholesky(rows @ rows.T + _RIDGE * jnp.eye(len(rows)))
 
-        def measured(a: Matrix) -> Matrix:
-            y = cholesky_solve(factor, overlaps(a) - fitted * inner(total, a))
-            return traceless(dagger(basis) @ problem.combine(y) @ basis) - (y @ fitted) * total
+        def measured(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+            return cholesky_solve(factor, rows @ packed) @ rows
 
     def project(a: Matrix) -> Matrix:
-        a = traceless(a)
-        for _ in range(_REFINEMENTS):
-            a = a - measured(a)
-        return a
+        return unpack(
+            lax.fori_loop(0, _REFINEMENTS, lambda _, x: x - measured(x), traceless(pack(a)))
+        )
 
     return project
-
-
-def span_bytes(measurement: Measurement) -> float:
-    """Peak memory of one linear system over the measured span, such as a Newton step."""
-    outcomes, directions = measurement.outcomes, measurement.dim**2
-    if is_tall(measurement):
-        return 8.0 * directions * (6 * outcomes + 4 * directions)
-    return 8.0 * (7 * measurement._generator_count * directions + 5 * outcomes**2 + 40 * directions)
 
 
 def least_norm_coefficients(
@@ -112,21 +82,3 @@ def least_norm_coefficients(
         return c * roots
 
     return coefficients
-
-
-def matrix_free_bytes(measurement: Measurement) -> float:
-    return 16.0 * 80 * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
-
-
-def span_flops(measurement: Measurement) -> float:
-    """The arithmetic of one linear system over the measured span."""
-    outcomes, directions = measurement.outcomes, measurement.dim**2
-    if is_tall(measurement):
-        return 2.0 * outcomes * directions**2
-    return 2.0 * measurement._generator_count**2 * directions + outcomes**3 / 3
-
-
-def is_affordable(measurement: Measurement) -> bool:
-    """Whether to form linear systems over the span at all: a second or so each, within 2 GiB."""
-    fits = span_bytes(measurement) <= min(2 * GIB, memory_limit())
-    return fits and span_flops(measurement) <= 5e10

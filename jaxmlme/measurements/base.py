@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,12 @@ from ..base.checks import GIB, as_numbers, is_traced, memory_limit
 from ..base.linalg import Matrix, hermitian_part
 
 Outcomes = Float[Array, " m"]
+
+
+class Sizes(NamedTuple):
+    dim: int
+    outcomes: int
+    generators: int
 
 
 class Grouping:
@@ -134,6 +141,10 @@ class Measurement(ABC):
     @property
     def _generator_count(self) -> int:
         return self.outcomes
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return Sizes(self.dim, self.outcomes, self._generator_count)
 
     def _is_valid(self) -> Bool[Array, ""]:
         """Whether the operators are finite and positive: validation under a trace."""

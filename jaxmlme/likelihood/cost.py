@@ -1,0 +1,58 @@
+"""What linear systems over the measured span cost, and so which way to solve them."""
+
+from functools import lru_cache
+
+from ..base.checks import GIB, memory_limit
+from ..measurements.base import Measurement, Sizes
+
+
+def is_tall(measurement: Measurement) -> bool:
+    """Whether linear systems are cheaper in the D² operator directions than in the outcomes."""
+    return _is_tall(measurement._sizes)
+
+
+def is_tiny(measurement: Measurement) -> bool:
+    """Whether a step's arithmetic costs less than its calls, so members should share calls."""
+    return measurement.dim <= 4 and measurement.outcomes <= 64
+
+
+def is_cheap(measurement: Measurement) -> bool:
+    """Whether a Newton step costs less than a branch around it.
+
+    XLA does not move a loop's constant work, such as packing the operators, out of a branch.
+    """
+    return span_flops(measurement) < 5e5
+
+
+def is_affordable(measurement: Measurement) -> bool:
+    """Whether to form linear systems over the span at all: a second or so each, within 2 GiB."""
+    memory, flops = _cost(measurement._sizes)
+    return flops <= 5e10 and memory <= min(2 * GIB, memory_limit())
+
+
+def span_bytes(measurement: Measurement) -> float:
+    """Peak memory of one linear system over the measured span, such as a Newton step."""
+    return _cost(measurement._sizes)[0]
+
+
+def span_flops(measurement: Measurement) -> float:
+    """The arithmetic of one such system."""
+    return _cost(measurement._sizes)[1]
+
+
+def matrix_free_bytes(measurement: Measurement) -> float:
+    return 16.0 * 80 * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
+
+
+def _is_tall(sizes: Sizes) -> bool:
+    return sizes.outcomes > max(2 * sizes.dim**2, 48)
+
+
+@lru_cache(maxsize=64)  # every call asks several times, and a small fit takes under a millisecond
+def _cost(sizes: Sizes) -> tuple[float, float]:
+    outcomes, generators, directions = sizes.outcomes, sizes.generators, sizes.dim**2
+    if _is_tall(sizes):
+        return 8.0 * directions * (6 * outcomes + 4 * directions), 2.0 * outcomes * directions**2
+    rows = max(7 * generators, 3 * outcomes)
+    memory = 8.0 * ((rows + 40) * directions + 5 * outcomes**2)
+    return memory, 2.0 * generators**2 * directions + outcomes**3 / 3
