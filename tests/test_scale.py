@@ -142,6 +142,13 @@ def test_the_accelerator_strategy_lowers_for_cuda_and_gives_the_same_states(prob
     assert np.allclose(together, [jm.estimate(m, row).rho for row in counts], rtol=0, atol=1e-7)
 
 
+def test_a_batch_for_the_method_with_a_fallback_traces_for_an_accelerator(monkeypatch):
+    monkeypatch.setattr(transforms, "on_cpu", lambda: False)
+    m = jm.Homodyne(np.linspace(0, 3, 61), np.linspace(-2, 2, 61), 3)
+    fit = jax.eval_shape(lambda c: jm.estimate(m, c), np.ones((2, 61)))
+    assert fit.method == "factored or gibbs" and fit.rho.shape == (2, 3, 3)
+
+
 def test_a_batch_too_large_is_refused_with_its_size(problem, monkeypatch):
     monkeypatch.setenv("JAXMLME_MEMORY_GIB", "0.01")
     with pytest.raises(ValueError, match=r"would need about 0\.0\d+ GiB"):

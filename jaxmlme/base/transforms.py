@@ -56,6 +56,27 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
 
 
+def unless(done: Any, result: Any, fallback: Callable[..., Any], *args: Any) -> Any:
+    """`result` if `done`, and else `fallback(*args)`, which must not close over traced values.
+
+    Under vmap the fallback runs for all members. So would a `lax.cond`, but that also copies shared
+    arrays for each member, which the batching rules here cannot take.
+    """
+    traced_once = jax.jit(fallback)
+
+    @jax.custom_batching.custom_vmap
+    def branch(done: Any, result: Any, args: Any) -> Any:
+        return lax.cond(done, lambda: result, lambda: traced_once(*args))
+
+    @branch.def_vmap
+    def rule(_size: int, batched: list[Any], *operands: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        merged = jax.vmap(lambda d, r, a: select(d, r, traced_once(*a)), axes)(*operands)
+        return merged, jax.tree.map(lambda _: True, merged)
+
+    return branch(done, result, args)
+
+
 @jax.custom_jvp
 def with_slope_of(value: Any, surrogate: Any) -> Any:
     """`value`, with the first derivative of `surrogate`. A second derivative raises."""

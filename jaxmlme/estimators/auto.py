@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from ..base.transforms import unless
 from ..likelihood.problem import Problem
 from .factored import Factored
-from .method import Gibbs, Method, Solution
+from .gibbs import MAX_STEPS, follow_path
+from .method import Method, Solution
 
 _TRIAL = Factored(max_steps=3000)  # costs about as much as the Gibbs path at these sizes
 _GAP, _GAMMA = 1e-10, 2e-6
@@ -23,11 +24,11 @@ class FactoredFirst(Method):
         trial = _TRIAL._solve(problem, skip, key)
         assert trial.certificate is not None
         tight = (trial.certificate.gap < _GAP) & (trial.certificate.gamma < _GAMMA)
+        done = tight & (trial.status == 0)
+        result = trial._replace(certificate=None)
+        return unless(done, result, _follow_path, problem, skip | done, trial.steps)
 
-        def follow_path() -> Solution:
-            path = Gibbs()._solve(problem, skip, key)
-            return Solution(path.rho, path.status, trial.steps + path.steps)
 
-        return lax.cond(
-            tight & (trial.status == 0), lambda: trial._replace(certificate=None), follow_path
-        )
+def _follow_path(problem: Problem, skip: Bool[Array, ""], spent: Int[Array, ""]) -> Solution:
+    path = follow_path(problem, skip, max_steps=MAX_STEPS)
+    return Solution(path.rho, path.status, spent + path.steps)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int
 from ..base import lanes
 from ..base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
 from ..base.status import Status, first_failure
-from ..base.transforms import select
+from ..base.transforms import select, unless
 from ..likelihood.cost import is_cheap
 from ..likelihood.problem import Problem
 from ..measurements.base import Outcomes
@@ -87,24 +87,20 @@ def follow_path(
 ) -> PathResult:
     """Return the limit t → ∞, or the state at t = 1/regularisation."""
     start = _start(problem, regularisation)
-    walk = partial(_walk, problem, max_steps=max_steps, regularisation=regularisation)
+    walk = partial(_walk, max_steps=max_steps, regularisation=regularisation)
     if regularisation is not None:
-        return walk(start, jnp.array(False), skip, jnp.int32(0))
+        return walk(problem, start, jnp.array(False), skip, jnp.int32(0))
 
     t = start.t * (_T_SHORTCUT / _T_START)
     match = match_frequencies(problem, skip, t, max_steps)
     point = PathPoint(match.u, t, start.g)
-
-    def matched() -> PathResult:
-        basis, face = jnp.eye(problem.dim, dtype=complex), jnp.ones(problem.dim, bool)
-        return PathResult(hermitian_part(match.rho), point, basis, face, jnp.int32(0), match.steps)
-
-    def unmatched() -> PathResult:
-        # A near match is a shortcut to large t. Under vmap this branch also sees full matches.
-        first = select(match.near, point, start)
-        return walk(first, match.near, skip | match.found, match.steps)
-
-    return lax.cond(match.found, matched, unmatched)
+    basis, face = jnp.eye(problem.dim, dtype=complex), jnp.ones(problem.dim, bool)
+    matched = PathResult(hermitian_part(match.rho), point, basis, face, jnp.int32(0), match.steps)
+    # A near match is a shortcut to large t.
+    first = select(match.near, point, start)
+    return unless(
+        match.found, matched, walk, problem, first, match.near, skip | match.found, match.steps
+    )
 
 
 def _walk(

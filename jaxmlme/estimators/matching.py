@@ -50,7 +50,10 @@ class _Trial(NamedTuple):
 
 
 def match_frequencies(problem: Problem, skip: Bool[Array, ""], t: Scalar, max_steps: int) -> Match:
-    """Look for the state. A ridge p/t keeps the Hessian regular, and does not move the answer."""
+    """Look for the state. A ridge f/t keeps the Hessian regular, and does not move the answer.
+
+    Where many u give one state, this ridge picks the path's u, on which derivatives rely.
+    """
     origin, mixed = jnp.zeros_like(problem.frequencies), maximally_mixed(problem.dim)
     first = _Trial(
         u=origin,
@@ -82,7 +85,7 @@ def _step(fixed: tuple[Problem, Scalar], last: _Trial) -> _Trial:
     f = problem.frequencies
 
     def newton() -> Outcomes:
-        solve = newton_solver(problem, last.state, last.p, jnp.maximum(last.p, f) / t)
+        solve = newton_solver(problem, last.state, last.p, f / t)
         return solve((f - last.p)[:, None])[:, 0]
 
     if is_cheap(problem.measurement):
