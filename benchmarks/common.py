@@ -63,10 +63,11 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def in_fresh_process(module: str, call: str) -> None:
+def in_fresh_process(module: str, call: str, patience: float | None = None) -> None:
     """Run `module.call` alone, so that the peak memory that it prints is its own."""
     sys.stdout.flush()
-    subprocess.run([sys.executable, "-c", f"from {module} import *; {call}"], check=True)
+    words = [sys.executable, "-c", f"from {module} import *; {call}"]
+    subprocess.run(words, check=True, timeout=patience)
 
 
 def duration(seconds: float) -> str:

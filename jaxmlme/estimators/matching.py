@@ -25,7 +25,7 @@ _MAX_TRIALS = 40
 # Levels of χ² = Σ (f − p)²/f.
 _GOAL = 1e-28
 _ROUNDING = 1e-26  # accepted where rounding stalls Newton's method short of the goal
-_NEAR = 1e-12  # from here on, it must converge fast
+_NEAR = 1e-9  # from here on, it must converge fast
 
 
 class Match(NamedTuple):
