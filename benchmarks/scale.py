@@ -18,9 +18,12 @@ from .problems import trace_distance
 
 
 def compiled(call: object, *data: object) -> tuple[jm.Fit, float, str]:
-    """For jobs too long to repeat: compile first, then run once."""
+    """Compile, run, and take the median of three more runs. A job of over a minute runs once."""
     program, compiling = once(jax.jit(call).lower(*data).compile)
-    return *once(partial(program, *data)), f"{compiling:.0f} s"
+    fit, seconds = once(partial(program, *data))
+    if seconds < 60:
+        seconds = float(np.median([once(partial(program, *data))[1] for _ in range(3)]))
+    return fit, seconds, f"{compiling:.0f} s"
 
 
 def report(job: str, fit: jm.Fit, seconds: float, compiling: str, error: str, against: str) -> None:
@@ -37,9 +40,15 @@ def batch(*sizes: int) -> None:
     qics = once(lambda: [peers.qics_mlme(operators, c) for c in counts[:20]])[1] / 20
     solve = partial(jm.estimate, jm.POVM(operators))
     compiling = f"{once(partial(solve, counts[:2048]))[1]:.0f} s"
-    for size in sizes:
-        runs = [once(partial(solve, counts[:size])) for _ in range(3 if size < 10**5 else 1)]
-        fit, seconds = runs[0][0], float(np.median([seconds for _, seconds in runs]))
+
+    def per_call(size: int) -> float:
+        """Every size solves all the states, so that each sees as much of the machine's drift."""
+        parts = np.split(counts, len(counts) // size)
+        return float(np.mean([once(partial(solve, part))[1] for part in parts]))
+
+    fits = [solve(counts[:size]) for size in sizes]
+    times = np.median([[per_call(size) for size in sizes] for _ in range(3)], axis=0)
+    for size, fit, seconds in zip(sizes, fits, times):
         against = f"{qics * size / seconds:.0f} × QICS ({duration(qics)} each)"
         report(
             f"{size} two-qubit states", fit, seconds, compiling, f"gap {fit.gap.max():.0e}", against
