@@ -7,8 +7,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..base.transforms import unless
 from ..likelihood.problem import Problem
 from .factored import Factored
-from .gibbs import MAX_STEPS, follow_path
-from .method import Method, Solution
+from .method import Gibbs, Method, Solution
 
 _TRIAL = Factored(max_steps=3000)  # costs about as much as the Gibbs path at these sizes
 _GAP, _GAMMA = 1e-10, 2e-6
@@ -26,9 +25,11 @@ class FactoredFirst(Method):
         tight = (trial.certificate.gap < _GAP) & (trial.certificate.gamma < _GAMMA)
         done = tight & (trial.status == 0)
         result = trial._replace(certificate=None)
-        return unless(done, result, _follow_path, problem, skip | done, trial.steps)
+        return unless(done, result, _follow_path, problem, skip | done, key, trial.steps)
 
 
-def _follow_path(problem: Problem, skip: Bool[Array, ""], spent: Int[Array, ""]) -> Solution:
-    path = follow_path(problem, skip, max_steps=MAX_STEPS)
+def _follow_path(
+    problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray, spent: Int[Array, ""]
+) -> Solution:
+    path = Gibbs()._solve(problem, skip, key)
     return Solution(path.rho, path.status, spent + path.steps)
