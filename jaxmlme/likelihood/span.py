@@ -29,10 +29,16 @@ def unmeasured_part(
     def traceless(packed: Float[Array, "*k d*d"]) -> Float[Array, "*k d*d"]:
         return packed * mask - jnp.sum(packed * unit, -1, keepdims=True) / support.sum() * unit
 
-    total = pack(product(product(dagger(basis), problem.total), basis))
-    rows = problem.measurement._packed(basis) * problem.observed_weights[:, None]
     sizes = jnp.where(problem.observed, problem.traces + fitted * problem.dim, 1.0)
-    rows = traceless(rows - jnp.outer(fitted, total)) / sizes[:, None]
+
+    def mix(parts: Float[Array, "g+1 k"]) -> Float[Array, "m k"]:
+        """From the generators and G to each Π_j − q_j G."""
+        outcomes = problem.measurement._mix(parts[:-1]) * problem.observed_weights[:, None]
+        return (outcomes - jnp.outer(fitted, parts[-1])) / sizes[:, None]
+
+    total = pack(product(product(dagger(basis), problem.total), basis))
+    generators = traceless(jnp.vstack([problem.measurement._generators(basis), total]))
+    rows = mix(generators)
 
     if is_tall(problem.measurement):
         normal = rows.T @ rows
@@ -42,7 +48,8 @@ def unmeasured_part(
         def measured(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
             return (rows @ cholesky_solve(factor, packed)) @ rows
     else:
-        factor = cholesky(rows @ rows.T + _RIDGE * jnp.eye(len(rows)))
+        gram = mix(mix(generators @ generators.T).T)  # Pauli settings share most generators
+        factor = cholesky(gram + _RIDGE * jnp.eye(len(rows)))
 
         def measured(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
             return cholesky_solve(factor, rows @ packed) @ rows
