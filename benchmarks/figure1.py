@@ -17,7 +17,8 @@ def main() -> None:
     m = jm.random.povm(keys[0], 4, 8, rank=1)
     p = m.probabilities(jm.random.state(keys[1], 4, rank=1, shape=(count,)))
     exact = [jm.estimate(m, one) for one in p]
-    ascent = [jm.estimate(m, one, method="steepest-ascent") for one in tqdm(p, "steepest ascent")]
+    shown = tqdm(p, "steepest ascent", disable=None)
+    ascent = [jm.estimate(m, one, method="steepest-ascent") for one in shown]
     exact_rho, ascent_rho = (np.array([fit.rho for fit in fits]) for fits in (exact, ascent))
     best = np.array(
         [jm.verify_entanglement(m, one, (2, 2), confidence=None).entangled for one in p]
@@ -37,7 +38,7 @@ def main() -> None:
         "median",
     )
     curves = []
-    for number in tqdm(numbers, "boundary states"):
+    for number in tqdm(numbers, "boundary states", disable=None):
         method = jm.SDP(boundary_states=number)
         fits = [
             jm.estimate(m, one, method=method, key=key)

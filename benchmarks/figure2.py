@@ -27,9 +27,8 @@ def main() -> None:
         for method in METHODS[::-1]:
             solve = partial(jm.estimate, m, method=method)
             first = once(partial(solve, p[0]))[1]
-            fits, times = zip(
-                *(once(partial(solve, one)) for one in tqdm(p, f"D = {dim}, {method}", leave=False))
-            )
+            shown = tqdm(p, f"D = {dim}, {method}", leave=False, disable=None)
+            fits, times = zip(*(once(partial(solve, one)) for one in shown))
             rho, gamma = (
                 np.array([fit.rho for fit in fits]),
                 float(np.mean([fit.gamma for fit in fits])),
