@@ -3,9 +3,9 @@
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from tqdm import tqdm
 
 import jaxmlme as jm
+from jaxmlme.base.batching import progress
 
 from .common import arguments, header, percent, row
 
@@ -17,7 +17,7 @@ def main() -> None:
     m = jm.random.povm(keys[0], 4, 8, rank=1)
     p = m.probabilities(jm.random.state(keys[1], 4, rank=1, shape=(count,)))
     exact = [jm.estimate(m, one) for one in p]
-    shown = tqdm(p, "steepest ascent", disable=None)
+    shown = progress(p, len(p), "steepest ascent")
     ascent = [jm.estimate(m, one, method="steepest-ascent") for one in shown]
     exact_rho, ascent_rho = (np.array([fit.rho for fit in fits]) for fits in (exact, ascent))
     best = np.array(
@@ -38,7 +38,7 @@ def main() -> None:
         "median",
     )
     curves = []
-    for number in tqdm(numbers, "boundary states", disable=None):
+    for number in progress(numbers, len(numbers), "boundary states"):
         method = jm.SDP(boundary_states=number)
         fits = [
             jm.estimate(m, one, method=method, key=key)

@@ -5,9 +5,9 @@ from functools import partial
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from tqdm import tqdm
 
 import jaxmlme as jm
+from jaxmlme.base.batching import progress
 
 from .common import arguments, duration, header, once, row
 
@@ -27,7 +27,7 @@ def main() -> None:
         for method in METHODS[::-1]:
             solve = partial(jm.estimate, m, method=method)
             first = once(partial(solve, p[0]))[1]
-            shown = tqdm(p, f"D = {dim}, {method}", leave=False, disable=None)
+            shown = progress(p, len(p), f"D = {dim}, {method}")
             fits, times = zip(*(once(partial(solve, one)) for one in shown))
             rho, gamma = (
                 np.array([fit.rho for fit in fits]),

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from tqdm import tqdm
 
 import jaxmlme as jm
+from jaxmlme.base.batching import progress
 
 from .common import arguments, header, row
 from .problems import KNOWN_ANSWERS, Case, born, sampled, trace_distance
@@ -59,7 +59,7 @@ def main() -> None:
     header("sweep", "solved", "valid", "converged", "largest gap if so", "median, most steps")
     for name, loss, each in (("POVMs", False, 1250), ("lossy", True, 250)):
         jobs = [(seed, dim) for dim in dims for seed in range(10 if quick else each)]
-        results = [solve_one(*job, loss=loss) for job in tqdm(jobs, disable=None, leave=False)]
+        results = [solve_one(*job, loss=loss) for job in progress(jobs, len(jobs), name)]
         valid, converged, gaps, steps = map(np.array, zip(*results))
         spread = f"{np.median(steps):.0f}, {steps.max()}"
         row(name, len(jobs), valid.sum(), converged.sum(), gaps[converged].max(), spread)
