@@ -17,16 +17,13 @@ from .certify.uniqueness import suggest_setting, uniqueness
 from .design.calibration import calibrate
 from .design.povm import design_povm
 from .estimators.estimate import estimate
-from .estimators.factored import Factored
-from .estimators.method import Gibbs
-from .estimators.ml import MaximumLikelihood
-from .estimators.pattern import PatternSearch
+from .estimators.factored.method import Factored
+from .estimators.factored.plain import MaximumLikelihood
+from .estimators.gibbs.method import Gibbs
+from .estimators.paper.pattern import PatternSearch
+from .estimators.paper.sdp import SDP
+from .estimators.paper.steepest import SteepestAscent
 from .estimators.result import Fit
-from .estimators.sdp import SDP
-from .estimators.steepest import SteepestAscent
-from .io.load import load
-from .io.results import load_fit, save_fit
-from .io.study import run_study
 from .kernels import (
     conditional_entropy,
     entropy,
@@ -38,6 +35,9 @@ from .kernels import (
 from .likelihood.basis import operator_basis
 from .likelihood.certificates import gamma, gap, log_likelihood
 from .measurements import POVM, DisplacedParity, Homodyne, Pauli, Product, Projectors
+from .readers.load import load
+from .storage.fits import load_fit, save_fit
+from .storage.study import run_study
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

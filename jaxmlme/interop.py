@@ -13,10 +13,10 @@ from jaxtyping import ArrayLike, Complex, Float, Int
 from .base.checks import as_numbers, as_one_state
 from .base.status import Status
 from .estimators.estimate import estimate
-from .estimators.method import Method
-from .io.data import Conventions
-from .io.dictionaries import read_counts
+from .estimators.protocol import Method
 from .measurements import Measurement, Pauli, Product
+from .readers.data import Conventions
+from .readers.dictionaries import read_counts
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 

@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from .base.checks import as_one_state
-from .certify.bounds import Bounds, level_phrase
+from .base.figures import pyplot
+from .certify.bounds import Bounds
 from .likelihood.problem import as_counts
 from .measurements import Measurement
 from .measurements.optical import displaced_parity
+from .text.claims import level_phrase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,15 +127,7 @@ def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) 
 def _axes(ax: "Axes | None", size: tuple[float, float] = (4.2, 3.2)) -> "Axes":
     if ax is not None:
         return ax
-    return _pyplot().subplots(figsize=size, layout="constrained")[1]
-
-
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot
-    except ImportError:
-        raise ValueError("Plots need matplotlib. Install it, or the `plot` extra.") from None
-    return matplotlib.pyplot
+    return pyplot().subplots(figsize=size, layout="constrained")[1]
 
 
 def _figure(ax: "Axes") -> Any:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmlme as jm
-from jaxmlme.io import source
+from jaxmlme.readers import source
 
 CLEAN = (
     "setting,outcome,count\nZZ,00,1200\nZZ,01,0\nZZ,10,7.5\nZZ,11,30\nXY,00,4\nXY,01,5\nXY,11,6\n"

@@ -13,7 +13,7 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from jaxmlme.base import transforms
-from jaxmlme.io import study
+from jaxmlme.storage import study
 
 PROBLEM = """
 import numpy as np
@@ -85,7 +85,7 @@ def test_two_processes_give_the_single_device_result(root, tmp_path, problem):
 def test_a_killed_study_resumes_with_nothing_lost_or_repeated(root, tmp_path, problem, monkeypatch):
     killed = """
         import os, signal
-        from jaxmlme.io import study
+        from jaxmlme.storage import study
         save = study.save_fit
         def save_or_die(path, fit):
             if path.name == "chunk-000002.npz":

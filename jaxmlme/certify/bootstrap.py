@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 from ..base.checks import is_traced, require_memory, require_whole
 from ..base.status import Status
 from ..estimators.estimate import estimate
-from ..estimators.method import Method
+from ..estimators.protocol import Method
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..random import draw_counts

@@ -14,11 +14,12 @@ from ..base.checks import as_numbers, is_traced
 from ..base.linalg import compose, dagger, eigh, inner
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import with_slope_of, without_derivative
-from ..estimators.result import batch_rows, is_printable, status_rows, table
 from ..kernels import as_density
 from ..likelihood.problem import as_counts
-from ..measurements.base import Measurement, Outcomes
+from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
 from ..sdp.sets import StateSet, maximise
+from ..text.claims import bounds_text
 from .evidence import (
     Evidence,
     Question,
@@ -55,22 +56,7 @@ class Bounds:
     confidence: float | None = field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        title = f"Bounds {level_phrase(self.confidence)}"
-        if not is_printable(self):
-            return f"{title}: {self.lower!r}, {self.upper!r}"
-        if self.status.ndim:
-            return table(f"{title}, batch {self.status.shape}", batch_rows(self))
-        ends = zip(np.ravel(self.lower), np.ravel(self.upper))
-        rows = [
-            (f"observable {i}", f"{low:.6g} to {high:.6g}") for i, (low, high) in enumerate(ends)
-        ]
-        return table(title, rows + status_rows(self))
-
-
-def level_phrase(confidence: float | None) -> str:
-    if confidence is None:
-        return "over the ML set (valid for exact probabilities only)"
-    return f"at {100 * confidence:.10g}% confidence"
+        return bounds_text(self)
 
 
 def bounds(

@@ -16,11 +16,12 @@ from ..base.linalg import Matrix, Scalar, eigh, partial_transpose, unpack
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.subsystems import Cut, all_cuts, as_cut, as_dims
 from ..base.transforms import without_derivative
-from ..estimators.result import batch_rows, is_printable, status_rows, table
 from ..likelihood.problem import as_counts
-from ..measurements.base import Measurement, Outcomes
+from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
 from ..sdp.sets import WitnessFamily, best_witness, maximise
-from .bounds import at_confidence, level_phrase
+from ..text.claims import verdict_text
+from .bounds import at_confidence
 from .evidence import (
     Evidence,
     Question,
@@ -54,25 +55,7 @@ class Verdict:
     claim: str = field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        if not is_printable(self):
-            return f"Verdict(entangled={self.entangled!r})"
-        if self.status.ndim:
-            level = level_phrase(self.confidence)
-            title = f"{np.sum(self.entangled)} of {self.status.size} certified {self.claim} {level}"
-            return table(title, batch_rows(self))
-        rows = [("witness", f"at most {float(self.value):.6g}")]
-        rows += [("negativity", f"at least {float(self.negativity):.6g}")] * bool(self.negativity)
-        if len(self.cuts) == len(self.cut_values) > 1:
-            rows += [
-                (f"cut {list(c)}", f"at most {v:.6g}")
-                for c, v in zip(self.cuts, self.cut_values.tolist())
-            ]
-        return table(headline(self), rows + status_rows(self))
-
-
-def headline(verdict: Verdict) -> str:
-    outcome = "Certified" if verdict.entangled else "Not certified"
-    return f"{outcome} {verdict.claim} {level_phrase(verdict.confidence)}."
+        return verdict_text(self)
 
 
 class _Task(NamedTuple):

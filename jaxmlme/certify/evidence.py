@@ -12,12 +12,13 @@ from ..base.checks import as_numbers, is_traced, require_hermitian, require_memo
 from ..base.linalg import Matrix, Scalar, dagger, hermitian_part
 from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
 from ..base.transforms import opaque, without_derivative
-from ..estimators.derivative import with_derivative
-from ..estimators.gibbs import MAX_STEPS, PathResult, follow_path
+from ..estimators.derivatives.on_path import with_derivative
+from ..estimators.gibbs.path import MAX_STEPS, PathResult, follow_path
 from ..likelihood.certificates import deviance_of, free_frequencies, is_misfit
 from ..likelihood.cost import is_tiny, span_bytes
 from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
-from ..measurements.base import Measurement, Outcomes
+from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
 from ..sdp.sets import MLSet, StateSet, likelihood_region, ml_set, program_bytes, require_solver
 
 

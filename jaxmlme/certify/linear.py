@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base.linalg import Scalar, inner
 from ..likelihood.problem import Problem
 from ..likelihood.span import least_norm_coefficients
-from ..measurements.base import Outcomes
+from ..measurements.grouping import Outcomes
 
 
 class LinearBound(NamedTuple):

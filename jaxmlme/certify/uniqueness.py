@@ -13,7 +13,8 @@ from ..base.linalg import Scalar, inner, pack, unpack
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import without_derivative
 from ..likelihood.problem import as_counts, make_problem
-from ..measurements.base import Measurement, Outcomes, require_measurement
+from ..measurements.base import Measurement, require_measurement
+from ..measurements.grouping import Outcomes
 from ..sdp.sets import MLSet, maximise, share_constraints
 from .evidence import Question, as_question, checked, gather, work_bytes
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._version import __version__
 from ..estimators.choice import NAMES
-from ..io.data import CHOICES, Conventions
+from ..readers.data import CHOICES, Conventions
 from .observables import TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..base.subsystems import all_cuts, as_dims
-from ..certify.bounds import bounds, level_phrase
-from ..certify.entanglement import headline, verify_entanglement
-from ..estimators.result import status_rows
-from ..io.data import Data
+from ..certify.bounds import bounds
+from ..certify.entanglement import verify_entanglement
+from ..readers.data import Data
+from ..text.claims import headline, level_phrase
+from ..text.tables import status_rows
 from . import observables
 from .answer import Answer, record_of
 from .estimate import require_one_data_set

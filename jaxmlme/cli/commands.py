@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..base.batching import progress
-from ..io.arrays import parse_npy
-from ..io.data import Conventions
-from ..io.load import read
-from ..io.source import read_bytes
+from ..readers.arrays import parse_npy
+from ..readers.data import Conventions
+from ..readers.load import read
+from ..readers.source import read_bytes
 from .answer import JSON_VERSION, Answer, plain
 from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command

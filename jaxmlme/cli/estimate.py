@@ -9,11 +9,11 @@ import numpy as np
 
 from ..base.files import atomic_write
 from ..estimators.estimate import estimate
-from ..estimators.result import table
-from ..io.data import Data
-from ..io.results import save_fit
+from ..readers.data import Data
 from ..report.page import write_report
 from ..report.summary import describe, summary_rows
+from ..storage.fits import save_fit
+from ..text.tables import table
 from .answer import Answer, record_of
 
 TABLE_VERSION = 1

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian
-from ..io.arrays import parse_npy
-from ..io.cells import parse_numbers, text_rows
-from ..io.pauli_tables import pauli_matrix
-from ..io.source import decode, read_bytes
+from ..base.paulis import pauli_matrix
+from ..readers.arrays import parse_npy
+from ..readers.cells import parse_numbers, text_rows
+from ..readers.source import decode, read_bytes
 
 Operator = Complex[np.ndarray, "d d"]
 

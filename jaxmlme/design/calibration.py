@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..base.checks import is_traced, require_whole
 from ..base.linalg import Scalar
 from ..estimators.estimate import estimate
-from ..estimators.method import Gibbs
+from ..estimators.gibbs.method import Gibbs
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 from ..base.checks import as_numbers, require_hermitian, require_positive, require_whole
 from ..base.linalg import Scalar
 from ..estimators.estimate import estimate
-from ..estimators.method import Gibbs
+from ..estimators.gibbs.method import Gibbs
 from ..kernels import fidelity
 from ..measurements import Projectors
 

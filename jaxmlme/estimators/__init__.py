@@ -1,1 +1,1 @@
-"""The estimate, its result type, one file per method, and one derivative rule."""
+"""`estimate`, the choice of method and the result. The methods are in the packages below."""

@@ -6,8 +6,9 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..base.transforms import unless
 from ..likelihood.problem import Problem
-from .factored import Factored
-from .method import Gibbs, Method, Solution
+from .factored.method import Factored
+from .gibbs.method import Gibbs
+from .protocol import Method, Solution
 
 _TRIAL = Factored(max_steps=3000)  # costs about as much as the Gibbs path at these sizes
 _GAP, _GAMMA = 1e-10, 2e-6

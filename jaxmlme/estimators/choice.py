@@ -3,12 +3,13 @@
 from ..likelihood.cost import is_affordable, span_flops
 from ..measurements.base import Measurement
 from .auto import FactoredFirst
-from .factored import Factored
-from .method import Gibbs, Method
-from .ml import MaximumLikelihood
-from .pattern import PatternSearch
-from .sdp import SDP
-from .steepest import SteepestAscent
+from .factored.method import Factored
+from .factored.plain import MaximumLikelihood
+from .gibbs.method import Gibbs
+from .paper.pattern import PatternSearch
+from .paper.sdp import SDP
+from .paper.steepest import SteepestAscent
+from .protocol import Method
 
 _BY_NAME: dict[str, Method] = {
     method._name: method

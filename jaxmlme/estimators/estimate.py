@@ -27,9 +27,9 @@ from ..likelihood.certificates import (
 from ..likelihood.problem import Problem, as_counts, make_problem, screen
 from ..measurements.base import Measurement
 from .choice import choose
-from .derivative import with_derivative
-from .large_derivative import with_matrix_free_derivative
-from .method import Method, Solution
+from .derivatives.matrix_free import with_matrix_free_derivative
+from .derivatives.on_path import with_derivative
+from .protocol import Method, Solution
 from .result import Fit, cutoff_warning
 
 

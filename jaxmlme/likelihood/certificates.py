@@ -13,7 +13,8 @@ from ..base.batching import run
 from ..base.checks import is_traced, require_memory
 from ..base.linalg import Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root
 from ..base.status import raise_on_bad_input
-from ..measurements.base import Measurement, Outcomes, require_measurement
+from ..measurements.base import Measurement, require_measurement
+from ..measurements.grouping import Outcomes
 from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .matrix_free import by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen

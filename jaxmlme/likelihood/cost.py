@@ -3,7 +3,8 @@
 from functools import lru_cache
 
 from ..base.checks import GIB, memory_limit
-from ..measurements.base import Measurement, Sizes
+from ..measurements.base import Measurement
+from ..measurements.protocol import Sizes
 
 
 def is_tall(measurement: Measurement) -> bool:

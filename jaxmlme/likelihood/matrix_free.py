@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..base.linalg import Matrix, dagger, inner, trace
-from ..measurements.base import Outcomes
+from ..measurements.grouping import Outcomes
 from ..optimize.cg import least_squares
 from .problem import Problem
 

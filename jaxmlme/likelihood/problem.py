@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..base.checks import as_numbers, is_traced
 from ..base.linalg import Matrix, generic_hermitian, inner
 from ..base.status import Status, first_failure
-from ..measurements.base import Measurement, Outcomes, require_measurement
+from ..measurements.base import Measurement, require_measurement
+from ..measurements.grouping import Outcomes
 
 # Exact probabilities carry rounding errors of this relative size, of either sign.
 ROUNDING = 1e-15

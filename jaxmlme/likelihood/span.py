@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, pack, product, unpack
-from ..measurements.base import Measurement, Outcomes
+from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
 from .cost import is_tall
 from .problem import Problem
 

@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..base.checks import require_float64, require_memory
 from ..base.linalg import Matrix, pack, unpack
-from .base import Grouping, Measurement, Outcomes
+from .base import Measurement
+from .grouping import Grouping, Outcomes
 from .readout import apply_readout, as_readout, readout_is_valid
 
 MAX_QUBITS = 14

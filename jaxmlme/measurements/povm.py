@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
 from ..base.linalg import Matrix, cholesky, dagger, pack, unpack
 from ..base.transforms import opaque
-from .base import Grouping, Measurement, Outcomes, as_leaf
+from .base import Measurement, as_leaf
+from .grouping import Grouping, Outcomes
 
 
 class POVM(Measurement):

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
 from ..base.linalg import Matrix, dagger, hermitian_part, pack, unpack
-from .base import Grouping, Measurement, Outcomes, as_leaf
+from .base import Measurement, as_leaf
+from .grouping import Grouping, Outcomes
 from .povm import are_positive, require_positive_operators
 
 

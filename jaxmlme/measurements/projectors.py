@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..base.checks import as_numbers, is_traced
 from ..base.linalg import Matrix, pack
-from .base import Grouping, Measurement, Outcomes, as_leaf
+from .base import Measurement, as_leaf
+from .grouping import Grouping, Outcomes
 
 
 class Projectors(Measurement):

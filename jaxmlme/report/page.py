@@ -10,12 +10,14 @@ import numpy as np
 
 from .. import plot
 from .._version import __version__
+from ..base.figures import pyplot
 from ..base.files import atomic_write
-from ..certify.bounds import bounds, level_phrase
-from ..certify.entanglement import headline, verify_entanglement
+from ..base.paulis import pauli_matrix
+from ..certify.bounds import bounds
+from ..certify.entanglement import verify_entanglement
 from ..estimators.result import Fit
-from ..io.data import Data
-from ..io.pauli_tables import pauli_matrix
+from ..readers.data import Data
+from ..text.claims import headline, level_phrase
 from .summary import Facts, summary_rows
 
 PAGE_VERSION = 1
@@ -78,7 +80,7 @@ def _paragraph(text: str, kind: str = "") -> str:
 def _image(figure: Any, description: str) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=192, metadata={"Software": None})
-    plot._pyplot().close(figure)
+    pyplot().close(figure)
     source, width = base64.b64encode(png.getvalue()).decode(), round(96 * figure.get_figwidth())
     return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{source}">'
 

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators.result import MISFIT_WARNING, Fit, certificate_rows, cutoff_warning, state_rows
-from ..io.data import Data
+from ..estimators.result import Fit, cutoff_warning
+from ..readers.data import Data
+from ..text.fits import certificate_rows, state_rows
+from ..text.tables import MISFIT_WARNING
 
 
 class Facts(NamedTuple):

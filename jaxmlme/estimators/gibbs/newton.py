@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.linalg import (
+from ...base.linalg import (
     Matrix,
     Scalar,
     Spectrum,
@@ -18,9 +18,9 @@ from ..base.linalg import (
     exp_divided_differences,
     product,
 )
-from ..likelihood.cost import is_tall
-from ..likelihood.problem import Problem
-from ..measurements.base import Outcomes
+from ...likelihood.cost import is_tall
+from ...likelihood.problem import Problem
+from ...measurements.grouping import Outcomes
 
 
 class GibbsState(NamedTuple):

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..base.checks import require_positive, require_whole
-from ..base.lapack import svd
-from ..base.linalg import Matrix, Scalar, compose, dagger, inner
-from ..base.status import Status, first_failure
-from ..base.transforms import select
-from ..likelihood.problem import Problem
-from .method import Method, Solution
-from .ml import misfit, state_of
+from ...base.checks import require_positive, require_whole
+from ...base.lapack import svd
+from ...base.linalg import Matrix, Scalar, compose, dagger, inner
+from ...base.status import Status, first_failure
+from ...base.transforms import select
+from ...likelihood.problem import Problem
+from ..factored.plain import misfit, state_of
+from ..protocol import Method, Solution
 
 _DISTANCE = 1e-7  # the functional's curvature is at least λ, so a slope of λ·this is that close
 _WINDOW = 50  # a step may lose ground, but not below the worst of this many before it

@@ -14,11 +14,11 @@ from ..base.batching import progress
 from ..base.checks import is_traced, require_whole
 from ..base.files import atomic_write
 from ..estimators.estimate import estimate
-from ..estimators.method import Method
+from ..estimators.protocol import Method
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts
 from ..measurements.base import Measurement
-from .results import load_fit, save_fit
+from .fits import load_fit, save_fit
 
 FORMAT, VERSION = "jaxmlme-study", 1
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..base.checks import require_whole
-from ..likelihood.problem import Problem
+from ...base.checks import require_whole
+from ...likelihood.problem import Problem
+from ..protocol import Solution
 from .hull import HullMethod
-from .method import Solution
 
 
 @dataclass(frozen=True, kw_only=True)

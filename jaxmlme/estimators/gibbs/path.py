@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..base import lanes
-from ..base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
-from ..base.status import Status, first_failure
-from ..base.transforms import select, unless
-from ..likelihood.cost import is_cheap
-from ..likelihood.problem import Problem
-from ..measurements.base import Outcomes
+from ...base import lanes
+from ...base.linalg import EPS, Matrix, Scalar, compose, dagger, hermitian_part, inner, trace
+from ...base.status import Status, first_failure
+from ...base.transforms import select, unless
+from ...likelihood.cost import is_cheap
+from ...likelihood.dual import PathPoint
+from ...likelihood.problem import Problem
+from ...measurements.grouping import Outcomes
 from .matching import match_frequencies
 from .newton import GibbsState, gibbs_state, maximally_mixed, newton_solver
 
@@ -29,19 +30,6 @@ _SHORTCUT_STEPS = 40
 _REMAINDER = 1e-13  # second-order remainder of the extrapolation, at which the path may stop
 _SURPRISE = 1e-8  # departure from a 1/t law, at which the path may stop
 _ACCURACY = 1e-6  # a larger estimated error is reported as reduced accuracy
-
-
-class PathPoint(NamedTuple):
-    u: Outcomes
-    t: Scalar
-    g: Scalar
-
-    @property
-    def y(self) -> Outcomes:
-        return 1 + self.u / self.t
-
-    def exponent(self, problem: Problem) -> Matrix:
-        return problem.combine(self.u) - self.t * problem.unobserved
 
 
 class PathResult(NamedTuple):

@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from ..base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner
-from ..base.transforms import opaque
-from ..likelihood.problem import Problem, make_problem
-from ..likelihood.span import SUPPORT, unmeasured_part
-from ..measurements.base import Measurement, Outcomes
-from .gibbs import MAX_STEPS, PathPoint, follow_path
-from .newton import gibbs_state, newton_solver
+from ...base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner
+from ...base.transforms import opaque
+from ...likelihood.dual import PathPoint
+from ...likelihood.problem import Problem, make_problem
+from ...likelihood.span import SUPPORT, unmeasured_part
+from ...measurements.base import Measurement
+from ...measurements.grouping import Outcomes
+from ..gibbs.newton import gibbs_state, newton_solver
+from ..gibbs.path import MAX_STEPS, follow_path
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,20 +7,15 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from ..base.checks import require_memory
+from ..base.paulis import pauli_matrix
 from ..measurements import POVM, Pauli
 from .data import Conventions, Data
 from .polarisation import projector_data
 from .table import Table, require
 
-_PAULI = {
-    "I": np.eye(2),
-    "X": np.array([[0, 1], [1, 0]]),
-    "Y": np.array([[0, -1j], [1j, 0]]),
-    "Z": np.diag([1, -1]),
-}
 _EIGENKETS = {
     "X": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
     "Y": np.array([[1, 1j], [1, -1j]]) / np.sqrt(2),
@@ -33,10 +28,6 @@ class Tally(NamedTuple):
     setting: str
     outcome: str
     shots: float
-
-
-def pauli_matrix(label: str) -> Complex[np.ndarray, "d d"]:
-    return reduce(np.kron, [_PAULI[letter] for letter in label]).astype(complex)
 
 
 def read_long(table: Table, conventions: Conventions) -> Data:

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from ..base.checks import require_whole
-from ..base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, trace
-from ..base.status import Status, first_failure
-from ..likelihood.cost import span_bytes
-from ..likelihood.problem import Problem
-from ..measurements.base import Measurement
-from ..optimize.lbfgs import lbfgs
-from .method import Method, Solution
+from ...base.checks import require_whole
+from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, trace
+from ...base.status import Status, first_failure
+from ...likelihood.cost import span_bytes
+from ...likelihood.problem import Problem
+from ...measurements.base import Measurement
+from ...optimize.lbfgs import lbfgs
+from ..protocol import Method, Solution
 
 Factor = Complex[Array, "d r"]
 

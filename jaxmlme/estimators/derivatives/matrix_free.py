@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import (
+from ...base.linalg import (
     Matrix,
     dagger,
     eigh,
@@ -18,14 +18,15 @@ from ..base.linalg import (
     inner,
     trace,
 )
-from ..base.transforms import without_derivative
-from ..likelihood.matrix_free import face_constraints
-from ..likelihood.problem import Problem, make_problem
-from ..likelihood.span import SUPPORT
-from ..measurements.base import Measurement, Outcomes
-from ..optimize.cg import solve_symmetric
-from .factored import step_scales
-from .ml import misfit
+from ...base.transforms import without_derivative
+from ...likelihood.matrix_free import face_constraints
+from ...likelihood.problem import Problem, make_problem
+from ...likelihood.span import SUPPORT
+from ...measurements.base import Measurement
+from ...measurements.grouping import Outcomes
+from ...optimize.cg import solve_symmetric
+from ..factored.likelihood import step_scales
+from ..factored.plain import misfit
 
 _CG_STEPS = 20_000
 

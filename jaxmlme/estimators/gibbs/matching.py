@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..base import lanes
-from ..base.linalg import Matrix, Scalar
-from ..likelihood.cost import is_cheap
-from ..likelihood.problem import Problem
-from ..likelihood.span import SUPPORT
-from ..measurements.base import Outcomes
+from ...base import lanes
+from ...base.linalg import Matrix, Scalar
+from ...likelihood.cost import is_cheap
+from ...likelihood.problem import Problem
+from ...likelihood.span import SUPPORT
+from ...measurements.grouping import Outcomes
 from .newton import GibbsState, gibbs_state, maximally_mixed, newton_solver
 
 _MAX_TRIALS = 40

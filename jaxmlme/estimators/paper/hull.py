@@ -7,23 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from .. import random
-from ..base.checks import require_whole
-from ..base.lapack import svd
-from ..base.linalg import Matrix, dagger, eigh, hermitian_part, pack, trace, unpack
-from ..base.status import Status, first_failure
-from ..base.subsystems import as_dims
-from ..kernels import conditional_entropy_of
-from ..likelihood.cost import span_bytes
-from ..likelihood.problem import Problem
-from ..likelihood.span import SUPPORT
-from ..measurements.base import Measurement
-from ..optimize.simplex import search
-from ..sdp.program import Certified
-from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
-from .method import Method, Solution
-from .ml import MaximumLikelihood
-from .result import PaperDetails
+from ... import random
+from ...base.checks import require_whole
+from ...base.lapack import svd
+from ...base.linalg import Matrix, dagger, eigh, hermitian_part, pack, trace, unpack
+from ...base.status import Status, first_failure
+from ...base.subsystems import as_dims
+from ...kernels import conditional_entropy_of
+from ...likelihood.cost import span_bytes
+from ...likelihood.problem import Problem
+from ...likelihood.span import SUPPORT
+from ...measurements.base import Measurement
+from ...optimize.simplex import search
+from ...sdp.program import Certified
+from ...sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
+from ..factored.plain import MaximumLikelihood
+from ..protocol import Method, Solution
+from ..result import PaperDetails
 
 Matrices = Complex[Array, "k d d"]
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from ..base.checks import require_whole
-from ..base.linalg import Matrix, Scalar, Spectrum, eigh, lowest_eigenvalue, pack, unpack
-from ..likelihood.problem import Problem
-from ..optimize import pattern_search
-from ..sdp.sets import MLSet
+from ...base.checks import require_whole
+from ...base.linalg import Matrix, Scalar, Spectrum, eigh, lowest_eigenvalue, pack, unpack
+from ...likelihood.problem import Problem
+from ...optimize import pattern_search
+from ...sdp.sets import MLSet
+from ..protocol import Solution
 from .hull import DISTINCT, HullMethod
-from .method import Solution
 
 _ZERO = 1e-13  # a Gram eigenvalue below this means that the states are dependent
 

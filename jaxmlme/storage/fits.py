@@ -11,8 +11,8 @@ import numpy as np
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails
-from .arrays import parse_npz
-from .source import open_archive
+from ..readers.arrays import parse_npz
+from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
 _ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method")]

@@ -1,0 +1,1 @@
+"""Derivatives of the estimate, from its optimality conditions."""

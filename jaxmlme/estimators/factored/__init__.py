@@ -1,0 +1,1 @@
+"""Matrix-free solvers on a factor T, with ρ ∝ TT†."""

@@ -1,0 +1,1 @@
+"""The default solver: Newton's method along the Gibbs path."""

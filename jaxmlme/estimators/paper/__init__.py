@@ -1,0 +1,1 @@
+"""The three algorithms of Teo et al."""

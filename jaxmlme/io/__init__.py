@@ -1,1 +1,0 @@
-"""Files to a measurement and counts, and results to files."""

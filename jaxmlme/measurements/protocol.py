@@ -1,0 +1,111 @@
+"""The internal protocol of a measurement: all that another package may use of one.
+
+The underscores keep these names out of the public interface. A member that is not listed here
+belongs to `measurements/` alone.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..base.checks import GIB, as_numbers, memory_limit
+from ..base.linalg import Matrix
+from .grouping import Grouping, Outcomes
+
+
+class Sizes(NamedTuple):
+    dim: int
+    outcomes: int
+    generators: int
+
+
+class MeasurementProtocol(ABC):
+    _complete: ClassVar[bool] = False  # every setting sums to a multiple of 1 by construction
+    _continuous: ClassVar[bool] = False  # the outcomes are samples from a complete continuum
+    _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
+
+    _grouping: Grouping  # each outcome's setting
+    # Set once concrete arrays pass validation. It does not survive a pytree round trip, so a
+    # measurement whose leaves were replaced is checked again.
+    _validated: bool = False
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The Hilbert-space dimension D."""
+
+    @property
+    def outcomes(self) -> int:
+        """The number of outcomes, over all settings."""
+        return len(self._grouping.index)
+
+    def _as_states(self, rho: Any) -> Complex[Array, "*batch d d"]:
+        """A user's density matrices, with their shape checked."""
+        rho = as_numbers(rho, "rho")
+        if rho.shape[-2:] != (self.dim, self.dim):
+            raise ValueError(
+                f"`rho` has shape {rho.shape}, but the measurement has dimension {self.dim}. "
+                f"Pass density matrices of shape (..., {self.dim}, {self.dim})."
+            )
+        return rho.astype(complex)
+
+    @abstractmethod
+    def _forward(self, rho: Matrix) -> Outcomes:
+        """ρ ↦ tr(ρΠ_j), for any Hermitian ρ."""
+
+    @abstractmethod
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        """y ↦ Σ y_j Π_j."""
+
+    @abstractmethod
+    def _generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
+        """The packed U†A U of operators A that `_mix` combines into the Π_j."""
+
+    def _mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
+        """From one row for each generator to one for each outcome."""
+        return rows
+
+    @property
+    def _generator_count(self) -> int:
+        """The number of rows that `_generators` returns."""
+        return self.outcomes
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        """What costs depend on."""
+        return Sizes(self.dim, self.outcomes, self._generator_count)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        """Whether the operators are finite and positive: validation under a trace."""
+        return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)], bool).all()
+
+    def _traces(self) -> Outcomes:
+        """tr Π_j."""
+        return self._forward(jnp.eye(self.dim, dtype=complex))
+
+    def _packed(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        """The packed U†Π_j U."""
+        return self._mix(self._generators(basis))
+
+    def _gram(self, basis: Matrix, roots: Float[Array, "d d"]) -> Float[Array, "m m"]:
+        """Σ_ab roots_ab² Π_j,ab Π_k,ba in the given basis."""
+        rows = self._generators(basis) * roots.ravel()
+        return self._mix(self._mix(rows @ rows.T).T)
+
+    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
+        """The number of linearly independent outcomes among those marked, if affordable."""
+        if 48 * self.outcomes * self.dim**2 > min(2 * GIB, memory_limit()):
+            return None
+        rows = np.asarray(_packed_operators(self))[used]
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return int(np.linalg.matrix_rank(rows, rtol=1e-9))
+
+
+@jax.jit
+def _packed_operators(measurement: MeasurementProtocol) -> Array:
+    return measurement._packed(jnp.eye(measurement.dim, dtype=complex))

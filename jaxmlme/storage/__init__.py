@@ -1,0 +1,1 @@
+"""Fits and studies on disk, with their migrations."""

@@ -1,0 +1,52 @@
+"""Two-column summaries, and the rows that every result has."""
+
+from typing import Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..base.checks import is_traced
+from ..base.status import Status
+
+Rows = list[tuple[str, str]]
+
+MISFIT_WARNING = (
+    "No state explains these counts. The operators, or the assumption of independent copies, "
+    "may be wrong, and no confidence level holds."
+)
+
+
+class Result(Protocol):
+    @property
+    def status(self) -> Int[Array, " *batch"]: ...
+    @property
+    def converged(self) -> Bool[Array, " *batch"]: ...
+    @property
+    def misfit(self) -> Bool[Array, " *batch"]: ...
+
+
+def is_printable(result: object) -> bool:
+    """Pytree operations can leave tracers, or anything at all, in a result."""
+    leaves = jax.tree.leaves(result)
+    concrete = all(isinstance(a, jax.Array | np.ndarray | np.generic) for a in leaves)
+    return bool(leaves) and concrete and not is_traced(leaves)
+
+
+def table(title: str, rows: Rows) -> str:
+    return "\n".join([title, *(f"  {name:<14}{value}" for name, value in rows)])
+
+
+def status_rows(result: Result, success: str = "converged") -> Rows:
+    status = Status(int(result.status))
+    rows = [("status", success if result.converged else f"NOT CONVERGED. {status.message}")]
+    return rows + [("warning", MISFIT_WARNING)] * bool(result.misfit)
+
+
+def batch_rows(result: Result) -> Rows:
+    codes, numbers = np.unique(np.asarray(result.status), return_counts=True)
+    tally = ", ".join(f"{n} {Status(int(code)).name.lower()}" for code, n in zip(codes, numbers))
+    misfits = int(np.sum(result.misfit))
+    return [("status", tally)] + [("warning", f"{misfits} members: {MISFIT_WARNING}")] * (
+        misfits > 0
+    )

@@ -1,0 +1,66 @@
+"""The table in docs/architecture.md is the rule: imports point down it."""
+
+import ast
+import re
+from importlib.util import resolve_name
+from pathlib import Path
+
+from jaxmlme.estimators.protocol import Method
+from jaxmlme.measurements.protocol import MeasurementProtocol
+
+ROOT = Path(__file__).parents[1]
+FILES = [path for path in (ROOT / "jaxmlme").rglob("*.py") if path.parent.name != "jaxmlme"]
+FILES += (ROOT / "jaxmlme").glob("[a-z]*.py")
+
+
+def floors():
+    rows = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text())
+    return {
+        name.strip("/").replace("/", "."): depth
+        for depth, row in enumerate(rows)
+        for name in re.findall("`(.*?)`", row)
+    }
+
+
+FLOORS = floors()
+
+
+def room(module):
+    return max((name for name in FLOORS if f"{module}.".startswith(f"{name}.")), key=len)
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT / "jaxmlme").with_suffix("").parts)
+
+
+def imports(path):
+    """The package's own modules that a file imports when it runs."""
+    tree = ast.parse(path.read_text())
+    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+    package = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{name.name}".removeprefix("jaxmlme.") for name in node.names)
+
+
+def test_imports_point_down_the_table():
+    pairs = {(room(module_of(path)), room(name)) for path in FILES for name in imports(path)}
+    assert ("cli", "readers") in pairs
+    assert not [(a, b) for a, b in pairs if a != b and FLOORS[b] <= FLOORS[a]]
+
+
+def test_other_objects_are_used_through_the_two_protocols_only():
+    allowed = {"_replace", "_asdict", "_fields"}  # of named tuples
+    for protocol in (Method, MeasurementProtocol):
+        allowed |= {*vars(protocol), *protocol.__annotations__}
+    used = {
+        node.attr
+        for path in FILES
+        if path.parent.name != "measurements"
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and ast.unparse(node.value) not in ("self", "argparse")
+    }
+    assert "_forward" in used and not used - allowed
