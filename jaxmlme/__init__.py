@@ -16,6 +16,7 @@ from .certify.entanglement import Verdict, verify_entanglement
 from .certify.uniqueness import suggest_setting, uniqueness
 from .design.calibration import calibrate
 from .design.povm import design_povm
+from .estimators.entropy_gap import entropy_gap
 from .estimators.estimate import estimate
 from .estimators.factored.method import Factored
 from .estimators.factored.plain import MaximumLikelihood
@@ -66,6 +67,7 @@ __all__ = [
     "conditional_entropy",
     "design_povm",
     "entropy",
+    "entropy_gap",
     "estimate",
     "fidelity",
     "fidelity_bounds",

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+GAP_TOLERANCE = 1e-8  # with a larger gap, a state does not count as one of maximum likelihood
+ENTROPY_TOLERANCE = 1e-6  # with a larger entropy gap, its entropy does not count as certified
+
 
 class Status(IntEnum):
     """Compare with a result's `status`, or read `Status(int(fit.status)).message`."""

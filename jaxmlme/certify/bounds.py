@@ -18,6 +18,7 @@ from ..kernels import as_density
 from ..likelihood.problem import as_counts
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
 from ..text.claims import bounds_text
 from .evidence import (
@@ -28,6 +29,7 @@ from .evidence import (
     checked,
     gather,
     screen_observables,
+    status_of,
     work_bytes,
 )
 from .linear import linear_upper_bounds
@@ -131,11 +133,12 @@ def _for_counts(question: Question, shared: tuple, counts: Outcomes) -> Bounds:
     observables, status = screen_observables(given.reshape(-1, *given.shape[-2:]), evidence.status)
     signed = jnp.concatenate([-observables, observables])
     if question.confidence is None:
-        upper, solved, states, certificates = over_ml_set(evidence, signed, question.solver)
+        found, certificates = over_ml_set(evidence, signed, question.solver)
+        upper, states, status = found.bound, found.state, status_of(status, found, signed)
     else:
         risk, states, certificates = 1 - question.confidence, None, None
         upper, solved = at_confidence(evidence, signed, risk / 2, risk, question.solver)
-    status = first_failure((status != 0, status), (~solved.all(), Status.SDP_FAILED))
+        status = first_failure((status != 0, status), (~solved.all(), Status.SDP_FAILED))
     upper = jnp.where(is_bad_input(status), jnp.inf, upper)
 
     def halves(a: Array | None) -> Any:
@@ -157,11 +160,13 @@ def _for_counts(question: Question, shared: tuple, counts: Outcomes) -> Bounds:
     )
 
 
-def over_ml_set(evidence: Evidence, observables: Matrices, solver: str) -> tuple[Any, ...]:
-    """Upper bounds, whether each was solved, the extreme states and the certificates."""
-    region, problem = evidence.ml_set(), evidence.problem
-    found = maximise(region.states, lax.stop_gradient(observables), solver)
-    multipliers = found.x[:, 1:] @ region.to_outcomes.T
+def over_ml_set(
+    evidence: Evidence, observables: Matrices, solver: str
+) -> tuple[Certified, Float[Array, "k m"]]:
+    """Upper bounds with the states that attain them, and their certificates."""
+    region, problem, still = evidence.ml_set(), evidence.problem, lax.stop_gradient(observables)
+    found = region.charged(still, maximise(region.states, still, solver))
+    multipliers = region.multipliers(found)
     turn = _turn_of_face(region.states, evidence.rho)
     shares = problem.shares(evidence.rho)
 
@@ -173,7 +178,8 @@ def over_ml_set(evidence: Evidence, observables: Matrices, solver: str) -> tuple
 
     slope = jax.vmap(lagrangian)(observables, found.state, multipliers)
     certificates = multipliers * lax.stop_gradient(problem.weights)
-    return with_slope_of(found.bound, slope), found.solved, found.state, certificates
+    upper = jnp.fmin(found.bound, jax.vmap(eigh)(still)[0][:, -1])
+    return found._replace(bound=with_slope_of(upper, slope)), certificates
 
 
 def _turn_of_face(states: StateSet, rho: Array) -> Array:

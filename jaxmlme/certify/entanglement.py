@@ -16,9 +16,10 @@ from ..base.linalg import Matrix, Scalar, eigh, partial_transpose, unpack
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.subsystems import Cut, all_cuts, as_cut, as_dims
 from ..base.transforms import without_derivative
-from ..likelihood.problem import as_counts
+from ..likelihood.problem import ROUNDING, as_counts
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..sdp.program import Certified
 from ..sdp.sets import WitnessFamily, best_witness, maximise
 from ..text.claims import verdict_text
 from .bounds import at_confidence
@@ -33,8 +34,9 @@ from .evidence import (
     work_bytes,
 )
 
-# A value must be this far below zero, for a witness of norm 1: more than the fit's own error.
-_MARGIN = 1e-7
+# Values already pay for the error of the fit. This is for rounding in the probabilities themselves,
+# which moves a set of states by its square root. It is for a witness of norm 1.
+_MARGIN = math.sqrt(ROUNDING)
 
 
 @jax.tree_util.register_dataclass
@@ -165,7 +167,8 @@ def _claim(task: _Task) -> str:
 
 def _evaluate(question: Question, evidence: Evidence, witnesses: Array) -> tuple[Array, Array]:
     if question.confidence is None:
-        found = maximise(evidence.ml_set().states, witnesses, question.solver)
+        region = evidence.ml_set()
+        found = region.charged(witnesses, maximise(region.states, witnesses, question.solver))
         return found.bound, found.solved
     risk = (1 - question.confidence) / len(witnesses)  # any one of them could give the verdict
     return at_confidence(evidence, witnesses, risk, risk, question.solver)
@@ -173,10 +176,20 @@ def _evaluate(question: Question, evidence: Evidence, witnesses: Array) -> tuple
 
 def _search(task: _Task, evidence: Evidence) -> tuple[Array, Array, Array, Array]:
     """The best witness for each cut. All use one set of states, so they share one risk."""
-    states, solver = evidence.states(task.question.confidence), task.question.solver
+    confidence, solver = task.question.confidence, task.question.solver
+    region = evidence.ml_set() if confidence is None else None
+    states = evidence.region(1 - confidence) if confidence else region.states  # type: ignore[union-attr]
+
+    def best_in(family: WitnessFamily) -> tuple[Matrix, Certified]:
+        witness, found = best_witness(states, family, solver)
+        if region is not None:
+            one = region.charged(witness[None], jax.tree.map(lambda a: a[None], found))
+            found = jax.tree.map(lambda a: a[0], one)
+        return witness, found
+
     if task.mode == "genuine":
         family = _fully_decomposable(task.dims, task.cuts)
-        witness, found = best_witness(states, family, solver)
+        witness, found = best_in(family)
         parts = family.block_constant + jnp.tensordot(
             found.x[-len(family.linear) :], family.block_linear, 1
         )
@@ -192,7 +205,7 @@ def _search(task: _Task, evidence: Evidence) -> tuple[Array, Array, Array, Array
         mixed, traceless = jnp.eye(dim, dtype=complex) / dim, _traceless_basis(dim)
         transposed = traceless.reshape(-1, dim * dim)[:, shuffle]
         family = WitnessFamily(mixed, transposed, mixed[None], traceless[:, None])
-        witness, found = best_witness(states, family, solver)
+        witness, found = best_in(family)
         negativity = _negativity(found.bound, witness.ravel()[shuffle][None], 0.0)
         return witness, found.bound, negativity, found.solved
 

@@ -11,15 +11,21 @@ from jaxtyping import Array, Bool, Int
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
 from ..base.linalg import Matrix, Scalar, dagger, hermitian_part
 from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
-from ..base.transforms import opaque, without_derivative
+from ..base.transforms import opaque, select, without_derivative
 from ..estimators.derivatives.on_path import with_derivative
-from ..estimators.gibbs.path import MAX_STEPS, PathResult, follow_path
-from ..likelihood.certificates import deviance_of, free_frequencies, is_misfit
+from ..estimators.gibbs.exact import Answer, solve_exactly
+from ..estimators.gibbs.thin import without_thin_directions
 from ..likelihood.cost import is_tiny, span_bytes
+from ..likelihood.dual import Face
+from ..likelihood.misfit import deviance_of, free_frequencies, is_misfit, p_value_of
 from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
-from ..sdp.sets import MLSet, StateSet, likelihood_region, ml_set, program_bytes, require_solver
+from ..sdp.ml_set import MLSet, ml_set
+from ..sdp.program import Certified
+from ..sdp.sets import StateSet, likelihood_region, program_bytes, require_solver
+
+_MOST_CHARGE = 1e-3  # a bound that pays more for the error of the fit holds, but is flagged
 
 
 class Question(NamedTuple):
@@ -34,14 +40,28 @@ class Evidence(NamedTuple):
     problem: Problem
     counts: Outcomes
     rho: Matrix  # the MLME state, with its derivative
-    path: PathResult
+    answer: Answer
     deviance: Scalar
     misfit: Bool[Array, ""]
     status: Int[Array, ""]
 
+    def ml_sets(self) -> tuple[MLSet, MLSet]:
+        """The set on the face where the likelihood allows it, and on the face that it fills."""
+        problem, answer = lax.stop_gradient((self.problem, self.answer))
+        likeliest = jnp.where(answer.matched, problem.frequencies, problem.shares(answer.rho))
+        error = jnp.where(answer.matched, 0.0, answer.share_error)
+
+        def on(face: Face, tilt: Scalar) -> MLSet:
+            return ml_set(problem, answer.rho, face, tilt, likeliest, error)
+
+        outer = on(answer.witness.face, answer.tilt)
+        face, leak = without_thin_directions(problem, answer)
+        inner = on(face, answer.tilt + jnp.sqrt(leak))
+        chosen = select(outer.dimension > 0, inner[1:], outer[1:])
+        return outer, MLSet(problem, *chosen)
+
     def ml_set(self) -> MLSet:
-        problem, path = lax.stop_gradient((self.problem, self.path))
-        return ml_set(problem, path.rho, path.basis, path.face)
+        return self.ml_sets()[1]
 
     def region(self, risk: float) -> StateSet:
         """A set that misses the true state with probability at most `risk`."""
@@ -52,9 +72,6 @@ class Evidence(NamedTuple):
         widened = least + threshold * jnp.maximum(1.0, 2 * least / free)
         threshold = jnp.where(self.misfit | (least > 0.9 * threshold), widened, threshold)
         return likelihood_region(self.problem, threshold / self.counts.sum())
-
-    def states(self, confidence: float | None) -> StateSet:
-        return self.ml_set().states if confidence is None else self.region(1 - confidence)
 
 
 def kl_threshold(free: Scalar, risk: float) -> Scalar:
@@ -76,13 +93,28 @@ def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Ev
         probabilities = looks_like_probabilities(counts)
         status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
     problem = make_problem(measurement, counts)
-    fit = opaque(partial(follow_path, max_steps=MAX_STEPS), in_turn=not is_tiny(measurement))
-    path = fit(problem, status != 0)
-    rho, _ = with_derivative(None, measurement, counts, path.rho, path.point)
+
+    @partial(opaque, in_turn=not is_tiny(measurement))
+    def fit(problem: Problem, counts: Outcomes, skip: Bool[Array, ""]) -> tuple[Answer, Scalar]:
+        answer = solve_exactly(problem, skip)
+        return answer, p_value_of(problem, counts, answer.rho)
+
+    answer, p_value = fit(problem, counts, status != 0)
+    rho, _ = with_derivative(None, measurement, counts, answer.rho, answer.point)
     deviance = lax.stop_gradient(deviance_of(measurement, counts, measurement._forward(rho)))
-    misfit = is_misfit(deviance, free_frequencies(measurement, counts))
-    status = first_failure((status != 0, status), (True, path.status))
-    return Evidence(problem, counts, rho, path, deviance, misfit, status)
+    misfit = is_misfit(p_value) & (status == 0)
+    status = first_failure((status != 0, status), (True, answer.status))
+    return Evidence(problem, counts, rho, answer, deviance, misfit, status)
+
+
+def status_of(status: Int[Array, ""], found: Certified, observables: Array) -> Int[Array, ""]:
+    """Add to the fit's status how the programs over its ML set ended."""
+    vague = found.charge > _MOST_CHARGE * jnp.linalg.norm(observables, axis=(-2, -1))
+    return first_failure(
+        (status != 0, status),
+        (~found.solved.all(), Status.SDP_FAILED),
+        (vague.any(), Status.REDUCED_ACCURACY),
+    )
 
 
 def as_question(measurement: Measurement, confidence: Any, solver: str) -> Question:

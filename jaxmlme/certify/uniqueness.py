@@ -5,20 +5,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..base.batching import run
 from ..base.lapack import svd
-from ..base.linalg import Scalar, inner, pack, unpack
-from ..base.status import Status, first_failure, is_bad_input
+from ..base.linalg import Matrix, Scalar, inner, pack, unpack
+from ..base.status import Status, first_failure
 from ..base.transforms import without_derivative
 from ..likelihood.problem import as_counts, make_problem
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
-from ..sdp.sets import MLSet, maximise, share_constraints
+from ..sdp.ml_set import MLSet, share_constraints
+from ..sdp.sets import maximise
 from .evidence import Question, as_question, checked, gather, work_bytes
 
 _POINT = 1e-6  # a set narrower than this counts as a point
+_NEW_CONSTRAINT = 1e-5  # a weaker one would take too many counts to be of use
+_STRETCHES = 5
+_DOUBT_MARGIN = 2.0
 _NO_DERIVATIVE = "The width of the ML set has no derivative here. Differentiate jm.bounds instead."
 
 
@@ -79,32 +83,49 @@ def suggest_setting(
     )
 
 
-def _extent(region: MLSet, solver: str) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
-    """Bound the diameter from both sides, by the extremes along each free direction."""
-    states, (directions, free) = region.states, region.free_directions()
-    directions = states.extend(directions)
-    found = maximise(states, jnp.concatenate([directions, -directions]), solver)
+class _Extent(NamedTuple):
+    width: Scalar
+    bound: Scalar
+    doubt: Scalar  # how much of the width the error of the fit could explain
+    solved: Bool[Array, ""]
+
+
+def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
+    """Bound the diameter from both sides, by the extremes along each direction left free."""
+    states, (directions, free) = region.states, free_in.free_directions()
+    directions = free_in.states.extend(directions)
+    signed = jnp.concatenate([directions, -directions])
+    found = region.charged(signed, maximise(states, signed, solver))
     ranges = jnp.where(free, jnp.maximum(found.bound.reshape(2, -1).sum(axis=0), 0.0), 0.0)
     # The directions are arbitrary, so stretch the longest chord until it is locally longest.
     chords = jnp.subtract(*found.state.reshape(2, *directions.shape))
     chord = chords[jnp.argmax(jnp.where(free, inner(chords, chords), -1.0))]
 
-    def stretch(_: int, carry: tuple[Complex[Array, "d d"], Array]) -> tuple:
-        ends = maximise(states, jnp.stack([carry[0], -carry[0]]), solver)
-        return ends.state[0] - ends.state[1], carry[1] & ends.solved.all()
+    def stretch(_: int, chord: Matrix) -> Matrix:
+        ends = maximise(states, jnp.stack([chord, -chord]), solver)
+        return jnp.where(ends.solved.all(), ends.state[0] - ends.state[1], chord)
 
-    chord, solved = jax.lax.fori_loop(0, 5, stretch, (chord, found.solved.all()))
-    bound = jnp.minimum(jnp.linalg.norm(ranges), jnp.sqrt(2.0))
-    return jnp.minimum(jnp.linalg.norm(chord), bound), bound, solved
+    chord = jax.lax.fori_loop(0, _STRETCHES, stretch, chord)
+    bound = jnp.fmin(jnp.linalg.norm(ranges) + 2 * free_in.tilt, jnp.sqrt(2.0))
+    used = jnp.tile(free, 2)
+    doubt = 2 * jnp.max(jnp.where(used, found.charge + found.error, 0.0))
+    solved = jnp.all(found.solved | ~used)
+    return _Extent(jnp.minimum(jnp.linalg.norm(chord), bound), bound, doubt, solved)
 
 
 def _uniqueness(question: Question, measurement: Measurement, counts: Outcomes) -> Uniqueness:
     measurement, counts = without_derivative((measurement, counts), _NO_DERIVATIVE)
     evidence = gather(measurement, counts, question)
-    region = evidence.ml_set()
-    width, bound, solved = _extent(region, question.solver)
-    status = first_failure((evidence.status != 0, evidence.status), (~solved, Status.SDP_FAILED))
-    unique = (bound < _POINT) & ~is_bad_input(status)
+    outer, region = evidence.ml_sets()
+    width, bound, doubt, solved = _extent(region, outer, question.solver)
+    # Where the two ends of the bracket disagree by more than it can resolve, say so.
+    undecided = (bound >= _POINT) & (width <= _DOUBT_MARGIN * doubt)
+    status = first_failure(
+        (evidence.status != 0, evidence.status),
+        (~solved, Status.SDP_FAILED),
+        (undecided, Status.REDUCED_ACCURACY),
+    )
+    unique = (bound < _POINT) & (evidence.status == 0)
     dimension = jnp.where(unique, 0, region.dimension)
     return Uniqueness(unique, dimension, width, bound, status == 0, status, evidence.misfit)
 
@@ -117,16 +138,21 @@ def _suggest(question: Question, shared: tuple, counts: Outcomes) -> Suggestion:
 
     def constraints(candidate: Measurement) -> Float[Array, "most d*d"]:
         problem = make_problem(candidate, candidate._traces())
-        rows, _ = share_constraints(problem, evidence.rho, states)
+        rows = share_constraints(problem, evidence.rho, states)[0]
         return jnp.pad(rows, [(0, most - len(rows)), (0, 0)])
 
-    def narrowed(rows: Float[Array, "most d*d"]) -> tuple[Scalar, Scalar, Array]:
+    def narrowed(rows: Float[Array, "most d*d"]) -> _Extent:
         _, sizes, right = svd(jnp.vstack([pack(states.constraints), rows]))
-        active = sizes > 1e-5
+        active = sizes > _NEW_CONSTRAINT
         smaller = states._replace(constraints=unpack(right * active[:, None]), active=active)
-        return _extent(region._replace(states=smaller), question.solver)
+        # A forecast, so nothing is charged.
+        none = jnp.zeros((measurement.outcomes, len(active)))
+        left = region._replace(states=smaller, to_outcomes=none, tilt=0 * region.tilt)
+        return _extent(left, left, question.solver)
 
-    widths, volumes, solved = jax.lax.map(narrowed, jnp.stack(list(map(constraints, candidates))))
+    widths, volumes, _, solved = jax.lax.map(
+        narrowed, jnp.stack(list(map(constraints, candidates)))
+    )
     status = first_failure(
         (evidence.status != 0, evidence.status), (~solved.all(), Status.SDP_FAILED)
     )

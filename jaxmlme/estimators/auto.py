@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from ..base.status import ENTROPY_TOLERANCE
 from ..base.transforms import unless
+from ..likelihood.certificates import certify
 from ..likelihood.problem import Problem
 from .factored.method import Factored
 from .gibbs.method import Gibbs
@@ -19,18 +21,23 @@ class FactoredFirst(Method):
     """Keep the factored result if its certificates are tight, and else follow the Gibbs path."""
 
     _name = "factored or gibbs"
+    _proves_entropy = True
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
         trial = _TRIAL._solve(problem, skip, key)
         assert trial.certificate is not None
         tight = (trial.certificate.gap < _GAP) & (trial.certificate.gamma < _GAMMA)
-        done = tight & (trial.status == 0)
-        result = trial._replace(certificate=None)
-        return unless(done, result, _follow_path, problem, skip | done, key, trial.steps)
+        done = tight & (trial.certificate.entropy_gap < ENTROPY_TOLERANCE) & (trial.status == 0)
+        exact = certify(problem, trial.rho, None)
+        trial = trial._replace(
+            certificate=exact._replace(entropy_gap=trial.certificate.entropy_gap)
+        )
+        return unless(done, trial, _follow_path, problem, skip | done, key, trial.steps)
 
 
 def _follow_path(
     problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray, spent: Int[Array, ""]
 ) -> Solution:
     path = Gibbs()._solve(problem, skip, key)
-    return Solution(path.rho, path.status, spent + path.steps)
+    certificate = certify(problem, path.rho, path.witness)
+    return Solution(path.rho, path.status, spent + path.steps, certificate=certificate)

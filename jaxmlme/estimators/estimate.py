@@ -3,32 +3,28 @@
 import math
 import warnings
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..base.batching import run
 from ..base.checks import is_traced, require_memory
-from ..base.status import Status, first_failure, raise_on_bad_input
+from ..base.linalg import Scalar
+from ..base.status import ENTROPY_TOLERANCE, Status, first_failure, raise_on_bad_input
 from ..base.transforms import opaque, without_derivative
 from ..kernels import entropy_of
-from ..likelihood.certificates import (
-    Certificate,
-    certify,
-    deviance_of,
-    free_frequencies,
-    is_misfit,
-    log_likelihood_of,
-)
+from ..likelihood.certificates import Certificate, certify, log_likelihood_of
+from ..likelihood.misfit import deviance_of, is_misfit, p_value_of
 from ..likelihood.problem import Problem, as_counts, make_problem, screen
 from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
 from .choice import choose
 from .derivatives.matrix_free import with_matrix_free_derivative
 from .derivatives.on_path import with_derivative
+from .entropy_gap import entropy_gap_alone
 from .protocol import Method, Solution
 from .result import Fit, cutoff_warning
 
@@ -78,7 +74,7 @@ def estimate(
     return fit
 
 
-def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> Fit:
+def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes) -> Fit:
     (method, validated), (measurement, key) = options, shared
     if not method._unique:
         message = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
@@ -87,11 +83,13 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     bad = input_status != 0
 
     @partial(opaque, in_turn=method._in_turn(measurement))
-    def solve(problem: Problem, skip: Any, key: Any) -> tuple[Solution, Certificate]:
+    def solve(
+        problem: Problem, counts: Outcomes, skip: Bool[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Solution, Certificate, Scalar]:
         solution = method._solve(problem, skip, key)
-        return solution, solution.certificate or certify(problem, solution.rho)
+        return solution, _certify(problem, solution), p_value_of(problem, counts, solution.rho)
 
-    solution, certificate = solve(make_problem(measurement, counts), bad, key)
+    solution, certificate, p_value = solve(make_problem(measurement, counts), counts, bad, key)
     if method._matrix_free:
         rho = with_matrix_free_derivative(measurement, counts, solution.rho)
     else:
@@ -103,7 +101,9 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
     rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
     p = measurement._forward(rho)
     certified = method._regularisation is not None or (
-        (certificate.gap <= method._gap_tolerance) & ~(certificate.gamma > method._gamma_tolerance)
+        (certificate.gap <= method._gap_tolerance)
+        & ~(certificate.gamma > method._gamma_tolerance)
+        & ((certificate.entropy_gap <= ENTROPY_TOLERANCE) | (not method._proves_entropy))
     )
     status = first_failure(
         (bad, input_status),
@@ -122,8 +122,19 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Any) -> F
         status=status,
         steps=solution.steps,
         deviance=deviance,
-        misfit=is_misfit(deviance, free_frequencies(measurement, counts)),
+        misfit=is_misfit(p_value) & ~bad,
         can_jump=certificate.can_jump & ~bad & (method._regularisation is None),
         details=solution.details,
         method=method._name,
+        entropy_gap=jnp.where(bad, jnp.inf, certificate.entropy_gap),
+        p_value=jnp.where(bad, jnp.nan, p_value),
     )
+
+
+def _certify(problem: Problem, solution: Solution) -> Certificate:
+    if solution.certificate is not None:
+        return solution.certificate
+    certificate = certify(problem, solution.rho, solution.witness)
+    if solution.witness is not None:
+        return certificate
+    return certificate._replace(entropy_gap=entropy_gap_alone(problem, solution.rho))

@@ -9,9 +9,10 @@ from typing import ClassVar, NamedTuple
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..base.linalg import Matrix
+from ..base.status import GAP_TOLERANCE
 from ..likelihood.certificates import Certificate
 from ..likelihood.cost import span_bytes
-from ..likelihood.dual import PathPoint
+from ..likelihood.dual import PathPoint, Witness
 from ..likelihood.problem import Problem
 from ..measurements.base import Measurement
 from .result import PaperDetails
@@ -22,6 +23,7 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     point: PathPoint | None = None  # saves the derivative rule from finding it
+    witness: Witness | None = None  # saves the entropy's certificate from finding one
     details: PaperDetails | None = None
     certificate: Certificate | None = None  # if the method already had `rho` checked
 
@@ -31,8 +33,9 @@ class Method(ABC):
 
     _name: ClassVar[str]  # as in `method=` and `fit.method`
     _random: ClassVar[bool] = False  # whether it uses the key
-    _gap_tolerance: ClassVar[float] = 1e-8  # with a larger gap, no fit counts as converged
+    _gap_tolerance: ClassVar[float] = GAP_TOLERANCE  # with a larger gap, no fit counts as converged
     _gamma_tolerance: ClassVar[float] = float("inf")  # nor with a larger γ
+    _proves_entropy: ClassVar[bool] = False  # whether it must also have a small entropy gap
     _matrix_free: ClassVar[bool] = False  # whether its derivative must avoid Newton matrices too
     _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 

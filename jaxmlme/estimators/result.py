@@ -1,5 +1,6 @@
 """The result of `estimate`, and its summary."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Fit:
     entropy: Float[Array, " *batch"]  # in nats
     log_likelihood: Float[Array, " *batch"]
     gap: Float[Array, " *batch"]  # bounds (log L_max − log L)/N from above
-    gamma: Float[Array, " *batch"]  # 0 for the ML state of largest entropy
+    gamma: Float[Array, " *batch"]  # the part of log ρ that the outcomes do not span
     converged: Bool[Array, " *batch"]
     status: Int[Array, " *batch"]  # a `Status` code
     steps: Int[Array, " *batch"]
@@ -42,6 +43,9 @@ class Fit:
     can_jump: Bool[Array, " *batch"]  # a small change of the operators can move ρ far
     details: PaperDetails | None
     method: str = field(metadata={"static": True})
+    # Bounds S(MLME) − S(ρ) from above. NaN in a fit that was saved without it, as is the p-value.
+    entropy_gap: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
+    p_value: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return fit_text(self)

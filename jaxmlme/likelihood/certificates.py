@@ -1,5 +1,6 @@
 """Checks on a state that use only the state and the data, and none of a solver's workings."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.batching import run
 from ..base.checks import is_traced, require_memory
-from ..base.linalg import Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root
-from ..base.status import raise_on_bad_input
+from ..base.linalg import EPS, Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root, product
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
+from ..kernels import entropy_of
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from .cost import is_affordable, matrix_free_bytes, span_bytes
+from .dual import Face, Witness, gibbs_state_on, rounding
 from .matrix_free import by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen
 from .span import SUPPORT, unmeasured_part
@@ -24,10 +27,26 @@ Counts = Float[ArrayLike, "*batch m"]
 States = Complex[ArrayLike, "*batch d d"]
 
 
+_RARE = 1e-5  # of an outcome's probability in the maximally mixed state
+_LIFT = 1e-9  # the white noise that such outcomes are given; the gap grows by as much at most
+_LEAST_SLACK, _SLACK_PER_GAP = 1e-9, 1e3  # eigenvalues of G − R that cannot be told from zero
+_FREE = 1e-4  # the unmeasured part of a generic matrix, above which the state is not pinned down
+_CG_TOLERANCE = 1e-6
+
+
 class Certificate(NamedTuple):
     gap: Scalar
     gamma: Scalar
+    entropy_gap: Scalar
     can_jump: Bool[Array, ""]
+
+
+class Likeliness(NamedTuple):
+    """What R says about a state."""
+
+    gap: Scalar
+    face: Face  # holds the ML set
+    tilt: Scalar  # the error of that face
 
 
 def log_likelihood(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
@@ -38,12 +57,15 @@ def log_likelihood(measurement: Measurement, counts: Counts, rho: States) -> Flo
 
 def gap(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
     """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast."""
-    return _evaluate(gap_of, measurement, counts, rho, certificate_bytes(measurement))
+    return evaluate(gap_of, measurement, counts, rho, certificate_bytes(measurement))
 
 
 def gamma(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
-    """The norm of the part of log ρ outside the measured span, on the support of ρ."""
-    return _evaluate(_gamma_of, measurement, counts, rho, certificate_bytes(measurement))
+    """The norm of the part of log ρ outside the measured span, on the support of ρ.
+
+    It is 0 at the MLME state, but also at some states of lower rank. `entropy_gap` is the proof.
+    """
+    return evaluate(_gamma_of, measurement, counts, rho, certificate_bytes(measurement))
 
 
 def certificate_bytes(measurement: Measurement) -> float:
@@ -59,46 +81,54 @@ def log_likelihood_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -
     return jnp.sum(counts * jnp.log(shares))
 
 
-def deviance_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
-    """2 Σ_s N_s KL(f_s ‖ p_s). Samples from a continuum have none."""
-    if measurement._continuous:
-        return jnp.float64(jnp.nan)
-    own_total, seen = measurement._grouping.own_total, counts > 0
-    expected = own_total(counts) * p / jnp.where(seen, own_total(p), 1.0)
-    ratios = jnp.where(seen, counts, 1.0) / jnp.where(seen, expected, 1.0)
-    return jnp.maximum(2 * counts @ jnp.log(ratios), 0.0)
-
-
-def free_frequencies(measurement: Measurement, counts: Outcomes) -> Scalar:
-    """k = Σ_s (outcomes of s − 1), over settings that have counts."""
-    grouping = measurement._grouping
-    return (grouping.totals(counts) > 0) @ (np.bincount(grouping.index) - 1.0)
-
-
-def is_misfit(deviance: Scalar, free: Scalar) -> Bool[Array, ""]:
-    """Whether the deviance passes the 0.999 quantile of χ², by Wilson and Hilferty's formula.
-
-    Sparse counts raise the mean deviance of one frequency to as much as 1.4, so that many degrees
-    of freedom are allowed for each, and none is deducted for the fit.
-    """
-    dof = 1.4 * jnp.maximum(free, 1.0)
-    return deviance > dof * (1 - 2 / (9 * dof) + 3.09 * jnp.sqrt(2 / (9 * dof))) ** 3
-
-
 def gap_of(problem: Problem, rho: Matrix) -> Scalar:
+    return likelihood_of(problem, rho).gap
+
+
+def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
+    """For any p′, the gap is at most λ_max(Σ f_j Π_j/p′_j) − 1 + Σ f_j log(p′_j/p_j).
+
+    p′ is p, except that rare outcomes are raised a little: their rounding would swamp the gap.
+    """
     p = problem.probabilities(rho)
-    r = problem.combine(problem.ratios(p))
-
-    def whiten(r: Matrix) -> Matrix:
-        root = inverse_root(problem.total)
-        return root @ r @ root * inner(rho, problem.total)
-
-    largest = eigh(lax.cond(problem.lossy, whiten, lambda r: r, r))[0][-1]
+    lift = jnp.where(p < _RARE * problem.traces / problem.dim, _LIFT / problem.dim, 0.0)
+    lifted = p + lift * problem.traces
+    r = problem.combine(problem.ratios(lifted)) * inner(rho, problem.total)
+    complete, root = problem.measurement._complete, jnp.eye(problem.dim, dtype=complex)
+    if not complete:
+        root = lax.cond(problem.lossy, lambda: inverse_root(problem.total), lambda: root)
+    values, basis = eigh(r if complete else product(product(root, r), root))
+    cost = problem.frequencies @ jnp.log(jnp.where(lift > 0, lifted / p, 1.0))
     possible = jnp.all((p > 0) | ~problem.observed)
-    return jnp.where(possible, jnp.maximum(largest - 1, 0.0), jnp.inf)
+    gap = jnp.where(possible, jnp.maximum(values[-1] - 1 + cost, 0.0), jnp.inf)
+
+    # The face is the kernel of G − R, as far as the gap and the lifts can tell.
+    slacks, basis = (values - 1, basis) if complete else eigh(r - problem.total)
+    doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ (
+        lift * problem.traces**2 / (lifted + 1e-300)
+    )
+    inside = slacks > -(_LEAST_SLACK + doubt)
+    tilt = (gap + 4 * EPS) / jnp.where(inside, jnp.inf, -slacks).min()
+    return Likeliness(gap, Face(basis, inside), tilt)
 
 
-def certify(problem: Problem, rho: Matrix) -> Certificate:
+def entropy_gap_of(
+    problem: Problem, rho: Matrix, gap: Scalar, witness: Witness, charge: Scalar | float = 0.0
+) -> Scalar:
+    """Weak duality: no state on the face with the shares q of ρ has more entropy than
+    log tr exp(Σ u_j (Π_j − q_j G)), with the trace taken on that face.
+    """
+    u, entropy = witness.u, entropy_of(rho)
+    exponent = problem.combine(u) - (u @ problem.shares(rho)) * problem.total
+    bound = gibbs_state_on(witness.face, exponent).log_trace + 4 * rounding(problem, u) + charge
+    # A bound below the entropy of ρ itself shows that the face is wrong.
+    sound = (gap <= GAP_TOLERANCE) & (bound > entropy - ENTROPY_TOLERANCE / 10)
+    most = math.log(problem.dim) * (1 + 4 * EPS)
+    return jnp.maximum(jnp.where(sound, jnp.minimum(bound, most), most) - entropy, 0.0)
+
+
+def certify(problem: Problem, rho: Matrix, witness: Witness | None) -> Certificate:
+    """Without a witness, the entropy gap is left infinite."""
     values, basis = eigh(rho)
     support = values > SUPPORT
     fitted = problem.shares(rho)
@@ -107,28 +137,33 @@ def certify(problem: Problem, rho: Matrix) -> Certificate:
     outside = jax.vmap(unmeasured_part(problem, basis, support, fitted))(probes)
     gamma, freedom = jnp.sqrt(inner(outside, outside))
     # The state can jump if it is not pinned down, although the counts press on it.
-    return Certificate(gap_of(problem, rho), gamma, problem.is_pressed(rho) & (freedom > 1e-4))
+    can_jump, gap = problem.is_pressed(rho) & (freedom > _FREE), gap_of(problem, rho)
+    if witness is None:
+        return Certificate(gap, gamma, jnp.float64(jnp.inf), can_jump)
+    return Certificate(gap, gamma, entropy_gap_of(problem, rho, gap, witness), can_jump)
 
 
 def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
-    """`certify` by conjugate gradients. Here γ and `can_jump` err on the high side."""
+    """`certify` by conjugate gradients. Here all but the gap err on the high side."""
     values, basis = eigh(rho)
     support = values > SUPPORT
 
-    def gamma_within(width: int) -> Scalar:
+    def fit_logarithm(width: int) -> tuple[Outcomes, Scalar]:
         log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)
-        return jnp.linalg.norm(
-            face_constraints(problem, rho, basis, support, width).fit(log_rho, 1e-6)[1]
-        )
+        constraints = face_constraints(problem, rho, basis, support, width)
+        u, rest = constraints.fit(log_rho, _CG_TOLERANCE)
+        return u * constraints.scales, jnp.linalg.norm(rest)
 
-    gamma = by_rank(support.sum(), problem.dim, gamma_within)
-    return Certificate(gap_of(problem, rho), gamma, problem.is_pressed(rho))
+    u, gamma = by_rank(support.sum(), problem.dim, fit_logarithm)
+    gap, face, _ = likelihood_of(problem, rho)
+    entropy_gap = entropy_gap_of(problem, rho, gap, Witness(u, face))
+    return Certificate(gap, gamma, entropy_gap, problem.is_pressed(rho))
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
-    return (certify if is_affordable(problem.measurement) else certify_matrix_free)(
-        problem, rho
-    ).gamma
+    if is_affordable(problem.measurement):
+        return certify(problem, rho, None).gamma
+    return certify_matrix_free(problem, rho).gamma
 
 
 @jax.jit
@@ -139,7 +174,7 @@ def _log_likelihoods(measurement: Measurement, counts: Array, p: Array) -> Array
     return jnp.vectorize(one, signature="(m),(m)->()")(counts.astype(float), p)
 
 
-def _evaluate(
+def evaluate(
     check: Callable[[Problem, Matrix], Scalar],
     measurement: Measurement,
     counts: Any,

@@ -25,6 +25,11 @@ def is_cheap(measurement: Measurement) -> bool:
     return span_flops(measurement) < 5e5
 
 
+def is_quick(measurement: Measurement) -> bool:
+    """Whether a linear system over the span takes less than about a tenth of a second."""
+    return span_flops(measurement) <= 2e9 and is_affordable(measurement)
+
+
 def is_affordable(measurement: Measurement) -> bool:
     """Whether to form linear systems over the span at all: a second or so each, within 2 GiB."""
     memory, flops = _cost(measurement._sizes)

@@ -1,13 +1,30 @@
-"""Points of the dual of max S(ρ) + t·log L(ρ)/N."""
+"""Gibbs states, and the bound on the entropy of the ML set that each of them gives."""
 
 from typing import NamedTuple
 
-from ..base.linalg import Matrix, Scalar
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..base.linalg import (
+    EPS,
+    Matrix,
+    Scalar,
+    Spectrum,
+    compose,
+    dagger,
+    eigh,
+    exp_divided_differences,
+    product,
+)
 from ..measurements.grouping import Outcomes
 from .problem import Problem
 
+_UNDERFLOW = 800.0  # exp(−800) is exactly 0
+
 
 class PathPoint(NamedTuple):
+    """A point of the dual of max S(ρ) + t·log L(ρ)/N."""
+
     u: Outcomes
     t: Scalar
     g: Scalar
@@ -18,3 +35,79 @@ class PathPoint(NamedTuple):
 
     def exponent(self, problem: Problem) -> Matrix:
         return problem.combine(self.u) - self.t * problem.unobserved
+
+
+class Face(NamedTuple):
+    """A subspace. Sizes are static, so it is a mask over the last columns of a unitary matrix."""
+
+    basis: Matrix
+    inside: Bool[Array, " d"]
+
+    @staticmethod
+    def whole(dim: int) -> "Face":
+        return Face(jnp.eye(dim, dtype=complex), jnp.ones(dim, bool))
+
+
+class Witness(NamedTuple):
+    """H = Σ u_j Π_j, and a face that holds the ML set. Any such pair bounds the set's entropy."""
+
+    u: Outcomes
+    face: Face
+
+
+class GibbsState(NamedTuple):
+    exponents: Spectrum  # eigenvalues of H, ascending
+    basis: Matrix
+    weights: Spectrum  # eigenvalues of ρ
+    log_trace: Scalar  # log tr exp(H)
+
+    @property
+    def rho(self) -> Matrix:
+        return compose(self.weights, self.basis)
+
+    @property
+    def energy(self) -> Scalar:
+        """tr(ρH)."""
+        return self.weights @ self.exponents
+
+    @property
+    def kernel(self) -> Float[Array, "d d"]:
+        """K, with dρ = K ∘ (dH − tr ρ dH) in the eigenbasis."""
+        return exp_divided_differences(self.exponents, self.weights)
+
+    @property
+    def root_kernel(self) -> Float[Array, "d d"]:
+        """The same for √ρ."""
+        roots = jnp.sqrt(self.weights)
+        return self.kernel / jnp.maximum(roots[:, None] + roots, 1e-150)
+
+    def to_eigenbasis(self, a: Matrix) -> Matrix:
+        return product(product(dagger(self.basis), a), self.basis)
+
+    def from_eigenbasis(self, a: Matrix) -> Matrix:
+        return product(product(self.basis, a), dagger(self.basis))
+
+    def centred(self, change: Matrix) -> Matrix:
+        """dH − tr(ρ dH), in the eigenbasis."""
+        return change - (self.weights @ jnp.diagonal(change).real) * jnp.eye(len(change))
+
+
+def gibbs_state(exponent: Matrix) -> GibbsState:
+    exponents, basis = eigh(exponent)
+    unnormalised = jnp.exp(exponents - exponents[-1])
+    size = unnormalised.sum()
+    return GibbsState(exponents, basis, unnormalised / size, exponents[-1] + jnp.log(size))
+
+
+def gibbs_state_on(face: Face, exponent: Matrix) -> GibbsState:
+    """exp(V†HV)/trace. The columns off the face come first, with no weight."""
+    columns = face.basis * face.inside
+    block = product(product(dagger(columns), exponent), columns)
+    depth = _UNDERFLOW + jnp.linalg.norm(block)
+    state = gibbs_state(block - depth * jnp.diag(~face.inside))
+    return state._replace(basis=product(face.basis, state.basis))
+
+
+def rounding(problem: Problem, u: Outcomes) -> Scalar:
+    """The rounding error of Σ u_j Π_j, and so of its Gibbs state."""
+    return EPS * (4 + jnp.abs(u) @ problem.traces / problem.dim)

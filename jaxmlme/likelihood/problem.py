@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..base.checks import as_numbers, is_traced
-from ..base.linalg import Matrix, generic_hermitian, inner
+from ..base.linalg import Matrix, Scalar, generic_hermitian, inner
 from ..base.status import Status, first_failure
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
@@ -64,6 +64,11 @@ class Problem(NamedTuple):
     def shares(self, rho: Matrix) -> Outcomes:
         """q_j = tr(ρΠ_j)/tr(ρG), or 0 where unobserved."""
         return self.probabilities(rho) / inner(rho, self.total)
+
+    def divergence(self, rho: Matrix) -> Scalar:
+        """KL(f ‖ q), which is −log L/N up to a constant."""
+        ratios = self.ratios(jnp.maximum(self.shares(rho), 0.0))
+        return self.frequencies @ jnp.log(jnp.where(self.observed, ratios, 1.0))
 
     def is_pressed(self, rho: Matrix) -> Bool[Array, ""]:
         """Whether ρ fails to match the frequencies, so that R is not a multiple of G."""

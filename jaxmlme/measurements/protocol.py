@@ -17,6 +17,9 @@ from ..base.checks import GIB, as_numbers, memory_limit
 from ..base.linalg import Matrix
 from .grouping import Grouping, Outcomes
 
+# Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
+_FEW_OUTCOMES = 192
+
 
 class Sizes(NamedTuple):
     dim: int
@@ -95,6 +98,9 @@ class MeasurementProtocol(ABC):
     def _gram(self, basis: Matrix, roots: Float[Array, "d d"]) -> Float[Array, "m m"]:
         """Σ_ab roots_ab² Π_j,ab Π_k,ba in the given basis."""
         rows = self._generators(basis) * roots.ravel()
+        if self.outcomes <= _FEW_OUTCOMES:
+            rows = self._mix(rows)
+            return rows @ rows.T
         return self._mix(self._mix(rows @ rows.T).T)
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:

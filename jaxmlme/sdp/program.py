@@ -65,6 +65,8 @@ class Certified(NamedTuple):
     bound: Scalar  # on tr(ρW) over the set; it holds however early the solver stopped
     violation: Scalar  # how far the other blocks are from positive
     solved: Bool[Array, ""]
+    error: Scalar  # how far the bound may be from the best one
+    charge: Scalar  # the part of the bound that pays for an uncertain set
 
 
 def combine(x: Variables, matrices: Complex[Array, "n *rest"]) -> Complex[Array, "*rest"]:
@@ -79,5 +81,6 @@ def certify_solution(program: Program, constant: Blocks, raw: RawSolution) -> Ce
     if program.likelihood is not None:
         x = x.at[1 : 1 + len(program.likelihood.frequencies)].max(0.0)
     lowest = jax.vmap(eigh)(program.blocks(constant, x))[0][:, 0]
-    solved = usable & (raw.error + jnp.maximum(-lowest.min(), 0.0) < ACCURACY)
-    return Certified(x, raw.state, x[0] - lowest[0], -lowest[1:].min(initial=0.0), solved)
+    error = jnp.where(usable, raw.error + jnp.maximum(-lowest.min(), 0.0), jnp.inf)
+    violation = -lowest[1:].min(initial=0.0)
+    return Certified(x, raw.state, x[0] - lowest[0], violation, error < ACCURACY, error, 0 * x[0])

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex
 
-from ..base.lapack import svd
-from ..base.linalg import Matrix, Scalar, dagger, inner, pack, trace, unpack
+from ..base.linalg import Matrix, Scalar, dagger, inner, trace, unpack
 from ..likelihood.problem import Problem
 from . import clarabel, interior
 from .program import Certified, Likelihood, Program, RawSolution, certify_solution
@@ -41,24 +40,6 @@ class StateSet(NamedTuple):
         return self.basis @ (a * jnp.outer(self.face, self.face)) @ dagger(self.basis)
 
 
-class MLSet(NamedTuple):
-    states: StateSet
-    to_outcomes: Float[Array, "m n"]  # constraint i is Σ_j to_outcomes_ji (Π_j − q_j G)
-
-    @property
-    def dimension(self) -> Array:
-        return self.states.face.sum() ** 2 - 1 - self.states.active.sum()
-
-    def free_directions(self) -> tuple[Complex[Array, "d*d d d"], Bool[Array, " d*d"]]:
-        """An orthonormal basis of the directions within the set, first in the list."""
-        face, rows = self.states.face, pack(self.states.constraints)
-        unit = jnp.diag(face).ravel() / jnp.sqrt(face.sum())
-        unit -= (rows @ unit) @ rows
-        rows = jnp.vstack([rows, unit / jnp.linalg.norm(unit)])
-        _, sizes, directions = svd(jnp.diag(jnp.outer(face, face).ravel()) - rows.T @ rows)
-        return unpack(directions * (sizes > 0.5)[:, None]), sizes > 0.5
-
-
 class WitnessFamily(NamedTuple):
     """W = constant + Σ v_i linear_i, over the v that keep some further blocks positive."""
 
@@ -71,31 +52,6 @@ class WitnessFamily(NamedTuple):
 def require_solver(solver: str) -> None:
     if not isinstance(solver, str) or solver not in SOLVERS:
         raise ValueError(f"`solver` is {solver!r}. Choose 'jax' or 'clarabel'.")
-
-
-def share_constraints(
-    problem: Problem, rho: Matrix, states: StateSet
-) -> tuple[Float[Array, "m d*d"], Float[Array, " m"]]:
-    """The packed (Π_j − q_j G)/tr Π_j on the face, with q the shares of ρ; and each 1/tr Π_j."""
-    inside, total = pack(states.restrict(rho)), pack(states.restrict(problem.total))
-    rows = problem.measurement._packed(states.basis) * problem.observed_weights[:, None]
-    rows *= jnp.outer(states.face, states.face).ravel()
-    rows -= jnp.outer(rows @ inside / (total @ inside), total)
-    scales = jnp.where(problem.observed, 1 / jnp.where(problem.observed, problem.traces, 1.0), 0.0)
-    return rows * scales[:, None], scales
-
-
-def ml_set(problem: Problem, rho: Matrix, basis: Matrix, face: Bool[Array, " d"]) -> MLSet:
-    """The states on the face that give every observed outcome the same share as ρ does."""
-    whole = StateSet(basis, face, jnp.zeros((0, *rho.shape), complex), face[:0], None)
-    rows, scales = share_constraints(problem, rho, whole)
-    left, sizes, right = svd(rows)
-    # A face is known less exactly than the operators. Keeping a constraint that is only its error
-    # would narrow the set, whereas dropping a weak true one leaves the bounds valid.
-    active = sizes > jnp.where(face.all(), 1e-10, 1e-5)
-    to_outcomes = scales[:, None] * left * active / jnp.where(active, sizes, 1.0)
-    constraints = unpack(right * active[:, None])
-    return MLSet(whole._replace(constraints=constraints, active=active), to_outcomes)
 
 
 def likelihood_region(problem: Problem, radius: Scalar) -> StateSet:
@@ -138,7 +94,9 @@ def maximise(states: StateSet, observables: Matrices, solver: str) -> Certified:
     norms = jnp.maximum(jnp.sqrt(inner(centred, centred)), 1e-100)
     constants = -states.restrict(centred / norms[:, None, None])[:, None]
     found = _solve(states, _program(states, None), constants, solver)
-    return found._replace(x=found.x * norms[:, None], bound=means + norms * found.bound)
+    return found._replace(
+        x=found.x * norms[:, None], bound=means + norms * found.bound, error=norms * found.error
+    )
 
 
 def best_witness(states: StateSet, family: WitnessFamily, solver: str) -> tuple[Matrix, Certified]:

@@ -16,6 +16,7 @@ from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
 _ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method")]
+_ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
 
 def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
@@ -43,6 +44,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             details = PaperDetails(
                 *(jnp.asarray(arrays[f"details.{n}"]) for n in PaperDetails._fields)
             )
+        unknown = np.full(arrays["status"].shape, np.nan)
+        arrays = dict.fromkeys(_ADDED, unknown) | arrays
         values = {name: jnp.asarray(arrays[name]) for name in _ARRAYS}
         return Fit(**values, details=details, method=str(arrays["method"]))
     except KeyError as error:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..base.status import ENTROPY_TOLERANCE
 from .tables import Rows, batch_rows, is_printable, status_rows, table
 
 if TYPE_CHECKING:
@@ -30,8 +31,11 @@ def state_rows(fit: "Fit") -> Rows:
 
 
 def certificate_rows(fit: "Fit") -> Rows:
-    gap, gamma = float(fit.gap), float(fit.gamma)
-    rows = [("certificate", f"likelihood gap {gap:.1e}, entropy residual gamma {gamma:.1e}")]
+    gap, entropy_gap = float(fit.gap), float(fit.entropy_gap)
+    entropy = f"entropy gap {entropy_gap:.1e}"
+    if not entropy_gap <= ENTROPY_TOLERANCE:
+        entropy = f"the entropy is not certified ({entropy})"
+    rows = [("certificate", f"likelihood gap {gap:.1e}, {entropy}, gamma {float(fit.gamma):.1e}")]
     if fit.details is not None:
         verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
         rows.append(("paper's rule", f"{verdict} (valid for exact probabilities only)"))

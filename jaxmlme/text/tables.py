@@ -12,8 +12,9 @@ from ..base.status import Status
 Rows = list[tuple[str, str]]
 
 MISFIT_WARNING = (
-    "No state explains these counts. The operators, or the assumption of independent copies, "
-    "may be wrong, and no confidence level holds."
+    "No state explains these counts, so no confidence level holds. Likely causes: a source that "
+    "drifted between settings, wave plates or pulses that are off, unequal detectors, background "
+    "or readout errors that are not in the model, and counts that were rescaled."
 )
 
 

@@ -15,12 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from ...base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner
 from ...base.transforms import opaque
-from ...likelihood.dual import PathPoint
+from ...likelihood.dual import PathPoint, gibbs_state
 from ...likelihood.problem import Problem, make_problem
 from ...likelihood.span import SUPPORT, unmeasured_part
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
-from ..gibbs.newton import gibbs_state, newton_solver
+from ..gibbs.exact import solve_exactly
+from ..gibbs.newton import newton_solver
 from ..gibbs.path import MAX_STEPS, follow_path
 
 
@@ -108,10 +109,9 @@ def _jump(
 def _find_point(regularisation: float | None) -> Any:
     @opaque
     def find(problem: Problem) -> PathPoint:
-        path = follow_path(
-            problem, jnp.array(False), max_steps=MAX_STEPS, regularisation=regularisation
-        )
-        return path.point
+        if regularisation is None:
+            return solve_exactly(problem, jnp.array(False)).point
+        return follow_path(problem, jnp.array(False), jnp.int32(0), MAX_STEPS, regularisation).point
 
     return find
 

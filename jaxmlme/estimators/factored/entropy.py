@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner
+from ...likelihood.dual import gibbs_state
 from ...likelihood.matrix_free import by_rank, face_constraints
 from ...likelihood.problem import Problem
 from ...measurements.grouping import Outcomes
 from ...optimize.lbfgs import lbfgs
-from ..gibbs.newton import gibbs_state
 
 
 def maximise_entropy(

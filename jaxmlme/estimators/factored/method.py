@@ -18,6 +18,8 @@ from ..protocol import Method, Solution
 from .entropy import maximise_entropy
 from .likelihood import STILL, maximise_likelihood, split_of
 
+_MOST_LOSS = 1e-8  # of log L/N
+
 
 @dataclass(frozen=True, kw_only=True)
 class Factored(Method):
@@ -60,16 +62,19 @@ class Factored(Method):
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
         def attempt(carry: tuple) -> tuple:
             rho, _, steps, entropic, _ = carry
-            rho, more = lax.cond(
+            mixed, more = lax.cond(
                 entropic,
                 lambda: maximise_entropy(problem, rho, split.basis, face, goal, budget - steps),
                 lambda: (rho, jnp.int32(0)),
             )
+            # A second stage that was cut short has lost the likelihood.
+            lost = ~(problem.divergence(mixed) < problem.divergence(rho) + _MOST_LOSS)
+            rho = jnp.where(lost, rho, mixed)
             certificate = certify_matrix_free(problem, rho)
             done = entropic | (certificate.gamma < self._gamma_tolerance)
             return rho, certificate, steps + more, jnp.array(True), done
 
-        unknown = Certificate(likely.gap, likely.gap, jnp.array(False))
+        unknown = Certificate(likely.gap, likely.gap, likely.gap, jnp.array(False))
         plainly_wide = face.sum() ** 2 > problem.observed.sum()
         first = (rho, unknown, likely.steps, plainly_wide | ~fills_face, skip)
         rho, certificate, steps, _, _ = lax.while_loop(lambda carry: ~carry[4], attempt, first)

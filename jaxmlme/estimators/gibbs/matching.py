@@ -1,109 +1,162 @@
-"""The short way to the MLME state, when a full-rank state matches the frequencies.
+"""The state of largest entropy on a face V among those with given shares q.
 
-The answer is then exp(Σ u_j Π_j)/trace at the minimiser of
+It is exp(V†HV)/trace, with H = Σ u_j Π_j, at the minimiser of
 
-    ψ(u) = log tr exp(Σ u_j Π_j) − Σ u_j f_j,
+    ψ(u) = log tr exp(V†HV)    subject to    Σ u_j q_j = 0.
 
-which Newton's method finds in a few steps, with no path to follow.
+The constraint makes the probabilities proportional to q, so loss needs no special care. Where only
+a singular state has those shares, u grows without end, and its weights fall by e in each step.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ...base import lanes
-from ...base.linalg import Matrix, Scalar
-from ...likelihood.cost import is_cheap
+from ...base.linalg import EPS, Matrix, Scalar
+from ...base.transforms import select
+from ...likelihood.dual import Face, GibbsState, gibbs_state_on, rounding
 from ...likelihood.problem import Problem
-from ...likelihood.span import SUPPORT
 from ...measurements.grouping import Outcomes
-from .newton import GibbsState, gibbs_state, maximally_mixed, newton_solver
+from .newton import newton_solver
 
-_MAX_TRIALS = 40
-# Levels of χ² = Σ (f − p)²/f.
-_GOAL = 1e-28
-_ROUNDING = 1e-26  # accepted where rounding stalls Newton's method short of the goal
-_NEAR = 1e-9  # from here on, it must converge fast
+MAX_STEPS = 120  # a pure state takes about 40
+# The ridge is damping × ‖residual‖, which keeps Newton's method fast at a singular Hessian.
+_FIRST_DAMPING, _EASE, _STIFFEN = 1e-5, 4.0, 10.0
+LEAST_RIDGE = 1e-15  # below this the rounding of the Hessian breaks its Cholesky factor
+_NOISE_RIDGE = 1e6  # hides the constraints that are only an error of the face
+_RARE = 1e-2  # rounding is absolute, so rarer outcomes than this are not weighed any higher
+_SUFFICIENT, _GOOD = 1e-4, 0.25  # shares of the predicted fall of ψ
+_PROGRESS = 0.8  # a step that shrinks nothing by this factor is idle
+_PATIENCE = 3  # idle steps at rounding level, after which nothing more can be had
+# ψ is at least the entropy of any state with these shares, so ψ < 0 proves that there is none.
+_IMPOSSIBLE = -1e-3
+_UNDETECTED = 1e-9  # the state is escaping into the kernel of G, which matches any shares
 
 
-class Match(NamedTuple):
-    found: Bool[Array, ""]
-    near: Bool[Array, ""]  # u is a good start for the path, if not the answer
-    rho: Matrix
+class Target(NamedTuple):
+    face: Face
+    shares: Outcomes  # q
+    noise: Scalar  # the residual that an error of the face can cause
+
+
+class Point(NamedTuple):
     u: Outcomes
-    steps: Int[Array, ""]
-
-
-class _Trial(NamedTuple):
-    u: Outcomes
-    move: Outcomes  # from the best point to u
     state: GibbsState
     rho: Matrix
     p: Outcomes
-    best: Scalar  # the lowest ψ so far
-    overshot: Bool[Array, ""]
-    chi_squared: Scalar
+    excess: Outcomes  # p, scaled to the sum of q, less q
+    residual: Scalar  # the largest excess, relative to tr Π_j
+
+
+class Match(NamedTuple):
+    point: Point
+    damping: Scalar
+    error: Scalar  # an estimate of the distance to the answer
+    least: Array  # the lowest residual and Newton decrement so far
+    idle: Int[Array, ""]
     hopeless: Bool[Array, ""]
+    done: Bool[Array, ""]
+    spent: Bool[Array, ""]  # the budget ran out
     steps: Int[Array, ""]
 
 
-def match_frequencies(problem: Problem, skip: Bool[Array, ""], t: Scalar, max_steps: int) -> Match:
-    """Look for the state. A ridge f/t keeps the Hessian regular, and does not move the answer.
-
-    Where many u give one state, this ridge picks the path's u, on which derivatives rely.
-    """
-    origin, mixed = jnp.zeros_like(problem.frequencies), maximally_mixed(problem.dim)
-    first = _Trial(
-        u=origin,
-        move=origin,
-        state=mixed,
-        rho=mixed.basis / problem.dim,
-        p=problem.traces / problem.dim,
-        best=mixed.log_trace,
-        overshot=jnp.array(False),
-        chi_squared=jnp.float64(jnp.inf),
-        hopeless=skip | jnp.any(problem.unobserved != 0) | problem.lossy,
-        steps=jnp.int32(0),
+def match_shares(
+    problem: Problem, target: Target, skip: Bool[Array, ""], spent: Int[Array, ""], max_steps: int
+) -> Match:
+    """Damped Newton steps from the most mixed state on the face."""
+    inside, unknown = target.face.inside, jnp.float64(jnp.inf)
+    rank = jnp.maximum(inside.sum(), 1)
+    mixed = GibbsState(0.0 * inside, target.face.basis, inside / rank, jnp.log(1.0 * rank))
+    start = point_at(problem, target, jnp.zeros_like(target.shares), mixed)
+    hopeless = skip | ~jnp.isfinite(start.residual)
+    done = start.residual <= jnp.where(
+        rank == 1, target.noise + rounding(problem, start.u), 2 * EPS
+    )
+    first = Match(
+        point=start,
+        damping=jnp.float64(_FIRST_DAMPING),
+        error=jnp.where(done, 0.0, unknown),
+        least=jnp.full(2, unknown),
+        idle=jnp.int32(0),
+        hopeless=hopeless,
+        done=done,
+        spent=jnp.array(False),
+        steps=spent,
     )
 
-    def running(_: tuple[Problem, Scalar], last: _Trial) -> Bool[Array, ""]:
-        unmatched = last.chi_squared > _GOAL
-        return unmatched & ~last.hopeless & (last.steps < min(max_steps, _MAX_TRIALS))
+    def running(fixed: tuple[Problem, Target, Array], match: Match) -> Bool[Array, ""]:
+        return ~match.done & ~match.hopeless & (match.steps < fixed[2])
 
-    last = lanes.while_loop(running, _step, (problem, t), first)
-    # A weight too small to tell from zero may lie outside the ML set, which only the path can show.
-    found = (last.chi_squared <= _ROUNDING) & (last.state.weights[0] > SUPPORT)
-    near = ~last.hopeless | (last.chi_squared < _NEAR)
-    return Match(found, near, last.rho, last.u, last.steps)
+    limit = jnp.minimum(max_steps, spent + MAX_STEPS)
+    match = lanes.while_loop(running, _step, (problem, target, limit), first)
+    return match._replace(spent=~match.done & (match.steps >= max_steps))
 
 
-def _step(fixed: tuple[Problem, Scalar], last: _Trial) -> _Trial:
-    """Take a Newton step, or take back half of one that raised ψ."""
-    problem, t = fixed
-    f = problem.frequencies
+def _step(fixed: tuple[Problem, Target, Array], match: Match) -> Match:
+    """Try a Newton step. The damping eases where ψ falls as predicted, and else stiffens."""
+    problem, target, _ = fixed
+    point = match.point
+    misfit = _norm(problem, target, point)
+    ridge = match.damping * misfit + LEAST_RIDGE + _NOISE_RIDGE * target.noise**2
+    move = solve_within_constraint(problem, target, point, ridge, -point.p.sum() * point.excess)
+    decrement = -point.p.sum() * point.excess @ move
+    u = point.u + move
+    trial = point_at(problem, target, u, gibbs_state_on(target.face, problem.combine(u)))
 
-    def newton() -> Outcomes:
-        solve = newton_solver(problem, last.state, last.p, f / t)
-        return solve((f - last.p)[:, None])[:, 0]
+    noise = rounding(problem, u)
+    fall = point.state.log_trace - trial.state.log_trace
+    level = (fall > -4 * noise) & (_norm(problem, target, trial) < 2 * misfit)
+    accepted = (fall > _SUFFICIENT * decrement) | level
+    eased = jnp.where(fall > _GOOD * decrement - 4 * noise, match.damping / _EASE, match.damping)
+    reached = select(accepted, trial, point)
 
-    if is_cheap(problem.measurement):
-        move = jnp.where(last.overshot, last.move / 2, newton())
-    else:
-        move = lax.cond(last.overshot, lambda: last.move / 2, newton)
-    u = last.u + jnp.where(last.overshot, -move, move)
+    measures = jnp.stack([reached.residual, jnp.where(accepted, jnp.abs(decrement), jnp.inf)])
+    progress = measures < _PROGRESS * match.least
+    at_rounding = reached.residual < rounding(problem, reached.u) + target.noise
+    idle = jnp.where(progress.any(), 0, match.idle + at_rounding)
+    exact = reached.residual <= 2 * EPS
+    error = jnp.linalg.norm(trial.rho - point.rho) + jnp.abs(decrement)
+    return Match(
+        point=reached,
+        damping=jnp.where(accepted, eased, _STIFFEN * ridge / misfit),
+        error=jnp.where(exact, 0.0, jnp.where(accepted, error, match.error)),
+        least=jnp.where(progress, measures, match.least),
+        idle=idle,
+        hopeless=(reached.state.log_trace < _IMPOSSIBLE) | (reached.p.sum() < _UNDETECTED),
+        done=exact | (idle >= _PATIENCE),
+        spent=match.spent,
+        steps=match.steps + 1,
+    )
 
-    state = gibbs_state(problem.combine(u))
+
+def solve_within_constraint(
+    problem: Problem, target: Target, point: Point, ridge: Scalar, rhs: Outcomes
+) -> Outcomes:
+    """The du with Σ du_j q_j = 0 that changes p by `rhs`, up to a multiple of q."""
+    q, state = target.shares, point.state
+    on_face = state._replace(basis=state.basis * target.face.inside)
+    solve = newton_solver(
+        problem, on_face, point.p, ridge * point.p.sum() * _metric(problem, target)
+    )
+    free, along = solve(jnp.stack([rhs, q], axis=1)).T
+    du = free - along * (q @ free) / (q @ along)
+    return du - (q @ du) / q.sum() * problem.observed
+
+
+def point_at(problem: Problem, target: Target, u: Outcomes, state: GibbsState) -> Point:
     rho = state.rho
     p = problem.probabilities(rho)
-    p /= p.sum()
-    value = state.log_trace - jnp.sum(u * f)
-    chi_squared = jnp.sum((f - p) ** 2 / jnp.where(problem.observed, f, 1.0))
-    overshot = value > last.best + 1e-12
-    # ψ is at least the entropy of any matching state, so ψ < 0 proves that there is none. Slow
-    # convergence means that u has no finite limit, or that the outcomes barely fix it.
-    slow = (chi_squared < _NEAR) & (chi_squared > last.chi_squared / 100)
-    hopeless = ~(value > -1e-3) | slow
-    best = jnp.minimum(value, last.best)
-    return _Trial(u, move, state, rho, p, best, overshot, chi_squared, hopeless, last.steps + 1)
+    excess = p * (target.shares.sum() / p.sum()) - target.shares
+    residual = jnp.max(jnp.abs(excess) / jnp.where(problem.observed, problem.traces, 1.0))
+    return Point(u, state, rho, p, excess, jnp.where(p.sum() > 0, residual, jnp.inf))
+
+
+def _norm(problem: Problem, target: Target, point: Point) -> Scalar:
+    return jnp.sqrt(jnp.sum(point.excess**2 / _metric(problem, target)))
+
+
+def _metric(problem: Problem, target: Target) -> Outcomes:
+    """The shape of the ridge."""
+    return target.shares + _RARE * jnp.where(problem.observed, problem.traces, 1.0) / problem.dim

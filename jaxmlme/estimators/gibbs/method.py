@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ...base.checks import require_positive, require_whole
 from ...likelihood.cost import is_tiny
+from ...likelihood.dual import Face, Witness
 from ...likelihood.problem import Problem
 from ...measurements.base import Measurement
 from ..protocol import Method, Solution
+from .exact import solve_exactly, status_of
 from .path import MAX_STEPS, follow_path
 
 
@@ -22,6 +25,7 @@ class Gibbs(Method):
     max_steps: int = MAX_STEPS
 
     _name = "gibbs"
+    _proves_entropy = True
 
     def __post_init__(self) -> None:
         require_whole(self.max_steps, "max_steps")
@@ -36,7 +40,9 @@ class Gibbs(Method):
         return not is_tiny(measurement)
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        path = follow_path(
-            problem, skip, max_steps=self.max_steps, regularisation=self.regularisation
-        )
-        return Solution(path.rho, path.status, path.steps, path.point)
+        if self.regularisation is None:
+            answer = solve_exactly(problem, skip, self.max_steps)
+            return Solution(answer.rho, answer.status, answer.steps, answer.point, answer.witness)
+        end = follow_path(problem, skip, jnp.int32(0), self.max_steps, self.regularisation)
+        witness = Witness(end.point.u, Face.whole(problem.dim))
+        return Solution(end.rho, status_of(end.finished, end.error), end.steps, end.point, witness)

@@ -15,12 +15,14 @@ from ...base.status import Status, first_failure
 from ...base.subsystems import as_dims
 from ...kernels import conditional_entropy_of
 from ...likelihood.cost import span_bytes
+from ...likelihood.dual import Face
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...optimize.simplex import search
+from ...sdp.ml_set import MLSet, ml_set
 from ...sdp.program import Certified
-from ...sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
+from ...sdp.sets import StateSet, maximise, program_bytes, require_solver
 from ..factored.plain import MaximumLikelihood
 from ..protocol import Method, Solution
 from ..result import PaperDetails
@@ -29,7 +31,7 @@ Matrices = Complex[Array, "k d d"]
 
 DISTINCT = 1e-6  # states closer than this count as one
 _ROUND = 150  # evaluations per dimension between restarts
-_NEGATIVE = -1e-8
+_TILT = 3e-7  # of the face that plain ML finds
 
 
 class Boundary(NamedTuple):
@@ -67,7 +69,9 @@ class HullMethod(Method):
         ml = MaximumLikelihood()._solve(problem, skip, key)
         # An eigenvalue of T dies only where the data force it to, so this is the ML set's face.
         values, basis = eigh(ml.rho)
-        region = ml_set(problem, ml.rho, basis, values > SUPPORT)
+        face = Face(basis, values > SUPPORT)
+        tilt = jnp.where(face.inside.all(), 0.0, _TILT)
+        region = ml_set(problem, ml.rho, face, tilt, problem.shares(ml.rho), jnp.float64(SUPPORT))
         dim, qubits = problem.dim, problem.dim.bit_length() - 1
         dims = self.dims or ((2,) * qubits if dim == 2**qubits > 2 else None)
         if dims is None:  # no subsystems, so any positive operator serves, and none is negative
@@ -93,7 +97,7 @@ class HullMethod(Method):
             (~converged, Status.BUDGET_EXHAUSTED),
             (~fills_face, Status.REDUCED_ACCURACY),
         )
-        verdict = jnp.any(extremes.bound < _NEGATIVE) & (ml.status == 0)
+        verdict = jnp.any(region.charged(witnesses, extremes).bound < 0) & (ml.status == 0)
         details = PaperDetails(
             ml.rho, extremes.state, witnesses, extremes.bound, independent, verdict
         )

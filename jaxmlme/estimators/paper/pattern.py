@@ -10,7 +10,7 @@ from ...base.checks import require_whole
 from ...base.linalg import Matrix, Scalar, Spectrum, eigh, lowest_eigenvalue, pack, unpack
 from ...likelihood.problem import Problem
 from ...optimize import pattern_search
-from ...sdp.sets import MLSet
+from ...sdp.ml_set import MLSet
 from ..protocol import Solution
 from .hull import DISTINCT, HullMethod
 

@@ -1,0 +1,163 @@
+"""The MLME state, in up to three stages.
+
+1. Look for a state that matches the frequencies. If there is one, that is all.
+2. Follow the Gibbs path, which finds the ML probabilities and the face of the ML set.
+3. Match those probabilities on that face, if loss or rounding kept the path from the entropy.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ...base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner, trace
+from ...base.status import Status, first_failure
+from ...base.transforms import select, unless
+from ...likelihood.dual import Face, PathPoint, Witness, rounding
+from ...likelihood.problem import Problem
+from ...measurements.filtered import Filtered
+from .matching import Match, Target, match_shares
+from .path import MAX_STEPS, PathEnd, follow_path, natural_t
+
+ACCURACY = 1e-6  # a larger estimated error is reported as reduced accuracy
+_MATCHED = 1e-9  # a residual below which the frequencies count as matched
+_KERNEL = 1e-13  # eigenvalues of Z or G below this, relative to 1, are rounding
+_PATH_ROUNDING = 3e-8  # with more rounding than this, the path leaves the entropy to stage 3
+_TILT_MARGIN = 3.0  # how far a residual may pass the estimated error of the face
+# Derivatives are taken at this t, in natural units. With unobserved outcomes, H rounds as t does.
+_T_DERIVATIVE, _T_DERIVATIVE_WITH_ZEROS = 1e9, 1e7
+
+
+class Answer(NamedTuple):
+    rho: Matrix
+    point: PathPoint  # where derivatives are taken
+    witness: Witness  # its face holds every ML state
+    tilt: Scalar  # the error of that face
+    matched: Bool[Array, ""]  # the frequencies are the ML probabilities
+    error: Scalar  # of ρ
+    share_error: Scalar  # of its probabilities, relative to the traces of their operators
+    finished: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return status_of(self.finished, self.error)
+
+
+def status_of(finished: Bool[Array, ""], error: Scalar) -> Int[Array, ""]:
+    return first_failure(
+        (~finished, Status.BUDGET_EXHAUSTED), (~(error < ACCURACY), Status.REDUCED_ACCURACY)
+    )
+
+
+class _Round(NamedTuple):
+    """A matching problem that is waiting, and the answer that stands if it is skipped."""
+
+    target: Target
+    skip: Bool[Array, ""]
+    answer: Answer
+
+
+def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_STEPS) -> Answer:
+    # A state that matches the frequencies gives nothing to the unobserved outcomes.
+    values, basis = eigh(-problem.unobserved)
+    face, zero = Face(basis, values > -_KERNEL), jnp.float64(0.0)
+    zeros = jnp.any(problem.unobserved != 0)
+    t = natural_t(problem) * jnp.where(zeros, _T_DERIVATIVE_WITH_ZEROS, _T_DERIVATIVE)
+    tilt = rounding(problem, 0 * problem.traces) / jnp.where(face.inside, jnp.inf, -values).min()
+    origin, false = jnp.zeros_like(problem.frequencies), jnp.array(False)
+    nothing = Answer(
+        rho=jnp.eye(problem.dim, dtype=complex) / problem.dim,
+        point=PathPoint(origin, t, zero + 1),
+        witness=Witness(origin, face),
+        tilt=tilt,
+        matched=~false,
+        error=zero,
+        share_error=zero,
+        finished=~false,
+        steps=jnp.int32(0),
+    )
+
+    # Stages 1 and 3 are two rounds of one loop, so that they are compiled once.
+    def one_round(index: Array, last: _Round) -> _Round:
+        match = match_shares(problem, last.target, last.skip, last.answer.steps, max_steps)
+        answer = select(last.skip, last.answer, _after_match(problem, last.answer, match))
+        spent = ~answer.finished
+        done = skip | (index > 0) | spent | (match.point.residual < _MATCHED)
+        result = _Round(last.target, ~false, answer)
+        return unless(done, result, partial(_after_path, max_steps), problem, done, result)
+
+    first = _Round(Target(face, problem.frequencies, zero), skip, nothing)
+    return lax.fori_loop(0, 2, one_round, first).answer
+
+
+def _after_match(problem: Problem, before: Answer, match: Match) -> Answer:
+    u, rho = match.point.u, hermitian_part(match.point.rho)
+    error = before.error + match.error + rounding(problem, u)
+    return before._replace(
+        rho=jnp.where(error < ACCURACY, rho, _likelier(problem, rho, before.rho)),
+        point=PathPoint(before.point.u + u, before.point.t, inner(rho, problem.total)),
+        witness=before.witness._replace(u=u),
+        error=error,
+        share_error=before.share_error + match.point.residual,
+        finished=~match.spent,
+        steps=match.steps,
+    )
+
+
+def _after_path(max_steps: int, problem: Problem, skip: Bool[Array, ""], last: _Round) -> _Round:
+    if problem.measurement._complete:
+        end = follow_path(problem, skip, last.answer.steps, max_steps)
+    else:
+        end = _follow_without_loss(problem, skip, last.answer.steps, max_steps)
+    sound = end.finished & (end.error < ACCURACY)
+    rematch = sound & (problem.lossy | (end.rounding > _PATH_ROUNDING))
+    answer = Answer(
+        rho=jnp.where(sound, end.rho, _likelier(problem, end.rho, last.answer.rho)),
+        point=end.point._replace(u=jnp.where(rematch, end.tangent, end.point.u)),
+        witness=Witness(end.point.u - end.tangent, end.face),
+        tilt=end.tilt,
+        matched=jnp.array(False),
+        error=end.error + jnp.where(rematch, end.tilt, end.rounding),
+        share_error=end.error,
+        finished=end.finished,
+        steps=end.steps,
+    )
+    projector = compose(1.0 * end.face.inside, end.face.basis)
+    shares = problem.shares(projector @ end.rho @ projector)
+    target = Target(end.face, shares, _TILT_MARGIN * end.tilt)
+    return _Round(target, skip | ~rematch, answer)
+
+
+def _likelier(problem: Problem, rho: Matrix, other: Matrix) -> Matrix:
+    """The better of two states that both fell short."""
+    first, second = (problem.divergence(state) for state in (rho, other))
+    return jnp.where((first <= second + _MATCHED) | jnp.isnan(second), rho, other)
+
+
+def _follow_without_loss(
+    problem: Problem, skip: Bool[Array, ""], spent: Int[Array, ""], max_steps: int
+) -> PathEnd:
+    """The path of σ = G^½ ρ G^½, which has the same ML set and, unlike that of ρ, is convex."""
+    identity = jnp.eye(problem.dim, dtype=complex)
+    values, vectors = eigh(problem.total)
+    blind = values < _KERNEL
+    root = compose(lax.rsqrt(jnp.where(blind, 1.0, values)), vectors)
+    filtered = Filtered(problem.measurement, jnp.where(problem.lossy, root, identity))
+    unseen = compose(1.0 * blind, vectors)
+    lossless = problem._replace(
+        measurement=filtered,
+        total=identity,
+        unobserved=filtered.sandwich(problem.unobserved) + unseen,
+        traces=problem.observed_weights * filtered._traces(),
+    )
+    end = follow_path(lossless, skip, spent, max_steps)
+
+    # The ML set may also hold any amount of the kernel of G.
+    columns = filtered.filter @ (end.face.basis * end.face.inside)
+    basis = eigh(columns @ dagger(columns) + unseen)[1]
+    inside = jnp.arange(problem.dim)[::-1] < end.face.inside.sum() + blind.sum()
+    rho = hermitian_part(filtered.sandwich(end.rho))
+    return end._replace(rho=rho / trace(rho), face=Face(basis, inside))

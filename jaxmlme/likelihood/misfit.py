@@ -1,0 +1,128 @@
+"""Whether any state explains the counts: the deviance, against what the fitted state would give.
+
+The deviance follows χ² only at full rank and with many counts in each cell. So its mean and
+variance are computed from the fit, cell by cell, and its tail is that of a gamma distribution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc, gammaln, xlogy
+from jaxtyping import Array, Bool, Float
+
+from ..base.lapack import cholesky_inverse
+from ..base.linalg import Matrix, Scalar, eigh, inner
+from ..base.transforms import unless
+from ..measurements.base import Measurement
+from ..measurements.grouping import Outcomes
+from .cost import is_quick, is_tall
+from .problem import Problem
+
+MISFIT = 1e-3  # the p-value below which the counts are said not to fit
+_MATCHED = 1e-6  # a deviance that is zero but for rounding
+_SPARSE = 10.0  # expected counts, up to which a cell's moments are summed
+_TERMS = np.arange(32.0)  # the counts in those sums; the rest have a probability below 1e-7
+_LEAST_SLACK = 1e-9  # stands for the zero slack on the support, where the state moves freely
+_NEGLIGIBLE = 1e-3  # expected counts
+# A fit on the boundary can leave less than one degree of freedom, and cells of one count have
+# almost no variance. Neither is known well enough to accuse the model.
+_LEAST_MEAN, _LEAST_DISPERSION = 1.0, 0.5
+
+
+class _Moments(NamedTuple):
+    """Each cell's share of the mean and the variance of the deviance, before any fitting."""
+
+    mean: Outcomes
+    variance: Outcomes
+
+
+def deviance_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
+    """2 Σ_s N_s KL(f_s ‖ p_s). Samples from a continuum have none."""
+    if measurement._continuous:
+        return jnp.float64(jnp.nan)
+    own_total, seen = measurement._grouping.own_total, counts > 0
+    expected = own_total(counts) * p / jnp.where(seen, own_total(p), 1.0)
+    ratios = jnp.where(seen, counts, 1.0) / jnp.where(seen, expected, 1.0)
+    return jnp.maximum(2 * counts @ jnp.log(ratios), 0.0)
+
+
+def free_frequencies(measurement: Measurement, counts: Outcomes) -> Scalar:
+    """k = Σ_s (outcomes of s − 1), over settings that have counts."""
+    grouping = measurement._grouping
+    return (grouping.totals(counts) > 0) @ (np.bincount(grouping.index) - 1.0)
+
+
+def p_value_of(problem: Problem, counts: Outcomes, rho: Matrix) -> Scalar:
+    """The chance of a deviance this large, if the ML state `rho` were the truth."""
+    measurement = problem.measurement
+    deviance = deviance_of(measurement, counts, measurement._forward(rho))
+    if measurement._continuous:
+        return deviance
+    return unless(deviance < _MATCHED, jnp.float64(1.0), _tail, problem, counts, rho, deviance)
+
+
+def is_misfit(p_value: Scalar) -> Bool[Array, ""]:
+    return p_value < MISFIT
+
+
+def _tail(problem: Problem, counts: Outcomes, rho: Matrix, deviance: Scalar) -> Scalar:
+    measurement, grouping = problem.measurement, problem.measurement._grouping
+    sigma = rho / inner(rho, problem.total)
+    p = problem.weights * jnp.maximum(measurement._forward(sigma), 0.0)
+    shares = jnp.clip(p / jnp.maximum(grouping.own_total(p), 1e-300), 1e-30, 1 - 1e-9)
+    moments, left = _cell_moments(measurement, grouping.totals(counts), shares), 1.0
+    if is_quick(measurement):  # otherwise nothing is deducted, which errs towards a good fit
+        # One parameter of σ is its scale, which the totals have already paid for.
+        absorbed = _leverages(problem, sigma, p + _NEGLIGIBLE / counts.sum()) - p
+        left = jnp.clip(1 - absorbed / (1 - shares), 0.0, 1.0)  # type: ignore[assignment]
+    mean = jnp.maximum(jnp.sum(left * moments.mean), _LEAST_MEAN)
+    dispersion = jnp.maximum(jnp.sum(left * moments.variance) / mean, _LEAST_DISPERSION)
+    dispersion = jnp.where(mean > _LEAST_MEAN, dispersion, jnp.maximum(dispersion, 2.0))
+    return gammaincc(mean / dispersion, deviance / dispersion)
+
+
+def _cell_moments(
+    measurement: Measurement, shots: Float[Array, " s"], shares: Outcomes
+) -> _Moments:
+    """Moments of d = 2(n log(n/μ) − n + μ) for binomial n, given the total of its setting."""
+    grouping, n = measurement._grouping, _TERMS
+    falling = jnp.log(jnp.maximum(shots[:, None] - n, 1e-300)) @ np.triu(np.ones((len(n),) * 2), 1)
+    size, share = shots[grouping.index, None], shares[:, None]
+    mu = jnp.maximum(size * share, 1e-300)
+    log_binomial = (falling - gammaln(n + 1))[grouping.index]
+    chances = jax.nn.softmax(log_binomial + n * (jnp.log(share) - jnp.log1p(-share)))
+    d = 2 * (xlogy(n, n) - n * jnp.log(mu) - n + mu)
+    mean, square, cross = (jnp.sum(chances * a, axis=1) for a in (d, d * d, d * (n - mu)))
+
+    mu, rest = mu[:, 0], 1 - shares
+    sparse, correction = mu < _SPARSE, 1 + 1 / (6 * jnp.maximum(mu, _SPARSE))
+    variance = jnp.where(sparse, (square - mean**2) / rest, 2 * rest * correction**2)
+    # The part of d that is linear in n cancels within a setting, whose total is fixed.
+    cross = jnp.where(sparse, cross / rest, 0.0)
+    slope = grouping.own_total(cross) / jnp.maximum(size[:, 0], 1e-300)
+    variance = jnp.maximum(variance - 2 * slope * cross + slope**2 * mu, 0.0)
+    return _Moments(jnp.where(sparse, mean, rest * correction), variance)
+
+
+def _leverages(problem: Problem, sigma: Matrix, p: Outcomes) -> Outcomes:
+    """∂(fitted count)/∂(count) for each cell. Their sum is the number of free parameters.
+
+    In the eigenbasis, σ_ab gives way to a push as (σ_a + σ_b)/(w_a + w_b), with w the slack G − R.
+    That is free on the support, stiff across its edge, and rigid outside.
+    """
+    measurement = problem.measurement
+    slack = problem.total - problem.combine(problem.ratios(problem.probabilities(sigma)))
+    values, basis = eigh(sigma - slack)
+    weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
+    roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))
+    scales = problem.weights / jnp.sqrt(p)
+    if is_tall(measurement):
+        rows = measurement._packed(basis) * roots.ravel() * scales[:, None]
+        inverse = cholesky_inverse(rows.T @ rows + jnp.eye(problem.dim**2))[1]
+        leverages = jnp.sum((rows @ inverse.T) ** 2, axis=1)
+    else:
+        gram = measurement._gram(basis, roots) * jnp.outer(scales, scales)
+        leverages = 1 - jnp.sum(cholesky_inverse(gram + jnp.eye(len(p)))[1] ** 2, axis=0)
+    return jnp.nan_to_num(leverages)
