@@ -41,7 +41,9 @@ def designs() -> dict[str, Design]:
         "2 qubits, all 9 settings": Design(jm.Pauli(all_settings(2)), True, 16384),
         "2 qubits, X and Z": Design(jm.Pauli(all_settings(2, "XZ")), False, 16384),
         "2 qubits, XX and ZZ": Design(jm.Pauli(["XX", "ZZ"]), False, 16384),
-        "2 qubits, repeated settings": Design(jm.Pauli("ZZ XX ZZ XY XX".split()), False, 16384),
+        "2 qubits, repeated settings": Design(
+            jm.Pauli(["ZZ", "XX", "ZZ", "XY", "XX"]), False, 16384
+        ),
         "16 projectors, lossy": Design(polarisers(SIXTEEN), True, 16384),
         "8 projectors, lossy": Design(polarisers("HH HV VV DD DA RD HD DV"), False, 8192),
         "3 qubits, all 27 settings": Design(jm.Pauli(all_settings(3)), True, 6144),
@@ -102,7 +104,11 @@ def check_bounds(design: Design, batch: Batch, member: np.ndarray, solver: str) 
     m, qubits = design.measurement, design.measurement.dim.bit_length() - 1
     observables = np.array([pauli_matrix(a.ljust(qubits, "Z")) for a in ("XY", "YY")])
     found = jm.bounds(m, batch.counts, observables, confidence=None, solver=solver)
-    lower, upper, means = np.asarray(found.lower), np.asarray(found.upper), born(observables, member)
+    lower, upper, means = (
+        np.asarray(found.lower),
+        np.asarray(found.upper),
+        born(observables, member),
+    )
     wrong = {
         "bounds exclude an ML state": ((means < lower - SLACK) | (means > upper + SLACK)).any(-1),
         "bounds miss a point": batch.exact & design.complete & (upper - lower > 1e-5).any(-1),
@@ -141,7 +147,7 @@ def check(design: Design, size: int, seed: int, solver: str = "jax") -> dict[str
     batch = draw(design.measurement, size, seed)
     estimates, rho = check_estimates(design, batch)
     member = np.where(batch.exact[:, None, None], batch.truth, rho)
-    many = size if design.measurement.dim == 4 else size // 8
+    many = min(size, 4096 if design.measurement.dim == 4 else 512)
     first, few = (jax.tree.map(lambda a, n=n: a[:n], batch) for n in (many, many // 8))
     return {
         "estimate": estimates,
@@ -158,7 +164,9 @@ def faults(result: Checked) -> dict[str, list[int]]:
 
 def main() -> None:
     args = arguments(__doc__, seed={"type": int, "default": 0}, solver={"default": "jax"})
-    header("measurement", "estimates", "bounds", "verdicts", "uniqueness", "wrong, with a clean status")
+    header(
+        "measurement", "estimates", "bounds", "verdicts", "uniqueness", "wrong, with a clean status"
+    )
     asked, converged = Counter(), Counter()
     for name, design in designs().items():
         results = check(design, 64 if args.quick else design.problems, args.seed, args.solver)

@@ -121,7 +121,9 @@ def qiskit_fitter(
         if not fit.converged:
             raise RuntimeError(f"jaxmlme: {Status(int(fit.status)).message}")
     metadata: dict[str, Any] = {"fitter": "jaxmlme", "misfit": any(fit.misfit for fit in fits)}
-    metadata |= {name: max(float(getattr(f, name)) for f in fits) for name in ("gap", "gamma")}
+    metadata |= {
+        name: max(float(getattr(f, name)) for f in fits) for name in ("gap", "gamma", "entropy_gap")
+    }
     metadata["output_dims"] = measurement_basis.matrix_shape(list(qubits))
     matrices = [np.array(fit.rho) * counts[i].sum() / counts.sum() for i, fit in zip(seen, fits)]
     if len(counts) == 1:

@@ -13,11 +13,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from .base.checks import as_numbers, require_hermitian
 from .base.lapack import cholesky_inverse
 from .base.linalg import (
-    EPS,
     Matrix,
     Scalar,
     cholesky,
-    compose,
     dagger,
     eigh,
     hermitian_part,
@@ -25,6 +23,7 @@ from .base.linalg import (
     pack,
     trace,
 )
+from .base.spectral import is_nonzero, matrix_function, on_support
 
 States = Complex[ArrayLike, "*batch d d"]
 Values = Float[Array, " *batch"]
@@ -103,10 +102,6 @@ def _over_states(kernel: Callable[..., Scalar], *matrices: Array) -> Array:
     return jnp.vectorize(kernel, signature=signature)(*map(hermitian_part, matrices))
 
 
-def _nonzero(values: Float[Array, " d"]) -> Array:
-    return values > 4 * EPS * len(values) ** 0.5 * jnp.abs(values).max()
-
-
 @jax.custom_jvp
 def entropy_of(rho: Matrix) -> Scalar:
     return jax.scipy.special.entr(jnp.maximum(eigh(rho)[0], 0.0)).sum()
@@ -115,9 +110,8 @@ def entropy_of(rho: Matrix) -> Scalar:
 @entropy_of.defjvp
 def _entropy_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
     # dS = −tr((log ρ + 1) dρ) on the support: exact along every curve of constant rank.
-    values, vectors = eigh(*primals)
-    slopes = jnp.where(_nonzero(values), -jnp.log(jnp.maximum(values, 1e-300)) - 1, 0.0)
-    return entropy_of(*primals), inner(compose(slopes, vectors), tangents[0])
+    slope = on_support(lambda values: -jnp.log(values) - 1, *primals)
+    return entropy_of(*primals), inner(slope, tangents[0])
 
 
 @jax.custom_jvp
@@ -152,15 +146,10 @@ def _small_entropy(rho: Matrix, factor: Matrix, inverse: Matrix) -> Scalar:
     return ((numerator * s + (4 - e1) * e4) / determinant) @ (0.5 * s / (1 + s))
 
 
-def _root_fidelity(rho: Matrix, sigma: Matrix) -> tuple[Scalar, Matrix]:
-    """tr √(√σ ρ √σ), and twice its gradient in ρ, √σ (√σ ρ √σ)^(−1/2) √σ."""
-    values, vectors = eigh(sigma)
-    kept = _nonzero(values)
-    root = vectors * jnp.where(kept, jnp.sqrt(jnp.where(kept, values, 1.0)), 0.0)
-    squares, axes = eigh(dagger(root) @ rho @ root)
-    kept = _nonzero(squares)
-    singular = jnp.sqrt(jnp.where(kept, squares, 1.0))
-    return singular @ kept, compose(kept / singular, root @ axes)
+def _root_fidelity_slope(rho: Matrix, sigma: Matrix) -> Matrix:
+    """Twice the gradient of tr √(√σ ρ √σ) in ρ, which is √σ (√σ ρ √σ)^(−1/2) √σ."""
+    root = on_support(jnp.sqrt, sigma)
+    return root @ on_support(lambda values: values**-0.5, root @ rho @ root) @ root
 
 
 @jax.custom_jvp
@@ -168,7 +157,7 @@ def _fidelity(rho: Matrix, sigma: Matrix) -> Scalar:
     # Rounding turns zero eigenvalues into 1e-8 under a root. Singular values do not suffer that.
     roots = []
     for values, vectors in map(eigh, (rho, sigma)):
-        roots.append(vectors * jnp.sqrt(jnp.where(_nonzero(values), values, 0.0)))
+        roots.append(vectors * jnp.sqrt(jnp.where(is_nonzero(values), values, 0.0)))
     product = dagger(roots[0]) @ roots[1]
     product = jnp.block([[0 * product, product], [dagger(product), 0 * product]])
     return jnp.where(jnp.isnan(rho + sigma).any(), jnp.nan, _half_trace_norm(product) ** 2)
@@ -176,7 +165,8 @@ def _fidelity(rho: Matrix, sigma: Matrix) -> Scalar:
 
 @_fidelity.defjvp
 def _fidelity_jvp(primals: tuple[Matrix, Matrix], tangents: tuple) -> tuple[Scalar, Scalar]:
-    (root, by_rho), (_, by_sigma) = _root_fidelity(*primals), _root_fidelity(*primals[::-1])
+    by_rho, by_sigma = _root_fidelity_slope(*primals), _root_fidelity_slope(*primals[::-1])
+    root = inner(by_rho, primals[0])
     return _fidelity(*primals), root * (inner(by_rho, tangents[0]) + inner(by_sigma, tangents[1]))
 
 
@@ -187,11 +177,16 @@ def _half_trace_norm(a: Matrix) -> Scalar:
 
 @_half_trace_norm.defjvp
 def _half_trace_norm_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
-    values, vectors = eigh(*primals)
-    signs = jnp.where(_nonzero(jnp.abs(values)), jnp.sign(values), 0.0)
-    return _half_trace_norm(*primals), inner(compose(signs, vectors), tangents[0]) / 2
+    signs = matrix_function(lambda values: jnp.sign(values) * is_nonzero(jnp.abs(values)), *primals)
+    return _half_trace_norm(*primals), inner(signs, tangents[0]) / 2
 
 
+@jax.custom_jvp
 def _smallest_eigenvalue(a: Float[Array, "k k"]) -> Scalar:
-    lowest = eigh(jax.lax.stop_gradient(a))[1][:, 0]
-    return lowest @ a @ lowest
+    return eigh(a)[0][0]
+
+
+@_smallest_eigenvalue.defjvp
+def _smallest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
+    lowest = matrix_function(lambda values: jnp.zeros_like(values).at[0].set(1), *primals)
+    return _smallest_eigenvalue(*primals), inner(lowest, tangents[0])

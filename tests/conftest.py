@@ -56,3 +56,9 @@ def command(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cases(data):
+    """Simulated inputs on which an earlier release failed."""
+    return data.parent / "cases"

@@ -46,6 +46,56 @@ def test_inputs_are_never_overwritten(command, bell, tmp_path):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [bell.read_bytes()]
 
 
+@pytest.mark.parametrize("flag", ["--table", "--out", "--save", "--report"])
+def test_a_flag_that_swallows_a_file_of_counts_is_refused(command, bell, tmp_path, flag):
+    files = [shutil.copy(bell, tmp_path / name) for name in ("a.csv", "b.csv")]
+    code, _, err = command("estimate", flag, *files)
+    assert code == 2 and "would overwrite" in err and "--force" in err
+    (tmp_path / "link.csv").hardlink_to(files[0])
+    assert command("estimate", files[0], flag, tmp_path / "link.csv", "--force")[0] == 2
+    assert all(path.read_bytes() == bell.read_bytes() for path in files)
+
+
+def test_outputs_replace_their_own_kind_only(command, bell, root, tmp_path):
+    names = {"--table": "table_v1.csv", "--save": "fit_v1.npz", "--report": "report_v1.html"}
+    old = {
+        f: shutil.copy(root / "tests/formats" / f"simulated_{n}", tmp_path)
+        for f, n in names.items()
+    }
+    old["--out"] = tmp_path / "rho.npy"
+    old["--out"].touch()
+    for _ in range(2):
+        assert command("estimate", bell, *(word for pair in old.items() for word in pair))[0] == 0
+    np.savez(tmp_path / "counts.npz", kets=np.eye(2), counts=[1, 2])
+    np.save(tmp_path / "readout.npy", np.eye(4))
+    wrong = [("--save", tmp_path / "counts.npz"), ("--out", tmp_path / "readout.npy")]
+    for flag, path in [*wrong, ("--table", old["--report"]), ("--report", old["--table"])]:
+        assert command("estimate", bell, flag, path)[0] == 2
+    assert command("estimate", bell, *wrong[0], "--force")[0] == 0
+
+
+def test_what_the_first_release_wrote_is_still_there(command, bell, root, tmp_path):
+    folder = root / "tests" / "formats"
+    for words in (["estimate"], ["bounds", "--target", "bell"], ["verify"]):
+        old = json.loads((folder / f"simulated_{words[0]}_v1.json").read_text())
+        assert set(old) <= set(json.loads(command(*words, bell, "--json")[1]))
+    command("estimate", bell, "--table", tmp_path / "table.csv")
+    old, new = (
+        path.read_text().splitlines()[0]
+        for path in (folder / "simulated_table_v1.csv", tmp_path / "table.csv")
+    )
+    assert new.startswith(old)
+    fit = jm.load_fit(folder / "simulated_fit_v1.npz")
+    assert np.isnan(fit.entropy_gap) and "not certified" in repr(fit)
+
+    study = shutil.copytree(folder / "simulated_study_v1", tmp_path / "study")
+    (study / "chunk-000001.npz").unlink()
+    counts = np.array([[70, 30], [60, 40], [90, 10], [50, 50]])
+    fit = jm.run_study(jm.Pauli(["Z"]), counts, study, chunk_size=2)
+    assert np.allclose(fit.probabilities, counts / 100)
+    assert np.isnan(fit.p_value).tolist() == [True, True, False, False]
+
+
 def test_many_files_give_one_table_whose_names_stay_text(command, bell, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(bell, "=1+1.csv")

@@ -8,6 +8,7 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.problems import born, ginibre, random_state
+from jaxmlme.base.linalg import unpack
 
 RNG = np.random.default_rng(0)
 PROBE, TURNS, SHIFT = random_state(RNG, 4), ginibre(RNG, 8, 4, 4), RNG.normal(size=8)
@@ -157,3 +158,42 @@ def test_derivatives_that_do_not_exist_raise():
         jax.grad(upper)(np.array([8.0, 2]), 0.95)
     with pytest.raises(ValueError, match="first derivatives only"):
         jax.eval_shape(lambda c: jax.hessian(upper)(c, None), np.array([8.0, 2]))
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [[25, 25, 25, 25] * 2, [45, 5, 5, 45] * 2, [36, 24, 24, 16, 25, 25, 25, 25]],
+    ids=["maximally mixed", "Bell diagonal", "product"],
+)
+def test_second_derivatives_at_repeated_eigenvalues(counts):
+    counts = np.array(counts, float)
+    assert np.diff(np.linalg.eigvalsh(fitted(ZERO, counts))).min() < 1e-12
+    expected = differences(lambda h: differences(lambda k: figures(k, counts), h, 5e-4), ZERO, 5e-4)
+    assert_close(figure_curvatures(ZERO, counts), expected, 1e-5)
+
+
+ZZ_XX = np.asarray(unpack(jm.Pauli(["ZZ", "XX"])._packed(np.eye(4, dtype=complex))))
+
+
+@jax.jit
+def fitted(h, counts):
+    # A common turn keeps the two settings' sums equal, and makes them lossy.
+    return jm.estimate(*moved(h, ZZ_XX, counts, np.tile(TURNS[0], (8, 1, 1)))).rho
+
+
+@jax.jit
+def figures(h, counts):
+    rho = fitted(h, counts)
+    mixed = jm.fidelity(rho, PROBE) + jm.trace_distance(rho, PROBE)
+    return jnp.stack([jm.entropy(rho), mixed, jm.fidelity(rho, np.arange(4.0))])
+
+
+figure_curvatures = jax.jit(jax.hessian(figures))
+
+
+def test_the_curvature_of_the_entropy_has_its_closed_form():
+    # From Z alone S = −p log p − q log q, so at even counts S″ = −4 in p = n₀/100.
+    def entropy(x):
+        return jm.estimate(jm.Pauli(["Z"]), jnp.stack([50 + 100 * x, 50 - 100 * x])).entropy
+
+    assert np.isclose(jax.jit(jax.grad(jax.grad(entropy)))(0.0), -4, rtol=1e-6)

@@ -30,6 +30,7 @@ def test_six_ions_through_the_command(data, command, tmp_path):
     record, reference = json.loads(out), np.load(folder / "6q_mixture_rho_mlme_recomputed.npy")
     assert code == 0 and jm.trace_distance(np.load(tmp_path / "s.npy"), reference) < 1e-7
     assert round(record["entropy"], 6) == 3.273877 and record["measured_directions"] == 592
+    assert record["entropy_gap"] < 1e-6
 
 
 def test_six_ions_with_mostly_zero_counts(data):

@@ -91,10 +91,12 @@ def cholesky_solve(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Fl
 
 def exp_divided_differences(exponents: Spectrum, weights: Spectrum) -> Float[Array, "d d"]:
     """K_ab = (r_a − r_b)/(x_a − x_b) for r ∝ exp(x), without cancellation or overflow."""
-    gaps = jnp.abs(exponents[:, None] - exponents)
-    safe = jnp.where(gaps > 0, gaps, 1.0)
-    ratio = jnp.where(gaps > 0, -jnp.expm1(-safe) / safe, 1.0)
-    return jnp.maximum(weights[:, None], weights) * ratio
+    gaps = exponents[:, None] - exponents
+    sizes = jnp.where(gaps >= 0, gaps, -gaps)
+    small = sizes < 1e-5  # the series is then exact to rounding, and so is its slope
+    safe = jnp.where(small, 1.0, sizes)
+    ratio = jnp.where(small, 1 - sizes / 2 + sizes**2 / 6, -jnp.expm1(-safe) / safe)
+    return jnp.where(gaps >= 0, weights[:, None], weights) * ratio
 
 
 def inverse_root(a: Matrix, *, cutoff: float = 1e-13) -> Matrix:

@@ -37,6 +37,9 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "--report", type=Path, metavar="PAGE.html", help="write a page with plots"
     )
+    estimate.add_argument(
+        "--force", action="store_true", help="let an output replace any file but an input"
+    )
     estimate.add_argument("--confidence", type=_confidence, default=0.95, help="for the page")
 
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")

@@ -15,13 +15,13 @@ from .answer import JSON_VERSION, Answer, plain
 from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command
 from .estimate import estimate_command, results_table, write_table
+from .outputs import check_outputs
 
 _COMMANDS = {"estimate": estimate_command, "bounds": bounds_command, "verify": verify_command}
-_ONE_FILE_OUTPUTS = ("out", "save", "report")
 
 
 def run_command(args: Namespace) -> int:
-    _check_outputs(args)
+    check_outputs(args)
     many = len(args.files) > 1
     answers = [_answer(path, args) for path in progress(args.files, len(args.files), "files")]
     if getattr(args, "table", None):
@@ -56,19 +56,3 @@ def _conventions(args: Namespace) -> Conventions:
         except ValueError as error:
             raise ValueError(f"--readout {args.readout}: {error}") from error
     return Conventions(**options)
-
-
-def _check_outputs(args: Namespace) -> None:
-    """Refuse before the work starts, and never overwrite an input."""
-    inputs = [*args.files, args.readout]
-    taken = {path.resolve() for path in inputs if path}
-    for flag in (*_ONE_FILE_OUTPUTS, "table"):
-        if not (path := getattr(args, flag, None)):
-            continue
-        if flag in _ONE_FILE_OUTPUTS and len(args.files) > 1:
-            raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
-        if path.resolve() in taken:
-            raise ValueError(f"--{flag} {path} is an input or another output. Choose a new name.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"Cannot write {path}. Choose a file in a folder that exists.")
-        taken.add(path.resolve())

@@ -17,7 +17,18 @@ from ..text.tables import table
 from .answer import Answer, record_of
 
 TABLE_VERSION = 1
-_FIELDS = ("rho", "probabilities", "entropy", "log_likelihood", "gap", "gamma", "steps", "deviance")
+_FIELDS = (
+    "rho",
+    "probabilities",
+    "entropy",
+    "log_likelihood",
+    "gap",
+    "gamma",
+    "steps",
+    "deviance",
+    "entropy_gap",
+    "p_value",
+)
 _COLUMNS = {
     "dim": "d",
     "counts": ".10g",
@@ -27,7 +38,11 @@ _COLUMNS = {
     "gamma": ".1e",
     "misfit": "",
     "status": "",
+    "entropy_gap": ".1e",
+    "p_value": ".2g",
 }
+# Columns are only ever added, so those of the first release keep their places.
+_FIRST_COLUMNS = ["file", *list(_COLUMNS)[:8], "warnings", "error", "format_version"]
 
 
 def require_one_data_set(data: Data) -> None:
@@ -54,7 +69,7 @@ def estimate_command(path: Path, data: Data, args: Namespace) -> Answer:
 def results_table(paths: list[Path], answers: list[Answer]) -> str:
     rows = [["file", *_COLUMNS]]
     for path, answer in zip(paths, answers):
-        cells = [""] * (len(_COLUMNS) - 1) + ["bad input"]
+        cells = ["bad input" * (name == "status") for name in _COLUMNS]
         if answer.code < 2:
             cells = [format(answer.record[name], style) for name, style in _COLUMNS.items()]
         rows.append([str(path), *cells])
@@ -67,13 +82,15 @@ def results_table(paths: list[Path], answers: list[Answer]) -> str:
 
 def write_table(target: Path, paths: list[Path], answers: list[Answer]) -> None:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["file", *_COLUMNS, "warnings", "error", "format_version"])
+    writer = csv.DictWriter(text, list(dict.fromkeys([*_FIRST_COLUMNS, *_COLUMNS])))
+    writer.writeheader()
     for path, answer in zip(paths, answers):
         record = answer.record
-        words = [" ".join(record.get("warnings", ())), record.get("error", "")]
-        cells = [np.asarray(record.get(name, "")).item() for name in _COLUMNS]
-        writer.writerow([_as_text(str(path)), *cells, *map(_as_text, words), TABLE_VERSION])
+        words = {"file": str(path), "error": record.get("error", "")}
+        words["warnings"] = " ".join(record.get("warnings", ()))
+        cells = {name: np.asarray(record.get(name, "")).item() for name in _COLUMNS}
+        cells |= {name: _as_text(word) for name, word in words.items()}
+        writer.writerow(cells | {"format_version": TABLE_VERSION})
     with atomic_write(target) as stream:
         stream.write(text.getvalue().encode("utf-8-sig", errors="replace"))
 

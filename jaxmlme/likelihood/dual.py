@@ -93,7 +93,10 @@ class GibbsState(NamedTuple):
 
 
 def gibbs_state(exponent: Matrix) -> GibbsState:
-    exponents, basis = eigh(exponent)
+    return with_exponents(*eigh(exponent))
+
+
+def with_exponents(exponents: Spectrum, basis: Matrix) -> GibbsState:
     unnormalised = jnp.exp(exponents - exponents[-1])
     size = unnormalised.sum()
     return GibbsState(exponents, basis, unnormalised / size, exponents[-1] + jnp.log(size))

@@ -37,16 +37,23 @@ def is_assignments(text: str) -> bool:
     return re.search(r"^\s*(tomo_input\s*=|conf\s*\[)", text, re.MULTILINE) is not None
 
 
+def companions(path: Path) -> list[Path]:
+    """The configuration files that may go with a file of data, text before TOML."""
+    names = (path.name.replace("data", "conf"), f"{path.stem}_conf.txt", "conf.txt")
+    names += (f"{path.stem}.toml", "conf.toml")  # type: ignore[assignment]
+    return [path.parent / name for name in names if name != path.name]
+
+
 def read_text(text: str, path: Path) -> Data:
     values = _assignments(text)
     if "tomo_input" not in values:
         raise ValueError("This is a configuration without `tomo_input`. Pass the data file.")
     notes = ["Kwiat text format"]
     if "NQubits" not in values:
-        for name in (path.name.replace("data", "conf"), f"{path.stem}_conf.txt", "conf.txt"):
-            if name != path.name and (beside := path.with_name(name)).is_file():
+        for beside in companions(path):
+            if beside.suffix != ".toml" and beside.is_file():
                 values = _assignments(decode(read_bytes(beside))) | values
-                notes.append(f"configuration from {name}")
+                notes.append(f"configuration from {beside.name}")
                 break
         else:
             notes.append("no configuration file found, so no corrections")
@@ -168,8 +175,8 @@ def read_json(document: dict[str, Any], path: Path) -> Data:
             "with names from `measurement_states`, and `counts`."
         ) from None
     notes, accidentals = ["Kwiat JSON format"], None
-    for beside in (path.with_suffix(".toml"), path.with_name("conf.toml")):
-        if beside.is_file():
+    for beside in companions(path):
+        if beside.suffix == ".toml" and beside.is_file():
             try:
                 options = tomllib.loads(decode(read_bytes(beside)))
             except tomllib.TOMLDecodeError as error:

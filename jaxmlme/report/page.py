@@ -58,8 +58,8 @@ def write_report(
         *(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in rows),
         "</table>",
         _paragraph(
-            "The gap bounds how far the log-likelihood per count is from its maximum. Gamma is "
-            "zero for the most likely state of largest entropy."
+            "The gap bounds how far the log-likelihood per count is from its maximum. The entropy "
+            "gap bounds how much more entropy an equally likely state can have."
         ),
         "<h2>The state</h2>",
         *pictures,

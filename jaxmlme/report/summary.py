@@ -54,6 +54,6 @@ def summary_rows(data: Data, fit: Fit, facts: Facts) -> list[tuple[str, str]]:
     if np.isfinite(deviance := float(fit.deviance)):
         free = facts.degrees_of_freedom
         against = "" if free is None else f" on {free} degrees of freedom"
-        rows.append(("fit", f"deviance {deviance:.1f}{against}"))
+        rows.append(("fit", f"deviance {deviance:.1f}{against}, p-value {float(fit.p_value):.2g}"))
     rows += certificate_rows(fit)
     return rows + [("warning", w) for w in facts.warnings if w != MISFIT_WARNING]

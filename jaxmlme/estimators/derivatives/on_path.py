@@ -6,16 +6,18 @@ The rule is linear in its tangents, so reverse mode follows from it. It costs on
 however many steps the solver took.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner
+from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner
+from ...base.spectral import clustered_eigh
 from ...base.transforms import opaque
-from ...likelihood.dual import PathPoint, gibbs_state
+from ...likelihood.dual import PathPoint
 from ...likelihood.problem import Problem, make_problem
 from ...likelihood.span import SUPPORT, unmeasured_part
 from ...measurements.base import Measurement
@@ -23,6 +25,7 @@ from ...measurements.grouping import Outcomes
 from ..gibbs.exact import solve_exactly
 from ..gibbs.newton import newton_solver
 from ..gibbs.path import MAX_STEPS, follow_path
+from .response import Response, response_of
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,24 +58,18 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
     def wanted(problem: Problem) -> Outcomes:
         return point.g * problem.frequencies / point.y
 
-    state = gibbs_state(point.exponent(problem))
-    path_rho = state.rho
+    gibbs = response_of(point.exponent(problem))
+    path_rho, response, lever = gibbs.rho, gibbs.to, gibbs.lever
     d_exponent, d_balance = jax.jvp(conditions, (measurement, counts), data_tangent)[1]
     if operators_move and regularisation is None:
         d_exponent -= _jump(problem, counts, rho, point, data_tangent[0])
 
-    p = problem.probabilities(path_rho)
     diagonal = wanted(problem) / (point.t * point.y)
-    solve = newton_solver(problem, state, p, diagonal)
-    # dE = tr(lever·dH), with lever = ρ(1 + H − tr ρH).
-    lever = compose(state.weights * (1 + state.exponents - state.energy), state.basis)
-
-    def response(d_exponent: Matrix) -> Matrix:
-        return state.from_eigenbasis(state.kernel * state.centred(state.to_eigenbasis(d_exponent)))
+    solve = _balance_solver(problem, gibbs, diagonal)
 
     def rebalance(d_exponent: Matrix, d_balance: Outcomes) -> tuple[Outcomes, Matrix]:
         """The du that restores F = 0, and the total change of H."""
-        du = -solve((d_balance + problem.probabilities(response(d_exponent)))[:, None])[:, 0]
+        du = -solve(d_balance + problem.probabilities(response(d_exponent)))
         return du, d_exponent + problem.combine(du)
 
     # A regularised estimate has t = 1/(λg), so t moves with g.
@@ -87,6 +84,22 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
     return ((rho, None), (d_rho, None)) if given is None else ((rho, point), (d_rho, d_point))
 
 
+def _balance_solver(
+    problem: Problem, gibbs: Response, diagonal: Outcomes
+) -> Callable[[Outcomes], Outcomes]:
+    """Invert ∂F/∂u. Its own derivative comes from the product, not from the factorisation."""
+    p = problem.probabilities(gibbs.rho)
+    factorised = newton_solver(*lax.stop_gradient((problem, gibbs.state, p, diagonal)))
+
+    def product(du: Outcomes) -> Outcomes:
+        own = jnp.where(problem.observed, diagonal, 1.0) * du
+        return problem.probabilities(gibbs.to(problem.combine(du))) + own
+
+    return lambda rhs: lax.custom_linear_solve(
+        product, rhs, lambda _, b: factorised(b[:, None])[:, 0], symmetric=True
+    )
+
+
 def _jump(
     problem: Problem, counts: Outcomes, rho: Matrix, point: PathPoint, d_measurement: Measurement
 ) -> Matrix:
@@ -94,7 +107,7 @@ def _jump(
 
     It vanishes along every direction in which the exact estimate has a derivative.
     """
-    values, basis = eigh(rho)
+    values, basis, _ = clustered_eigh(lambda r: (r > SUPPORT) == (r > SUPPORT)[:, None], rho)
     fitted = problem.shares(rho)
     limit = point._replace(u=point.t * jnp.where(problem.observed, problem.ratios(fitted) - 1, 0))
 
@@ -106,7 +119,7 @@ def _jump(
     return problem.is_pressed(rho) * basis @ project(dagger(basis) @ change @ basis) @ dagger(basis)
 
 
-def _find_point(regularisation: float | None) -> Any:
+def _find_point(regularisation: float | None) -> Callable[[Problem], PathPoint]:
     @opaque
     def find(problem: Problem) -> PathPoint:
         if regularisation is None:
@@ -116,5 +129,5 @@ def _find_point(regularisation: float | None) -> Any:
     return find
 
 
-def _instantiate(tangent: Any) -> Any:
+def _instantiate(tangent: jax.Array | SymbolicZero) -> jax.Array:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

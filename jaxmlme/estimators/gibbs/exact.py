@@ -18,12 +18,12 @@ from ...base.transforms import select, unless
 from ...likelihood.dual import Face, PathPoint, Witness, rounding
 from ...likelihood.problem import Problem
 from ...measurements.filtered import Filtered
+from .exponent import KERNEL
 from .matching import Match, Target, match_shares
 from .path import MAX_STEPS, PathEnd, follow_path, natural_t
 
 ACCURACY = 1e-6  # a larger estimated error is reported as reduced accuracy
 _MATCHED = 1e-9  # a residual below which the frequencies count as matched
-_KERNEL = 1e-13  # eigenvalues of Z or G below this, relative to 1, are rounding
 _PATH_ROUNDING = 3e-8  # with more rounding than this, the path leaves the entropy to stage 3
 _TILT_MARGIN = 3.0  # how far a residual may pass the estimated error of the face
 # Derivatives are taken at this t, in natural units. With unobserved outcomes, H rounds as t does.
@@ -63,7 +63,7 @@ class _Round(NamedTuple):
 def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_STEPS) -> Answer:
     # A state that matches the frequencies gives nothing to the unobserved outcomes.
     values, basis = eigh(-problem.unobserved)
-    face, zero = Face(basis, values > -_KERNEL), jnp.float64(0.0)
+    face, zero = Face(basis, values > -KERNEL), jnp.float64(0.0)
     zeros = jnp.any(problem.unobserved != 0)
     t = natural_t(problem) * jnp.where(zeros, _T_DERIVATIVE_WITH_ZEROS, _T_DERIVATIVE)
     tilt = rounding(problem, 0 * problem.traces) / jnp.where(face.inside, jnp.inf, -values).min()
@@ -143,7 +143,7 @@ def _follow_without_loss(
     """The path of σ = G^½ ρ G^½, which has the same ML set and, unlike that of ρ, is convex."""
     identity = jnp.eye(problem.dim, dtype=complex)
     values, vectors = eigh(problem.total)
-    blind = values < _KERNEL
+    blind = values < KERNEL
     root = compose(lax.rsqrt(jnp.where(blind, 1.0, values)), vectors)
     filtered = Filtered(problem.measurement, jnp.where(problem.lossy, root, identity))
     unseen = compose(1.0 * blind, vectors)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...base.linalg import EPS, Matrix, Scalar, compose
-from ...likelihood.dual import GibbsState, PathPoint, gibbs_state
+from ...base.linalg import Matrix, Scalar, compose
+from ...likelihood.dual import GibbsState, PathPoint
 from ...likelihood.problem import Problem
 from ...measurements.grouping import Outcomes
+from .exponent import rounding_of, state_at
 from .newton import newton_solver
 
 _LEAST_SHARE = 1e-3  # of its wanted probability, below which an outcome's curvature is held
@@ -76,6 +77,7 @@ def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
 
 def try_move(
     problem: Problem,
+    root: Matrix,
     point: PathPoint,
     state: GibbsState,
     local: Local,
@@ -87,7 +89,7 @@ def try_move(
     log_g = length * local.newton.log_g + (1 - 1 / factor) * local.tangent.log_g
     u = point.u + length * local.newton.u + (factor - 1) * local.tangent.u
     trial = PathPoint(u, point.t * factor, point.g * (1 + jnp.maximum(log_g, -_G_FALL)))
-    trial_state = gibbs_state(trial.exponent(problem))
+    trial_state = state_at(problem, root, trial)
 
     # Compare with the old φ, carried to the trial's t and g by dφ/dlog t = φ − S.
     before = _phi(problem, point, state)
@@ -99,12 +101,6 @@ def try_move(
     inside = jnp.all(trial.y > _Y_FALL * point.y)
     noise = _PHI_ROUNDING * factor * rounding_of(problem, point, state)
     return trial, trial_state, inside & (excess <= noise)
-
-
-def rounding_of(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
-    """The rounding error of H, which grows with t wherever the data cannot be matched."""
-    terms = jnp.abs(point.u) @ problem.traces / problem.dim
-    return EPS * (1 + terms + jnp.abs(state.exponents).max())
 
 
 def _phi(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:

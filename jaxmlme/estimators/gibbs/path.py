@@ -14,7 +14,8 @@ from ...likelihood.cost import is_cheap
 from ...likelihood.dual import Face, GibbsState, PathPoint, gibbs_state
 from ...likelihood.problem import Problem
 from ...measurements.grouping import Outcomes
-from .local import Direction, Local, linearise, rounding_of, try_move
+from .exponent import root_of_unobserved, rounding_of
+from .local import Direction, Local, linearise, try_move
 
 MAX_STEPS = 300
 _T_START = 10.0  # in units of the t at which the likelihood starts to outweigh the entropy
@@ -95,7 +96,7 @@ def follow_path(
     walk = lanes.while_loop(
         lambda _, walk: ~walk.done & (walk.steps < max_steps),
         partial(_step, regularisation),
-        problem,
+        (problem, root_of_unobserved(problem)),
         _Walk(start, state, local, one, zero, unknown, unknown, skip, spent),
     )
     change = _last_change(problem, walk, extrapolate=regularisation is None)
@@ -120,16 +121,16 @@ def natural_t(problem: Problem) -> Scalar:
     return problem.dim**0.5 / (problem.frequencies @ problem.traces)
 
 
-def _step(regularisation: float | None, problem: Problem, walk: _Walk) -> _Walk:
+def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Walk) -> _Walk:
     """Linearise, decide, move. Backtracking shares this loop, so a batch has no inner loop."""
-    point, state = walk.point, walk.state
+    (problem, root), point, state = fixed, walk.point, walk.state
     afresh = partial(linearise, problem, point, state)
     cheap = is_cheap(problem.measurement)
     local = afresh() if cheap else lax.cond(walk.length == 1, afresh, lambda: walk.local)
 
     decision = _decide(walk, local, rounding_of(problem, point, state), regularisation)
 
-    *trial, accepted = try_move(problem, point, state, local, walk.length, decision.growth)
+    *trial, accepted = try_move(problem, root, point, state, local, walk.length, decision.growth)
     accepted &= ~decision.done
     grown = accepted & decision.advance
     broken = ~accepted & ((walk.length < _SHORTEST) | ~jnp.isfinite(local.decrement))

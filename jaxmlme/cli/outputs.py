@@ -1,0 +1,101 @@
+"""Refuse, before any work starts, every output that would destroy something."""
+
+import zipfile
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..readers.kwiat import companions
+from ..storage.fits import FORMAT
+
+_HEAD = 4096  # bytes that show what kind of output a file is
+_LARGEST_STATE = 2**33  # bytes of a density matrix of 14 qubits, with room to spare
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(_HEAD)
+
+
+def _is_state(path: Path) -> bool:
+    """NumPy's format has no room for a mark, so this looks for a complex matrix of unit trace."""
+    if not _head(path).startswith(b"\x93NUMPY") or path.stat().st_size > _LARGEST_STATE:
+        return False
+    rho = np.load(path, mmap_mode="r", allow_pickle=False)
+    square = rho.ndim >= 2 and rho.shape[-1] == rho.shape[-2] and rho.dtype == complex
+    return square and np.allclose(np.trace(rho, axis1=-2, axis2=-1), 1)
+
+
+def _is_fit(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
+        return FORMAT.encode("utf-32-le") in member.read(_HEAD)
+
+
+def _is_table(path: Path) -> bool:
+    header = _head(path).decode("utf-8-sig", errors="replace").splitlines()[0].split(",")
+    return header[:3] == ["file", "dim", "counts"] and "format_version" in header
+
+
+def _is_report(path: Path) -> bool:
+    return b'<meta name="jaxmlme-report-version"' in _head(path)
+
+
+class _Kind(NamedTuple):
+    name: str
+    recognise: Callable[[Path], bool]
+    one_input: bool
+
+
+OUTPUTS = {
+    "out": _Kind("density matrix", _is_state, True),
+    "save": _Kind("saved fit", _is_fit, True),
+    "report": _Kind("report", _is_report, True),
+    "table": _Kind("table of results", _is_table, False),
+}
+
+
+def check_outputs(args: Namespace) -> None:
+    taken = list(_inputs(args))
+    for flag, kind in OUTPUTS.items():
+        if (path := getattr(args, flag, None)) is None:
+            continue
+        if any(_same(path, other) for other in taken):
+            raise ValueError(f"--{flag} {path} is an input or another output. Choose a new name.")
+        if path.is_dir() or not path.parent.is_dir() or (path.exists() and not path.is_file()):
+            raise ValueError(f"Cannot write {path}. Choose a file in a folder that exists.")
+        if not (args.force or _is_replaceable(path, kind)):
+            raise ValueError(
+                f"--{flag} would overwrite {path}, which is not an earlier {kind.name}. Nothing "
+                f"was written. Put a new name straight after --{flag}, or add --force."
+            )
+        if kind.one_input and len(args.files) > 1:
+            raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
+        taken.append(path)
+
+
+def _inputs(args: Namespace) -> Iterator[Path]:
+    """Every file that the command may read."""
+    for path in args.files:
+        yield from (path, *filter(Path.exists, companions(path)))
+    for flag in ("target", "observable", "witness"):
+        yield from map(Path, getattr(args, flag, ()))
+    if args.readout:
+        yield args.readout
+
+
+def _same(first: Path, second: Path) -> bool:
+    """Links, and file systems that ignore case, give one file several names."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return first.resolve() == second.resolve()
+
+
+def _is_replaceable(path: Path, kind: _Kind) -> bool:
+    try:
+        return not path.exists() or not path.stat().st_size or kind.recognise(path)
+    except Exception:  # whatever cannot be read as an output is not one
+        return False

@@ -1,0 +1,79 @@
+"""Products, GHZ, W and nearly pure states, with symmetries and zeros that random ones lack."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmlme as jm
+from benchmarks import families, structured
+from benchmarks.families import GHZ_SETTINGS, all_settings
+from benchmarks.problems import born, trace_distance
+from jaxmlme.base.paulis import pauli_matrix
+
+XZ = jm.Pauli(all_settings(2, "XZ"))
+RARE_COUNTS = [4949621, 4946125, 20195125, 0, 40686873, 1, 3, 20341665]
+RARE_WEIGHT = 0.0670263865
+
+
+def exact(family, stored, seed):
+    rng = np.random.default_rng(seed)
+    states = np.array([*np.load(stored)["states"], *(family(rng, 2).rho for _ in range(315))])
+    return states, np.asarray(XZ.probabilities(states))
+
+
+@pytest.mark.parametrize("solver", ["jax", "clarabel"])
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [(families.real_product, "real_products"), (families.near_products, "near_products")],
+)
+def test_claims_on_real_products_hold_the_truth(cases, family, name, solver):
+    states, p = exact(family, cases / f"{name}.npz", 0)
+    observables = np.array([pauli_matrix("XY"), pauli_matrix("YY")])
+    found = jm.bounds(XZ, p, observables, confidence=None, solver=solver)
+    truth = born(observables, states)
+    assert (found.lower <= truth + 1e-6).all() and (found.upper >= truth - 1e-6).all()
+    # X and Z pin a pure real product down. A mixture of two has room along XY.
+    assert name == "near_products" or np.median(found.upper - found.lower) < 1e-5
+    verdict = jm.verify_entanglement(XZ, p, (2, 2), confidence=None, solver=solver)
+    assert not verdict.entangled.any()
+    assert found.converged.mean() >= 0.95 and verdict.converged.mean() >= 0.95
+
+
+@pytest.mark.parametrize("labels", [all_settings(3), GHZ_SETTINGS], ids=["all", "five"])
+def test_named_states_converge(cases, labels):
+    rng, m = np.random.default_rng(0), jm.Pauli(labels)
+    named = (families.ghz, families.w_state, families.product)
+    drawn = [families.with_white_noise(rng, named[i % 3](rng, 3).rho) for i in range(251)]
+    states = np.array([*np.load(cases / "named_states.npz")["states"], *drawn])
+    fit = jm.estimate(m, m.probabilities(states))
+    assert fit.converged.mean() >= 0.99
+    assert (fit.entropy + fit.entropy_gap >= jm.entropy(states) - 1e-6).all()
+    assert len(labels) == 5 or trace_distance(fit.rho, states).max() < 1e-7
+
+
+def test_a_spent_budget_keeps_the_best_state(cases):
+    stored = np.load(cases / "spent_budget.npz")
+    m = jm.Pauli(stored["labels"].tolist())
+    fit = jm.estimate(m, stored["counts"], method=jm.Factored(max_steps=200))
+    assert jm.purity(fit.rho) > 0.9 and fit.status == jm.Status.BUDGET_EXHAUSTED
+
+
+@pytest.mark.parametrize("name", ["2 qubits, X and Z", "8 projectors, lossy"])
+def test_a_slice_of_the_structured_sweep(name):
+    results = structured.check(structured.designs()[name], 320, seed=0)
+    assert not any(map(structured.faults, results.values()))
+    assert results["estimate"].converged.mean() >= 0.99
+    assert all(result.converged.mean() >= 0.9 for result in results.values())
+
+
+def test_a_tiny_weight_that_the_counts_allow_stays_on_the_face():
+    # The answer is from Newton's method in 70 digits, at t = 1e22.
+    m = structured.designs()["8 projectors, lossy"].measurement
+    fit = jm.estimate(m, np.tile(RARE_COUNTS, (320, 1)))
+    assert fit.converged[0] and abs(np.linalg.eigvalsh(fit.rho[0])[-2] - RARE_WEIGHT) < 1e-7
+
+
+def test_the_papers_verdict_pays_for_the_fit_too(cases):
+    p = np.load(cases / "near_products.npz")["probabilities"]
+    fit = jax.tree.map(np.asarray, jm.estimate(XZ, p, method="sdp"))
+    assert not fit.details.entangled_if_exact.any()
