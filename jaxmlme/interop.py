@@ -4,6 +4,7 @@ Inside jaxmlme the first qubit is always leftmost in a label, and the first Kron
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,9 +15,11 @@ from .base.checks import as_numbers, as_one_state
 from .base.status import Status
 from .estimators.estimate import estimate
 from .estimators.protocol import Method
+from .likelihood.problem import as_counts
 from .measurements import Measurement, Pauli, Product
 from .readers.data import Conventions
 from .readers.dictionaries import read_counts
+from .readers.qiskit import is_result, read_result
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 
@@ -24,16 +27,52 @@ _BIT_ORDERS = {"qiskit": "reversed", "cirq": "same", "pennylane": "same", "brake
 
 
 def from_counts(
-    counts: Mapping[str, Mapping[Any, float]], *, source: str, readout: Any = None
+    counts: Mapping[str, Any], *, source: str, readout: Any = None, register: int | None = None
 ) -> tuple[Measurement, Float[np.ndarray, " m"]]:
-    """Convert {setting: counts dictionary}, with each dictionary as `source` returned it.
+    """Convert {setting: counts}, with each setting's counts as `source` returned them.
 
     Write each setting with the first qubit leftmost, for Qiskit too: there it is classical bit 0.
+    Qiskit's counts may also be a `BitArray` or a sampler's result; or pass one `Result` whose
+    circuits are named for their settings. `register` picks one of several, counted from 0.
     """
     if source not in _BIT_ORDERS:
         raise ValueError(f"`source` is {source!r}. Choose one of {', '.join(_BIT_ORDERS)}.")
-    data = read_counts(counts, Conventions(bit_order=_BIT_ORDERS[source], readout=readout))
-    return data.measurement, data.counts
+    conventions = Conventions(bit_order=_BIT_ORDERS[source], readout=readout, register=register)
+    if source == "qiskit" and hasattr(counts, "to_dict"):
+        counts = counts.to_dict()
+    if is_result(counts):
+        data = read_result(counts, conventions)
+    else:
+        if isinstance(counts, Mapping):
+            counts = {setting: _plain_counts(own, source) for setting, own in counts.items()}
+        data = read_counts(counts, conventions)
+    return data.measurement, as_counts(data.measurement, data.counts)  # type: ignore[return-value]
+
+
+def _plain_counts(counts: Any, source: str) -> Any:
+    if hasattr(counts, "join_data"):  # a sampler's result
+        counts = counts.data
+    if type(counts).__name__ == "DataBin":  # its registers, with the first rightmost
+        shots = zip(*(_bitstrings(bits) for bits in reversed(list(counts.values()))))
+        return Counter(map(" ".join, shots))
+    if hasattr(counts, "get_bitstrings"):
+        return Counter(_bitstrings(counts))
+    if source == "pennylane" and isinstance(counts, Mapping):
+        # Its keys are strings for bits, and numbers for the eigenvalues of an observable.
+        values = [np.asarray(key) for key in counts]
+        if all(value.dtype.kind in "if" and np.allclose(abs(value), 1) for value in values):
+            signs = (",".join(f"{x:+.0f}" for x in value.ravel()) for value in values)
+            merged: Counter[str] = Counter()
+            for key, count in zip(signs, counts.values()):
+                merged[key] += count
+            return merged
+    return counts
+
+
+def _bitstrings(bits: Any) -> list[str]:
+    if bits.size != 1:
+        raise ValueError(f"This BitArray holds {bits.size} circuits. Index it, as in bits[0].")
+    return bits.get_bitstrings()
 
 
 def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float[np.ndarray, " m"]]:

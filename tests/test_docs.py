@@ -21,6 +21,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch, command):
         assert (page.parent / link).exists()
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
+    for sample in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
+        (tmp_path / "sample.csv").write_text(sample)
+        assert jm.load(tmp_path / "sample.csv")[1].sum() > 0
     names = {}
     for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":

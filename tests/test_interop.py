@@ -3,14 +3,15 @@ import json
 import numpy as np
 import pytest
 import qutip
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import StatevectorSampler
-from qiskit.quantum_info import DensityMatrix, Statevector, state_fidelity
+from qiskit.quantum_info import DensityMatrix, Operator, SparsePauliOp, Statevector, state_fidelity
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library import StateTomography
 
 import jaxmlme as jm
+from jaxmlme.base.foreign import native
 from jaxmlme.interop import from_counts, from_shadow, qiskit_fitter, to_qiskit, to_qutip
 
 
@@ -106,3 +107,121 @@ def test_fitter_on_aer_with_a_conditional_bit():
     states = states_of(experiment.run(AerSimulator(seed_simulator=1), shots=4000))
     for state, label in zip(states, ("r0", "r1"), strict=True):
         assert state_fidelity(state, Statevector.from_label(label)) > 0.99
+
+
+# A state that changes under a reversal of the qubits and under conjugation, and its counts.
+KET = np.array([3, 1j, 2 - 1j, 0.5 + 2j]) / np.sqrt(19.25)
+SETTINGS = [a + b for a in "XYZ" for b in "XYZ"]
+
+
+def assert_counts_follow(m, counts):
+    shots = np.bincount(m.settings, counts)[m.settings]
+    expected = shots * np.asarray(m.probabilities(np.outer(KET, KET.conj())))
+    assert shots.min() >= 4000 and (np.abs(counts - expected) <= 5 * np.sqrt(expected) + 1e-6).all()
+
+
+def qiskit_circuits(*, spare_bits=0):
+    for setting in SETTINGS:
+        circuit = QuantumCircuit(2, spare_bits) if spare_bits else QuantumCircuit(2)
+        circuit.name = f"tomography_{setting}"
+        circuit.prepare_state(KET, [1, 0])
+        for qubit, axis in enumerate(setting):
+            if axis == "Y":
+                circuit.sdg(qubit)
+            if axis != "Z":
+                circuit.h(qubit)
+        circuit.measure_all()
+        yield transpile(circuit, basis_gates=["u", "cx"])
+
+
+def test_qiskit_objects_keep_their_meaning():
+    state, rho = Statevector(KET).reverse_qargs(), np.outer(KET, KET.conj())
+    for target in (state, DensityMatrix(state), to_qiskit(rho)):
+        assert np.isclose(jm.fidelity(rho, target), 1)
+    observable = SparsePauliOp(["XY", "ZI"], [1, 0.3])
+    for operator in (observable, Operator(observable)):
+        assert np.isclose(np.trace(rho @ native(operator)), state.expectation_value(observable))
+    assert np.isclose(jm.Projectors([state]).probabilities(rho), 1)
+    qutrit_first = Statevector.from_int(2, dims=(3, 2))
+    assert np.isclose(jm.fidelity(np.diag(np.eye(6)[4]), qutrit_first), 1)
+
+
+def test_qiskit_results_with_a_spare_register(tmp_path):
+    result = (
+        AerSimulator(seed_simulator=0).run([*qiskit_circuits(spare_bits=2)], shots=4000).result()
+    )
+    (tmp_path / "result.json").write_text(json.dumps(result.to_dict(), default=str))
+    assert_counts_follow(*jm.load(tmp_path / "result.json"))
+    assert_counts_follow(*from_counts(result, source="qiskit"))
+    assert_counts_follow(*from_counts(dict(zip(SETTINGS, result.get_counts())), source="qiskit"))
+    with pytest.raises(ValueError, match="register"):
+        from_counts({"ZZ": {"01 10": 1}}, source="qiskit")
+    assert from_counts({"ZZ": {"01 10": 1}}, source="qiskit", register=1)[1].argmax() == 0b10
+
+
+def test_qiskit_bit_arrays():
+    results = StatevectorSampler(seed=0).run([*qiskit_circuits()], shots=4000).result()
+    for part in (lambda result: result, lambda result: result.data.meas):
+        assert_counts_follow(*from_counts(dict(zip(SETTINGS, map(part, results))), source="qiskit"))
+
+
+def test_qiskit_experiments_on_an_asymmetric_state(tmp_path):
+    circuit = QuantumCircuit(2)
+    circuit.prepare_state(KET, [1, 0])
+    experiment = StateTomography(transpile(circuit, basis_gates=["u", "cx"]))
+    entries = experiment.run(AerSimulator(seed_simulator=0), shots=4000, analysis=None)
+    kept = [
+        {k: entry[k] for k in ("counts", "metadata")}
+        for entry in entries.block_for_results().data()
+    ]
+    (tmp_path / "data.json").write_text(json.dumps(kept))
+    assert_counts_follow(*jm.load(tmp_path / "data.json"))
+
+
+def test_qutip_kets_keep_their_order():
+    ket = sum(
+        a * qutip.tensor(qutip.basis(2, i // 2), qutip.basis(2, i % 2)) for i, a in enumerate(KET)
+    )
+    assert np.isclose(jm.fidelity(np.outer(KET, KET.conj()), ket), 1)
+
+
+def test_a_lone_eigenvalue_is_not_a_bit():
+    assert from_counts({"Z": {1.0: 5}}, source="pennylane")[1].tolist() == [5, 0]
+    assert from_counts({"Z": {1: 5}, "X": {"1": 2}}, source="pennylane")[1].tolist() == [5, 0, 0, 2]
+
+
+def test_pennylane_bits_and_eigenvalues():
+    qml = pytest.importorskip("pennylane")
+    paulis = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
+
+    def run(label, *, bits):
+        @qml.set_shots(4000)
+        @qml.qnode(qml.device("default.qubit", wires=2, seed=0))
+        def circuit():
+            qml.StatePrep(KET, wires=[0, 1])
+            factors = [paulis[axis](wire) for wire, axis in enumerate(label) if axis != "I"]
+            if not bits:
+                return qml.counts(qml.prod(*factors) if len(factors) > 1 else factors[0])
+            for factor in factors:
+                factor.diagonalizing_gates()
+            return qml.counts(wires=[0, 1])
+
+        return circuit()
+
+    for labels, bits in [(SETTINGS, True), ([*SETTINGS, "YI", "IY"], False)]:
+        assert_counts_follow(
+            *from_counts({s: run(s, bits=bits) for s in labels}, source="pennylane")
+        )
+
+
+def test_cirq_histograms():
+    cirq = pytest.importorskip("cirq")
+    qubits, turns = cirq.LineQubit.range(2), {"X": [cirq.H], "Y": [cirq.S**-1, cirq.H], "Z": []}
+
+    def run(label):
+        gates = [gate(q) for q, axis in zip(qubits, label) for gate in turns[axis]]
+        prepare = cirq.StatePreparationChannel(KET)(*qubits)
+        circuit = cirq.Circuit(prepare, gates, cirq.measure(*qubits, key="m"))
+        return cirq.Simulator(seed=0).run(circuit, repetitions=4000).histogram(key="m")
+
+    assert_counts_follow(*from_counts({s: run(s) for s in SETTINGS}, source="cirq"))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .foreign import native
+
 GIB = 2**30
 
 
@@ -32,10 +34,7 @@ def as_numbers(value: Any, name: str) -> Any:
         return value
     if isinstance(value, jax.Array):
         return value
-    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
-        value = [item.full() for item in value]  # QuTiP objects
-    elif hasattr(value, "full"):
-        value = value.full()
+    value = native(value)
     try:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:

@@ -13,6 +13,12 @@ class Answer(NamedTuple):
     text: str
     record: dict[str, Any]
     code: int  # the exit status
+    result: object = None  # what the outputs are written from
+
+
+def name_of(record: dict[str, Any]) -> str:
+    """The file, and the member if it is a sweep."""
+    return record["file"] + (f" ({record['by']} = {record['label']})" if "by" in record else "")
 
 
 def record_of(result: Any, *names: str) -> dict[str, Any]:

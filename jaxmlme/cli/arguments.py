@@ -55,6 +55,7 @@ def parser() -> argparse.ArgumentParser:
         default="any",
         help="any (default), every, genuine, or one side, such as 0,2",
     )
+    _command(commands, "inspect", "say how a file is read, without fitting")
     return top
 
 
@@ -86,6 +87,13 @@ def _integers(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 2,3.") from None
 
 
+def _role(text: str) -> tuple[str, str]:
+    title, _, role = text.rpartition("=")
+    if not title:
+        raise argparse.ArgumentTypeError(f"{text!r} is not TITLE=ROLE, such as Anzahl=count.")
+    return title, role
+
+
 def _cut(text: str) -> str | tuple[int, ...]:
     return text if text.isalpha() else _integers(text)
 
@@ -94,6 +102,22 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
     command.add_argument("files", nargs="+", type=Path, metavar="FILE", help="counts")
     command.add_argument("--json", action="store_true", help="print one JSON object")
+    roles = command.add_argument_group("columns of the file")
+    roles.add_argument("--by", metavar="TITLE", help="one state for each value of this column")
+    roles.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        type=_role,
+        metavar="TITLE=ROLE",
+        help="such as Anzahl=count",
+    )
+    roles.add_argument(
+        "--ignore", action="append", default=[], metavar="TITLE", help="leave it out"
+    )
+    roles.add_argument("--sheet", help="the sheet of a workbook")
+    roles.add_argument("--window", type=float, metavar="NS", help="turn singles into accidentals")
+    roles.add_argument("--register", type=int, help="of Qiskit's keys, from 0 at the right")
     group, defaults = command.add_argument_group("conventions of the file"), Conventions()
     for option, meaning in CONVENTIONS.items():
         choices = [choice for choice in CHOICES[option] if choice is not None]

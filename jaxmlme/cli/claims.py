@@ -3,7 +3,6 @@
 import math
 from argparse import Namespace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,9 @@ from ..text.claims import headline, level_phrase
 from ..text.tables import status_rows
 from . import observables
 from .answer import Answer, record_of
-from .estimate import require_one_data_set
 
 
-def bounds_command(path: Path, data: Data, args: Namespace) -> Answer:
-    require_one_data_set(data)
+def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
     dim = data.measurement.dim
     asked = [(f"fidelity to {name}", observables.target(name, dim)) for name in args.target]
     asked += [(f"mean of {label.upper()}", observables.pauli(label, dim)) for label in args.pauli]
@@ -43,11 +40,10 @@ def bounds_command(path: Path, data: Data, args: Namespace) -> Answer:
         len(names) > 1 and args.confidence
     )
     record = record_of(result, "lower", "upper", "confidence") | {"observables": names}
-    return _answer(path, data, result, lines, record)
+    return _answer(source, data, result, lines, record)
 
 
-def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
-    require_one_data_set(data)
+def verify_command(source: str, data: Data, args: Namespace) -> Answer:
     dim = data.measurement.dim
     dims = args.dims or data.dims
     if dims is None and dim.bit_count() == 1 and not data.measurement._truncated:
@@ -76,7 +72,7 @@ def verify_command(path: Path, data: Data, args: Namespace) -> Answer:
     fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
     record = record_of(verdict, *fields, "claim") | {"dims": dims}
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
-    return _answer(path, data, verdict, lines, record)
+    return _answer(source, data, verdict, lines, record)
 
 
 def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
@@ -94,14 +90,14 @@ def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
 
 
 def _answer(
-    path: Path, data: Data, result: Any, lines: list[str], record: dict[str, Any]
+    source: str, data: Data, result: Any, lines: list[str], record: dict[str, Any]
 ) -> Answer:
     notes = [
         text if name == "status" else f"Warning: {text}"
         for name, text in status_rows(result, "")
         if text
     ]
-    text = "\n  ".join([str(path), *lines, *notes, f"Read as: {'; '.join(data.notes)}."])
+    text = "\n  ".join([source, *lines, *notes, f"Read as: {'; '.join(data.notes)}."])
     return Answer(text, record | {"conventions": data.notes}, int(not result.converged))
 
 

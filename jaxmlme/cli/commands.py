@@ -8,48 +8,86 @@ from typing import Any
 
 from ..base.batching import progress
 from ..readers.arrays import parse_npy
-from ..readers.data import Conventions
+from ..readers.data import Conventions, Data
 from ..readers.load import read
 from ..readers.source import read_bytes
-from .answer import JSON_VERSION, Answer, plain
+from .answer import JSON_VERSION, Answer, name_of, plain
 from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command
-from .estimate import estimate_command, results_table, write_table
+from .estimate import estimate_command, results_table, write_outputs, write_table
 from .outputs import check_outputs
 
-_COMMANDS = {"estimate": estimate_command, "bounds": bounds_command, "verify": verify_command}
+
+def _inspect_command(name: str, data: Data, args: Namespace) -> Answer:
+    measurement = data.measurement
+    sizes = {"dim": measurement.dim, "outcomes": measurement.outcomes}
+    sizes |= {"settings": measurement._grouping.count}
+    total = float(data.counts.sum())
+    summary = f"{total:.10g} counts; " + ", ".join(f"{key} {size}" for key, size in sizes.items())
+    record = {**sizes, "counts": total, "conventions": data.notes}
+    return Answer("\n  ".join([name, summary, *data.notes]), record, 0)
+
+
+_COMMANDS = {
+    "estimate": estimate_command,
+    "bounds": bounds_command,
+    "verify": verify_command,
+    "inspect": _inspect_command,
+}
 
 
 def run_command(args: Namespace) -> int:
     check_outputs(args)
-    many = len(args.files) > 1
-    answers = [_answer(path, args) for path in progress(args.files, len(args.files), "files")]
+    files = progress(args.files, len(args.files), "files")
+    answers = [answer for path in files for answer in _answers(path, args)]
+    many = len(args.files) > 1 or args.by is not None
     if getattr(args, "table", None):
-        write_table(args.table, args.files, answers)
+        write_table(args.table, answers)
     if args.json and (many or answers[0].code < 2):
-        records = [{"file": str(path)} | answer.record for path, answer in zip(args.files, answers)]
+        records = [answer.record for answer in answers]
         document = {"results": records} if many else records[0]
         print(json.dumps({"format_version": JSON_VERSION} | plain(document)))
     elif many and args.command == "estimate":
-        print(results_table(args.files, answers))
+        print(results_table(answers))
     else:
         for answer in answers:
             print(answer.text, end="\n" * bool(answer.text))
     return max(answer.code for answer in answers)
 
 
-def _answer(path: Path, args: Namespace) -> Answer:
+def _answers(path: Path, args: Namespace) -> list[Answer]:
+    """One answer for the file, or one for each member of a sweep."""
     try:
-        return _COMMANDS[args.command](path, read(path, _conventions(args)), args)
+        data = read(path, _conventions(args))
+        if data.counts.ndim > 1 and data.by is None:
+            raise ValueError(f"The counts are a batch, {data.counts.shape}. Use jm.load in Python.")
+        answers = []
+        for label, member in zip(data.labels or [None], data.members or [data]):
+            origin = {"file": str(path)} | ({"by": data.by, "label": label} if data.by else {})
+            answer = _COMMANDS[args.command](name_of(origin), member, args)
+            answers.append(answer._replace(record=origin | answer.record))
+        if args.command == "estimate":
+            write_outputs(path, data, answers, args)
+        return answers
     except (ValueError, MemoryError) as error:
         message = str(error) or "Out of memory. Lower JAXMLME_MEMORY_GIB."
         print(f"jaxmlme: {path}: {message}", file=sys.stderr)
-        return Answer("", {"error": message}, 2)
+        return [Answer("", {"file": str(path), "error": message}, 2)]
 
 
 def _conventions(args: Namespace) -> Conventions:
-    names = (*CONVENTIONS, "vacuum_variance", "efficiency", "cutoff")
+    names = (
+        *CONVENTIONS,
+        "vacuum_variance",
+        "efficiency",
+        "cutoff",
+        "by",
+        "sheet",
+        "window",
+        "register",
+    )
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
+    options["columns"] = dict(args.column) | dict.fromkeys(args.ignore, "ignore") or None
     if args.readout:
         try:
             options["readout"] = parse_npy(read_bytes(args.readout), args.readout.name)

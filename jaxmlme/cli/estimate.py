@@ -10,11 +10,12 @@ import numpy as np
 from ..base.files import atomic_write
 from ..estimators.estimate import estimate
 from ..readers.data import Data
-from ..report.page import write_report
+from ..readers.numerals import looks_numeric
+from ..report.page import Section, write_report
 from ..report.summary import describe, summary_rows
 from ..storage.fits import save_fit
 from ..text.tables import table
-from .answer import Answer, record_of
+from .answer import Answer, name_of, record_of
 
 TABLE_VERSION = 1
 _FIELDS = (
@@ -45,48 +46,51 @@ _COLUMNS = {
 _FIRST_COLUMNS = ["file", *list(_COLUMNS)[:8], "warnings", "error", "format_version"]
 
 
-def require_one_data_set(data: Data) -> None:
-    if data.counts.ndim > 1:
-        raise ValueError(f"The counts are a batch, {data.counts.shape}. Use jm.load in Python.")
-
-
-def estimate_command(path: Path, data: Data, args: Namespace) -> Answer:
-    require_one_data_set(data)
+def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
     fit = estimate(data.measurement, data.counts, method=args.method)
     facts = describe(data, fit)
+    record = record_of(fit, *_FIELDS, "method") | facts._asdict()
+    record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
+    text = table(name, summary_rows(data, fit, facts))
+    return Answer(text, record, int(not fit.converged), Section(name, data, fit, facts))
+
+
+def write_outputs(path: Path, data: Data, answers: list[Answer], args: Namespace) -> None:
+    sections = [answer.result for answer in answers if isinstance(answer.result, Section)]
+    fit = sections[0].fit
+    if data.by is not None and (args.out or args.save):
+        fit = estimate(data.measurement, data.counts, method=args.method)
     if args.out:
         with atomic_write(args.out) as stream:
             np.save(stream, np.asarray(fit.rho))
     if args.save:
         save_fit(args.save, fit)
     if args.report:
-        write_report(args.report, path.name, data, fit, facts, args.confidence)
-    record = record_of(fit, *_FIELDS, "method") | facts._asdict()
-    record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
-    return Answer(table(str(path), summary_rows(data, fit, facts)), record, int(not fit.converged))
+        write_report(args.report, path.name, sections, args.confidence)
 
 
-def results_table(paths: list[Path], answers: list[Answer]) -> str:
+def results_table(answers: list[Answer]) -> str:
     rows = [["file", *_COLUMNS]]
-    for path, answer in zip(paths, answers):
+    for answer in answers:
         cells = ["bad input" * (name == "status") for name in _COLUMNS]
         if answer.code < 2:
             cells = [format(answer.record[name], style) for name, style in _COLUMNS.items()]
-        rows.append([str(path), *cells])
+        rows.append([name_of(answer.record), *cells])
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    for path, answer in zip(paths, answers):
-        lines += [f"{path}: {warning}" for warning in answer.record.get("warnings", ())]
+    records = [answer.record for answer in answers]
+    lines += [f"{name_of(r)}: {warning}" for r in records for warning in r.get("warnings", ())]
+    readings = {r["file"]: "; ".join(r["conventions"]) for r in records if "conventions" in r}
+    lines += [f"Read as: {reading}." for reading in dict.fromkeys(readings.values())]
     return "\n".join(lines)
 
 
-def write_table(target: Path, paths: list[Path], answers: list[Answer]) -> None:
+def write_table(target: Path, answers: list[Answer]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys([*_FIRST_COLUMNS, *_COLUMNS])))
+    writer = csv.DictWriter(text, list(dict.fromkeys([*_FIRST_COLUMNS, *_COLUMNS, "by", "label"])))
     writer.writeheader()
-    for path, answer in zip(paths, answers):
-        record = answer.record
-        words = {"file": str(path), "error": record.get("error", "")}
+    for record in (answer.record for answer in answers):
+        words = {name: record.get(name, "") for name in ("file", "error", "by", "label")}
         words["warnings"] = " ".join(record.get("warnings", ()))
         cells = {name: np.asarray(record.get(name, "")).item() for name in _COLUMNS}
         cells |= {name: _as_text(word) for name, word in words.items()}
@@ -97,4 +101,5 @@ def write_table(target: Path, paths: list[Path], answers: list[Answer]) -> None:
 
 def _as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not looks_numeric(cell)
+    return "'" + cell if formula else cell

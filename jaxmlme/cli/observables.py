@@ -9,7 +9,8 @@ from jaxtyping import Complex
 from ..base.checks import require_hermitian
 from ..base.paulis import pauli_matrix
 from ..readers.arrays import parse_npy
-from ..readers.cells import parse_numbers, text_rows
+from ..readers.cells import text_rows
+from ..readers.numerals import parse_numbers
 from ..readers.source import decode, read_bytes
 
 Operator = Complex[np.ndarray, "d d"]
@@ -77,7 +78,7 @@ def _read(name: str, dim: int) -> Complex[np.ndarray, "..."]:
                 and [cell.lower() for cell in header.cells] == ["pauli", "coefficient"]
                 and rows
             ):
-                cells = [(row.line, mark.join(row.cells[1:])) for row in rows]
+                cells = [(f"Line {row.line}", mark.join(row.cells[1:])) for row in rows]
                 weights = parse_numbers(
                     cells, "coefficient", "." if mark == "," else None, comma_delimited=mark == ","
                 )

@@ -9,7 +9,8 @@ import zlib
 import numpy as np
 
 from ..measurements import POVM, Projectors
-from .data import Data
+from .data import Conventions, Data
+from .leftovers import account_for_keys
 from .source import MAX_ARCHIVE, require_size
 
 
@@ -40,7 +41,7 @@ def parse_npz(archive: zipfile.ZipFile, *, limit: float = MAX_ARCHIVE) -> dict[s
     return {name: parse_npy(contents.pop(name), name) for name in list(contents)}
 
 
-def read_npz(archive: zipfile.ZipFile) -> Data:
+def read_npz(archive: zipfile.ZipFile, conventions: Conventions) -> Data:
     arrays = parse_npz(archive)
     if "counts" not in arrays or not {"operators", "kets"} & set(arrays):
         raise ValueError(
@@ -53,4 +54,7 @@ def read_npz(archive: zipfile.ZipFile) -> Data:
         if "operators" in arrays
         else Projectors(arrays["kets"], settings)
     )
-    return Data(measurement, arrays["counts"], None, ("NumPy archive", "operators as given"))
+    used = ("operators" if "operators" in arrays else "kets", "counts", "settings")
+    extra = {k: "" if a.dtype.kind in "US" else a for k, a in arrays.items() if k not in used}
+    notes = ("NumPy archive", "operators as given", *account_for_keys(extra, conventions.roles()))
+    return Data(measurement, arrays["counts"], None, notes)

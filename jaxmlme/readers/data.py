@@ -1,12 +1,15 @@
 """What a reader is told, and what it returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from ..base.checks import require_positive, require_whole
 from ..measurements import Measurement
+from .titles import MODEL_ROLES
 
 # Conventions that no file reveals. The first choice of each is the default.
 CHOICES: dict[str, tuple[Any, ...]] = {
@@ -31,6 +34,11 @@ class Conventions:
     cutoff: int | None = None
     efficiency: float = 1.0
     readout: Any = None
+    columns: Mapping[str, str] | None = None
+    by: str | None = None
+    sheet: str | None = None
+    window: float | None = None  # ns
+    register: int | None = None
     _used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -38,6 +46,23 @@ class Conventions:
             if getattr(self, name) not in choices:
                 allowed = " or ".join(repr(choice) for choice in choices if choice is not None)
                 raise ValueError(f"`{name}` is {getattr(self, name)!r}. Choose {allowed}.")
+        if self.window is not None:
+            require_positive(self.window, "window")
+        if self.register is not None:
+            require_whole(self.register, "register", least=0)
+        if not isinstance(self.by, str | None) or not isinstance(self.columns, Mapping | None):
+            raise ValueError("Pass `by` as a column's title, and `columns` as {title: role}.")
+        for role in (self.columns or {}).values():
+            if str(role).partition(" ")[0] not in (*MODEL_ROLES, "ignore"):
+                raise ValueError(
+                    f"{role!r} is not a role. Choose ignore, {', '.join(MODEL_ROLES)}."
+                )
+
+    def roles(self) -> dict[str, str]:
+        """The roles that the user gave, by title in lower case."""
+        self._used.update(("columns", "by"))
+        stated = {**(self.columns or {}), **({} if self.by is None else {self.by: "by"})}
+        return {str(title).strip().lower(): role for title, role in stated.items()}
 
     def use(self, name: str) -> Any:
         self._used.add(name)
@@ -58,3 +83,13 @@ class Data:
     counts: Float[np.ndarray, "*batch m"]
     dims: tuple[int, ...] | None  # the subsystems, where the format implies them
     notes: tuple[str, ...]  # the format, and the conventions used
+    by: str | None = None  # the column that made this a batch
+    labels: tuple[str, ...] = ()  # its values
+    members: tuple["Data", ...] = ()  # each with only its own outcomes
+
+
+class Reading(NamedTuple):
+    """What a model made of a table."""
+
+    data: Data
+    outcomes: Int[np.ndarray, " rows"]  # numbered in order of appearance; repeated rows share one

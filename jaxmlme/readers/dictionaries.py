@@ -1,15 +1,26 @@
-"""Counts in dictionaries: JSON by setting, and Qiskit Experiments data."""
+"""Counts in dictionaries, from JSON or from other libraries, rewritten as a table."""
 
 import json
 import numbers
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from .data import Conventions, Data
-from .pauli_tables import Tally, pauli_data
+import numpy as np
 
-QISKIT_BASES = "ZXY"
+from .cells import Row, as_text, clean
+from .data import Conventions, Data
+from .header import find_header, table_from_rows
+from .labels import as_basis, as_projector
+from .layout import AMOUNTS, NO_HEADER
+from .leftovers import account_for_keys
+from .table import Column, Table
+from .tables import read_table
+from .titles import meaning_of
+
+Record = dict[str, str]
+
+_EXAMPLE = 'Give counts per setting, such as {"ZZ": {"00": 480, "11": 520}}.'
 
 
 class _Object(dict[str, Any]):
@@ -24,87 +35,151 @@ def parse_json(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
+        lines = text.strip().split("\n")
+        if (
+            error.msg == "Extra data"
+            and len(lines) > 1
+            and all(s.strip()[:1] in "{" for s in lines)
+        ):
+            return [parse_json(line) for line in lines if line.strip()]  # one record to a line
         raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
     except RecursionError:
         raise ValueError("The JSON is nested too deeply. Give counts per setting.") from None
 
 
-def _items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
+def items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
     if not isinstance(mapping, Mapping):
-        raise ValueError(
-            f"{where} is not a dictionary. Give counts per setting, such as "
-            '{"ZZ": {"00": 480, "11": 520}}.'
-        )
+        raise ValueError(f"{where} is not a dictionary. {_EXAMPLE}")
     return mapping.pairs if isinstance(mapping, _Object) else list(mapping.items())
 
 
-def _count(value: Any, where: str) -> float:
+def cell(value: Any) -> str:
     value = value.item() if getattr(value, "shape", None) == () else value
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not 0 <= value < 1e300:
-        raise ValueError(f"{where}: the count is {str(value)[:40]}. Give a number, at least 0.")
-    return float(value)
+    if isinstance(value, list | tuple) and all(isinstance(part, str | int) for part in value):
+        return ",".join(map(str, value)) + "," * any(isinstance(part, int) for part in value)
+    return as_text(value)
 
 
 def read_counts(document: Any, conventions: Conventions) -> Data:
-    """{setting: {outcome: count}}, {setting: [count, ...]}, or records with those three keys."""
-    if isinstance(document, Mapping) and isinstance(document.get("counts"), Mapping | list):
-        document = document["counts"]
-    if isinstance(document, list):
-        settings = [_record(record, i) for i, record in enumerate(document)]
+    """Counts by setting or by projector; or a table as records, as columns or as rows."""
+    extra: dict[str, Any] = {}
+    if isinstance(document, Mapping):
+        document, extra = _unwrap(document)
+    if isinstance(document, list) and document and all(isinstance(row, list) for row in document):
+        rows = [Row(n, [*map(cell, row)]) for n, row in enumerate(document, 1) if row]
+        if not (header := find_header(rows, conventions.roles())):
+            raise ValueError(NO_HEADER)
+        table = table_from_rows(rows, header)
     else:
-        settings = _items(document, "The data")
-    tallies = []
-    for setting, counts in settings:
-        where = f"Setting {str(setting)[:40]!r}"
-        if isinstance(counts, list) and len(counts) == 2 ** min(len(str(setting)), 30):
-            counts = dict(enumerate(counts))
-        for outcome, count in _items(counts, where):
-            bits = format(outcome, "b") if isinstance(outcome, numbers.Integral) else outcome
-            bits = "".join(map(str, bits)) if isinstance(bits, tuple) else str(bits)
-            tallies.append(Tally(where, str(setting), bits, _count(count, where)))
-    return pauli_data(tallies, conventions, "counts per setting")
+        # An entry with a role, such as "shots", holds for every row.
+        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v)}
+        extra = {key: value for key, value in extra.items() if key not in shared}
+        table = table_of([(n, record | shared) for n, record in _records(document)])
+    ignored = {key.lower() for key in extra}
+    notes = account_for_keys(extra, conventions.roles())
+    stated = {k: v for k, v in (conventions.columns or {}).items() if k.lower() not in ignored}
+    table.noun, table.decimal = "Entry", "."
+    data = read_table(table, replace(conventions, columns=stated or None))
+    return replace(data, notes=(*data.notes, *notes))
 
 
-def _record(record: Any, index: int) -> tuple[Any, Any]:
-    fields = {str(key).lower(): value for key, value in _items(record, f"Record {index}")}
-    setting = fields.get("setting", fields.get("basis", ""))
-    if "outcome" in fields:
-        return setting, {str(fields["outcome"]): fields.get("count", fields.get("counts"))}
-    return setting, fields.get("counts")
+def _holds_for_rows(key: str, value: Any) -> bool:
+    usable = meaning_of(key).role in ("shots", "time", "window")
+    return usable and isinstance(value, numbers.Real)
 
 
-def is_qiskit_experiment(document: Any) -> bool:
-    first = document[0] if isinstance(document, list) and document else None
-    metadata = first.get("metadata") if isinstance(first, Mapping) else None
-    return isinstance(metadata, Mapping) and "m_idx" in metadata
-
-
-def read_qiskit_experiment(entries: list[Any], conventions: Conventions) -> Data:
-    """`ExperimentData.data()`. Qubit 0 becomes the first Kronecker factor, unlike in Qiskit."""
-    if conventions.bit_order != "same":
-        raise ValueError("Qiskit Experiments data fix their own bit order. Leave `bit_order` out.")
-    tallies = []
-    for index, entry in enumerate(entries):
-        where = f"Entry {index}"
-        try:
-            metadata = entry["metadata"]
-            if metadata.get("cond_clbits") or metadata.get("p_idx"):
-                raise ValueError(f"{where} is conditional or process tomography. Use the fitter.")
-            label = "".join(dict(enumerate(QISKIT_BASES))[i] for i in metadata["m_idx"])
-            clbits = metadata["clbits"]
-            for key, count in _items(entry["counts"], where):
-                if re.fullmatch("0x[0-9a-f]+", key):
-                    key = format(int(key, 16), "b").zfill(min(max(clbits) + 1, 4096))
-                bits = "".join(key.replace(" ", "")[-1 - clbit] for clbit in clbits)
-                if len(bits) != len(label) or min(clbits) < 0:
-                    raise IndexError("clbits")
-                tallies.append(Tally(where, label, bits, _count(count, where)))
-        except (KeyError, TypeError, IndexError, AttributeError) as error:
+def _unwrap(document: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The counts, and what stands beside them."""
+    pairs = items(document, "The data")
+    columns = {key: value for key, value in pairs if isinstance(value, list)}
+    roles = {meaning_of(str(key)).role for key in columns}
+    if roles & {*AMOUNTS, "outcome"} and len(columns) > 1:
+        if len(set(map(len, columns.values()))) > 1:
             raise ValueError(
-                f"{where} is malformed ({error}). It needs `counts`, and `metadata` with "
-                "matching `clbits` and Pauli `m_idx`."
-            ) from None
-    data = pauli_data(tallies, conventions, "Qiskit Experiments data")
-    order = "qubit 0 is the first Kronecker factor, the reverse of Qiskit's matrices"
-    return Data(data.measurement, data.counts, data.dims, (data.notes[0], order, *data.notes[2:]))
+                f"The lists {list(columns)} differ in length. Give one entry for each count."
+            )
+        records: Any = [dict(zip(columns, row)) for row in zip(*columns.values())]
+        return records, {key: value for key, value in pairs if key not in columns}
+    for key, value in pairs:
+        named = str(key).lower() in ("data", "results", "measurements", "settings", "records")
+        if isinstance(value, Mapping | list) and (named or meaning_of(str(key)).role in AMOUNTS):
+            return value, {other: rest for other, rest in pairs if rest is not value}
+    beside = {
+        k: v for k, v in pairs if isinstance(k, str) and not _is_label(k) and meaning_of(k).role
+    }
+    return _Object([pair for pair in pairs if pair[0] not in beside]), beside
+
+
+def _is_label(key: str) -> bool:
+    return bool(as_basis(key) or as_projector(key))
+
+
+def _records(document: Any) -> Iterator[tuple[int, Record]]:
+    if not isinstance(document, list):
+        document = [
+            {"setting": key, "counts": value}
+            if isinstance(value, Mapping | list)
+            else {"projector": key, "count": value}
+            for key, value in items(document, "The data")
+        ]
+    for number, record in enumerate(document, 1):
+        pairs = [(clean(str(key)), value) for key, value in items(record, f"Entry {number}")]
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError(f"Entry {number} has the same key twice. Keep one of them.")
+        nested = [
+            (key, value)
+            for key, value in pairs
+            if isinstance(value, Mapping | list)
+            and meaning_of(key).role in (*AMOUNTS, "background")
+        ]
+        flat = {key: cell(value) for key, value in pairs if key not in dict(nested)}
+        if len(nested) > 1:
+            raise ValueError(
+                f"Entry {number} has several sets of counts. Give one record for each outcome."
+            )
+        if not nested:
+            yield number, flat
+            continue
+        title, counts = nested[0]
+        if isinstance(counts, list):
+            if len(counts).bit_count() != 1 or len(counts) < 2:
+                raise ValueError(
+                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
+                )
+            setting = next((as_basis(v) for v in flat.values() if as_basis(v)), None) or ""
+            if len(counts) not in (2 ** len(setting), 2 ** (len(setting) - setting.count("I"))):
+                raise ValueError(
+                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
+                )
+            width = len(counts).bit_length() - 1
+            counts = {f"{place:0{width}b}": count for place, count in enumerate(counts)}
+        labelled = any(
+            meaning_of(key).role in ("setting", "projector") or _is_label(v)
+            for key, v in flat.items()
+        )
+        for outcome, count in items(counts, f"Entry {number}"):
+            key = "outcome" if labelled else "projector"
+            yield number, flat | {key: _outcome(outcome), title: cell(count)}
+
+
+def _outcome(key: Any) -> str:
+    if isinstance(key, numbers.Integral) and int(key) >= 0:
+        return hex(int(key))
+    if isinstance(key, tuple):
+        return ("," if -1 in key else "").join(map(str, key))
+    return "+1" if isinstance(key, numbers.Real) and key == 1 else str(key)
+
+
+def table_of(records: list[tuple[int, Record]]) -> Table:
+    if not records:
+        raise ValueError("There are no counts. Add at least one setting with its outcomes.")
+    # Records may spell one title in several ways.
+    titles: dict[object, str] = {}
+    for title in dict.fromkeys(key for _, record in records for key in record):
+        titles.setdefault(title.lower(), title)
+    lowered = [{key.lower(): text for key, text in record.items()} for _, record in records]
+    columns = [
+        Column(title, [record.get(str(key), "") for record in lowered])
+        for key, title in titles.items()
+    ]
+    return Table(columns, np.array([n for n, _ in records]), "Entry 1", decimal=".", noun="Entry")

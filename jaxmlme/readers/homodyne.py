@@ -6,15 +6,21 @@ import numpy as np
 
 from ..base.checks import require_positive
 from ..measurements import Homodyne
-from .data import Conventions, Data
+from .data import Conventions, Data, Reading
 from .polarisation import read_angles
 from .table import Table
+from .titles import Meaning
 
 
-def read_homodyne(table: Table, conventions: Conventions) -> Data:
-    (phases,), unit = read_angles(table, ["phase"], conventions, usual="radians")
-    quadratures = table.numbers("quadrature")
-    counts = table.counts() if "count" in table.columns else np.ones(len(phases))
+def read_homodyne(table: Table, conventions: Conventions) -> Reading:
+    (phases,), unit = read_angles(table, [table.one("phase")], conventions, usual="radians")
+    quadratures, counts = table.numbers(table.one("quadrature")), np.ones(len(phases))
+    if table.has("count"):
+        counts = table.numbers(table.one("count"))
+        table.require(table.one("count"), counts >= 0, "is a negative count. Give raw counts")
+    for column in table.columns:
+        if column.role == "time":
+            column.meaning = Meaning("timestamp")
     sign, variance, efficiency, cutoff = map(
         conventions.use, ("phase_sign", "vacuum_variance", "efficiency", "cutoff")
     )
@@ -32,4 +38,6 @@ def read_homodyne(table: Table, conventions: Conventions) -> Data:
         f"phases in {unit} with sign {sign:+d}, vacuum variance {variance:g}, efficiency "
         f"{efficiency:g}, {cutoff} Fock levels"
     )
-    return Data(measurement, counts, None, ("homodyne samples", note))
+    return Reading(
+        Data(measurement, counts, None, ("homodyne samples", note)), np.arange(len(counts))
+    )

@@ -13,12 +13,51 @@ from jaxtyping import Complex, Float, Int
 from ..base.checks import require_memory
 from ..measurements import POVM, Projectors
 from .cells import DELIMITERS, text_rows
-from .data import Data
-from .polarisation import product_kets
+from .data import Conventions, Data
+from .leftovers import account_for_keys
+from .models import product_kets, with_background
 from .source import MIB, decode, read_bytes, require_size
 
 _MAX_ASSIGNMENTS = 4 * MIB
 _MAX_QUBITS = 8
+# Keys are in lower case. Those of the fit are no part of the model.
+_MODEL_KEYS = [
+    "tomo_input",
+    "intensity",
+    "nqubits",
+    "ndetectors",
+    "crosstalk",
+    "efficiency",
+    "window",
+    "doaccidentalcorrection",
+    "n_qubits",
+    "n_detectors_per_qubit",
+    "measurement_states",
+    "data",
+    "coincidence_window",
+    "relative_efficiency",
+    "do_accidental_correction",
+    "basis",
+    "counts",
+    "integration_time",
+    "relative_intensity",
+    "detectors_used",
+]
+_FIT_KEYS = [
+    "method",
+    "beta",
+    "rhostart",
+    "bellstate",
+    "doerrorestimation",
+    "usederivative",
+    "dodriftcorrection",
+    "ftol",
+    "xtol",
+    "gtol",
+    "maxfev",
+    "n_measurements_per_qubit",
+    "do_drift_correction",
+]
 
 
 class _Records(NamedTuple):
@@ -34,7 +73,7 @@ class _Records(NamedTuple):
 
 
 def is_assignments(text: str) -> bool:
-    return re.search(r"^\s*(tomo_input\s*=|conf\s*\[)", text, re.MULTILINE) is not None
+    return re.search(r"(?im)^[ \t]*(tomo_input\s*=|conf\s*\[)", text) is not None
 
 
 def companions(path: Path) -> list[Path]:
@@ -44,12 +83,12 @@ def companions(path: Path) -> list[Path]:
     return [path.parent / name for name in names if name != path.name]
 
 
-def read_text(text: str, path: Path) -> Data:
+def read_text(text: str, path: Path, conventions: Conventions) -> Data:
     values = _assignments(text)
     if "tomo_input" not in values:
         raise ValueError("This is a configuration without `tomo_input`. Pass the data file.")
     notes = ["Kwiat text format"]
-    if "NQubits" not in values:
+    if "nqubits" not in values:
         for beside in companions(path):
             if beside.suffix != ".toml" and beside.is_file():
                 values = _assignments(decode(read_bytes(beside))) | values
@@ -57,7 +96,21 @@ def read_text(text: str, path: Path) -> Data:
                 break
         else:
             notes.append("no configuration file found, so no corrections")
-    return _from_rows(values, notes)
+    return _from_rows(values, notes + _other_keys(values, conventions))
+
+
+def _lowered(entries: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in entries.items()}
+
+
+def _other_keys(entries: dict[str, Any], conventions: Conventions) -> list[str]:
+    other = {key: value for key, value in entries.items() if key not in _MODEL_KEYS + _FIT_KEYS}
+    return account_for_keys(other, conventions.roles())
+
+
+def _is_unset(value: Any) -> bool:
+    """That package writes a bare integer, such as 0 or −1, for "none"."""
+    return value is None or isinstance(value, int)
 
 
 def read_bare_rows(text: str) -> Data | None:
@@ -93,7 +146,7 @@ def _assignments(text: str) -> dict[str, Any]:
                     case ast.Call(ast.Attribute(attr="array") | ast.Name("array"), [inner]):
                         value = inner
                 try:
-                    values[name] = ast.literal_eval(value)
+                    values[name.lower()] = ast.literal_eval(value)
                     continue
                 except (ValueError, TypeError, RecursionError):
                     pass
@@ -140,7 +193,7 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
         for n in range(1, _MAX_QUBITS + 1)
         for detectors in (1, 2)
         if rows.shape[1:] == (1 + detectors * n + detectors**n + 2 * n,)
-        and (values.get("NQubits", n), values.get("NDetectors", detectors)) == (n, detectors)
+        and (values.get("nqubits", n), values.get("ndetectors", detectors)) == (n, detectors)
     ]
     if not layouts:
         raise ValueError(
@@ -151,8 +204,10 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
     times, singles, counts = np.split(_array(rows[:, : -2 * n], "tomo_input"), [1, -each], axis=1)
     row, port = np.divmod(np.arange(len(rows) * each), each)
     reflected = _bits(port, n)
-    efficiency = values.get("Efficiency", 1) if detectors == 2 else 1
-    windows = _array(values.get("Window", 0), "Window").ravel()
+    efficiency = (
+        1 if detectors == 1 or _is_unset(values.get("efficiency")) else values["efficiency"]
+    )
+    windows = _array(values.get("window", 0), "Window").ravel()
     records = _Records(
         _flip(rows[row, -2 * n :].reshape(-1, n, 2), reflected),
         port,
@@ -163,10 +218,11 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
         _per(windows if detectors == 2 else windows[:1], "Window", each)[port],
         times[row, 0],
     )
-    return _assemble(records, values.get("Crosstalk"), values.get("DoAccidentalCorrection"), notes)
+    return _assemble(records, values.get("crosstalk"), values.get("doaccidentalcorrection"), notes)
 
 
-def read_json(document: dict[str, Any], path: Path) -> Data:
+def read_json(document: dict[str, Any], path: Path, conventions: Conventions) -> Data:
+    document = _lowered(document)
     try:
         records = _json_records(document)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
@@ -174,14 +230,16 @@ def read_json(document: dict[str, Any], path: Path) -> Data:
             f"A Kwiat JSON field is missing or malformed ({error}). Each record needs `basis`, "
             "with names from `measurement_states`, and `counts`."
         ) from None
-    notes, accidentals = ["Kwiat JSON format"], None
+    entries = {key: value for record in document["data"] for key, value in record.items()}
+    notes = ["Kwiat JSON format", *_other_keys(document | entries, conventions)]
+    accidentals = document.get("do_accidental_correction")
     for beside in companions(path):
         if beside.suffix == ".toml" and beside.is_file():
             try:
                 options = tomllib.loads(decode(read_bytes(beside)))
             except tomllib.TOMLDecodeError as error:
                 raise ValueError(f"{beside.name} is not valid TOML: {error}.") from None
-            accidentals = options.get("do_accidental_correction")
+            accidentals = _lowered(options).get("do_accidental_correction", accidentals)
             notes.append(f"configuration from {beside.name}")
             break
     return _assemble(records, document.get("crosstalk"), accidentals, notes)
@@ -222,7 +280,7 @@ def _json_records(document: dict[str, Any]) -> _Records:
 
 def _crosstalk(value: Any, qubits: int) -> Float[np.ndarray, "d d"] | None:
     """Rows rescaled to sum to 1, or None where there is no crosstalk."""
-    matrix = _array(1 if value is None else value, "crosstalk")
+    matrix = _array(1 if _is_unset(value) else value, "crosstalk")
     if matrix.shape == (qubits, 2, 2):
         matrix = reduce(np.kron, matrix)
     if matrix.size == 1 or np.array_equal(matrix, np.eye(len(matrix))):
@@ -246,8 +304,8 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
     mixing = _crosstalk(crosstalk, n)
     background = np.zeros(count)
     if n > 1 and records.windows.any():
-        if str(accidentals_flag).lower() in ("0", "no", "false"):
-            notes.append("accidentals are turned off in the configuration")
+        if str(accidentals_flag).lower() not in ("1", "yes", "true", "t", "y"):
+            notes.append("singles are left out, as the configuration does not turn accidentals on")
         elif not records.times.all() or records.singles.shape[1] != n:
             raise ValueError("Accidentals need every time and singles count. Fill them in.")
         else:
@@ -263,13 +321,6 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
     for port in range(2**n):
         kets = product_kets(_flip(records.kets, _bits(records.port ^ port, n)))
         operators += np.einsum("j,ja,jb->jab", weights[:, port], kets, kets.conj())
-    # The signal S is spread as tr(ρΠ_j)/tr(ρG), so accidentals a_j add a_j·G/S to each operator.
-    signal = records.counts.sum() - background.sum()
-    if signal <= 0:
-        raise ValueError(
-            "The accidentals outnumber the counts. Check the windows, which are in ns."
-        )
-    operators += (background / signal)[:, None, None] * operators.sum(axis=0)
     notes += ["crosstalk is in the operators"] * (mixing is not None)
-    notes += [f"{background.sum():.4g} accidentals are in the operators"] * bool(background.any())
-    return Data(POVM(operators), records.counts, (2,) * n, tuple(notes))
+    data = Data(POVM(operators), records.counts, (2,) * n, tuple(notes))
+    return with_background(data, background if background.any() else None)

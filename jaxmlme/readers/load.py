@@ -1,6 +1,7 @@
 """Recognise a file by its content, and hand it to its reader."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,29 +12,24 @@ from jaxtyping import Float
 from ..base.checks import require_float64
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement
-from . import dictionaries, kwiat
+from . import dictionaries, kwiat, qiskit
 from .arrays import read_npz
 from .cells import spreadsheet_rows
 from .data import Conventions, Data
-from .homodyne import read_homodyne
-from .pauli_tables import read_expectations, read_long, read_wide
-from .polarisation import read_plates, read_projectors
+from .header import table_from_text
+from .layout import NO_HEADER
 from .source import MAX_TEXT, decode, open_archive, read_bytes, require_size
-from .table import Table, table_from_sheets, table_from_text
-
-_TABLE_READERS = {
-    "long": read_long,
-    "wide": read_wide,
-    "expectations": read_expectations,
-    "projectors": read_projectors,
-    "plates": read_plates,
-    "homodyne": read_homodyne,
-}
+from .tables import read_table, table_from_sheets
 
 
 def load(
     path: str | os.PathLike[str],
     *,
+    by: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    window: float | None = None,
+    register: int | None = None,
     bit_order: str = "same",
     handedness: str = "plus",
     plate_order: str = "qwp-first",
@@ -44,9 +40,24 @@ def load(
     vacuum_variance: float = 0.5,
     cutoff: int | None = None,
     efficiency: float = 1.0,
-) -> tuple[Measurement, Float[np.ndarray, " m"]]:
-    """Read a measurement and its counts. docs/formats.md lists the formats and the options."""
+) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
+    """Read a measurement and its counts. Every cell is used or harmless, or the file is refused.
+
+    Args:
+        by: A column whose values are different states. They become a batch, in order of appearance.
+        columns: Roles by title, such as {"Anzahl": "count", "gain": "ignore"}.
+        sheet: The sheet of a workbook.
+        window: The coincidence window in ns, which turns columns of singles into accidentals.
+        register: Which register of Qiskit's keys holds the qubits, from 0 at the right.
+
+    docs/formats.md lists the formats and the other options.
+    """
     conventions = Conventions(
+        by=by,
+        columns=columns,
+        sheet=sheet,
+        window=window,
+        register=register,
         bit_order=bit_order,
         handedness=handedness,
         plate_order=plate_order,
@@ -69,6 +80,8 @@ def read(path: Path, conventions: Conventions) -> Data:
     require_float64()
     data = _recognise(read_bytes(path), path, conventions)
     conventions.require_all_used()
+    if conventions.by is not None and data.by is None:
+        raise ValueError("`by` needs a table. Leave it out.")
     return replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
 
 
@@ -76,38 +89,33 @@ def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
     if content.startswith(b"PK\x03\x04"):
         archive = open_archive(content)
         if "xl/workbook.xml" not in archive.namelist():
-            return read_npz(archive)
+            return read_npz(archive, conventions)
         require_size(sum(m.file_size for m in archive.infolist()), MAX_TEXT, "The spreadsheet")
         sheets = spreadsheet_rows(content)
-        return _from_table(table_from_sheets(sheets, conventions.decimal), conventions)
+        return read_table(table_from_sheets(sheets, conventions), conventions)
 
     text = decode(content)
     if not text.strip():
         raise ValueError("The file is empty. Add the counts.")
     if kwiat.is_assignments(text):
-        return kwiat.read_text(text, path)
+        return kwiat.read_text(text, path, conventions)
     if not _is_json(text):
-        table = table_from_text(text, conventions.decimal)
-        return (table is None and kwiat.read_bare_rows(text)) or _from_table(table, conventions)
+        if table := table_from_text(text, conventions.roles()):
+            return read_table(table, conventions)
+        if data := kwiat.read_bare_rows(text):
+            return data
+        raise ValueError(NO_HEADER)
 
     document = dictionaries.parse_json(text)
     if isinstance(document, dict) and "measurement_states" in document:
-        return kwiat.read_json(document, path)
-    if dictionaries.is_qiskit_experiment(document):
-        return dictionaries.read_qiskit_experiment(document, conventions)
+        return kwiat.read_json(document, path, conventions)
+    if qiskit.is_experiment(document):
+        return qiskit.read_experiment(document, conventions)
+    if qiskit.is_result(document):
+        return qiskit.read_result(document, conventions)
     return dictionaries.read_counts(document, conventions)
 
 
 def _is_json(text: str) -> bool:
     start = "".join(text[:1000].split())
     return start.startswith(("{", "[{", "[[", "[]"))
-
-
-def _from_table(table: Table | None, conventions: Conventions) -> Data:
-    if table is None:
-        raise ValueError(
-            "No known header was found. Start the table with `setting,outcome,count`, "
-            "`projector,count`, `pauli,expectation,shots`, `qwp1,hwp1,count` or `phase,quadrature`."
-        )
-    data = _TABLE_READERS[table.kind](table, conventions)
-    return replace(data, notes=data.notes + table.notes())

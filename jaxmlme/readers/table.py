@@ -1,163 +1,152 @@
-"""A table's header: where it is, and what each column means."""
+"""A table, column by column. Each distinct text is kept once, so long files stay quick."""
 
-import itertools
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .cells import DELIMITERS, Row, parse_numbers, text_rows
+from .cells import clean
+from .numerals import looks_numeric, parse_numbers
+from .titles import Meaning
 
-_SYNONYMS = {
-    "setting": "setting basis bases measurement measurementbasis measurementsetting paulibasis "
-    "pauli paulistring observable operator",
-    "outcome": "outcome result bitstring bits bit measurementoutcome",
-    "count": "count coincidence coincidencecount n clicks events occurrences frequency freq "
-    "probability",
-    "shots": "shot nshot numshot totalcount total samples",
-    "projector": "projector projection polarisation polarization analyser analyzer label",
-    "time": "time exposure exposuretime integrationtime acquisitiontime duration seconds t",
-    "expectation": "expectation expectationvalue expval mean value",
-    "raw_expectation": "rawexpectation",
-    "calibration": "calibration",
-    "phase": "phase theta θ phi φ angle lophase",
-    "quadrature": "quadrature x q quadraturevalue",
-}
-_MEANINGS = {
-    name + plural: meaning
-    for meaning, names in _SYNONYMS.items()
-    for name in names.split()
-    for plural in ("", "s")
-}
-_UNIT = re.compile(
-    r"\(\D*\)|\[\D*\]|[mµμn]?s|sec|deg(rees)?|°|rad(ians)?|counts?|-?", re.IGNORECASE
-)
-_HEADER_SEARCH = 200  # rows that may stand above the header
+Codes = Int[np.ndarray, " rows"]
+Numbers = Float[np.ndarray, " rows"]
+T = TypeVar("T")
+
+_SAMPLE = 2000  # cells that show what kind of column this is
+_CAN_BE_THOUSANDS = ("count", "shots", "time", "rate", "background", "singles")
 
 
-def _meaning(title: str) -> str | None:
-    title = title.lower()
-    if re.fullmatch(r"[01]+|[+-]+", bits := re.sub(r"^(counts?|n|p)|[_ |<>⟩]", "", title)):
-        return f"outcome {bits}"
-    name = re.sub(r"\(.*\)|\[.*\]|[ _/](s|ms|sec|deg|degrees|rad|radians)$", "", title)
-    name = re.sub(r"[\W_]", "", name)
-    if plate := re.fullmatch(r"(qwp|hwp)(?:angle)?(\d{1,2}|[a-h])?(?:angle)?", name):
-        return f"{plate[1]} {plate[2] or ''}"
-    return _MEANINGS.get(name, "projector" if name.endswith("label") else None)
+def factorise(items: Sequence[T]) -> tuple[list[T], Codes]:
+    """The distinct items in order of appearance, and each item's place among them."""
+    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
+    return list(places), np.fromiter(map(places.__getitem__, items), int, len(items))
 
 
-def _kind(meanings: Iterable[str | None]) -> str | None:
-    found = {meaning for meaning in meanings if meaning}
-    counted = bool(found & {"count", "shots"})
-    if {"phase", "quadrature"} <= found:
-        return "homodyne"
-    if {"setting", "expectation"} <= found and "outcome" not in found:
-        return "expectations"
-    if {"setting", "outcome"} <= found and counted:
-        return "long"
-    if "setting" in found and any(meaning.startswith("outcome ") for meaning in found):
-        return "wide"
-    if counted and any(meaning[:4] in ("qwp ", "hwp ") for meaning in found):
-        return "plates"
-    if counted and found & {"projector", "setting"}:
-        return "projectors"
-    return None
+def joint_codes(parts: Sequence[Codes]) -> tuple[Codes, Int[np.ndarray, " distinct"]]:
+    """Number the distinct combinations in order of appearance. Also give each one's first row."""
+    codes = np.zeros_like(parts[0])
+    for part in parts:
+        _, firsts, codes = np.unique(codes * (part.max() + 1) + part, True, True)
+    order = np.argsort(firsts)
+    return np.argsort(order)[codes], firsts[order]
+
+
+@dataclass(eq=False)
+class Column:
+    title: str
+    raw: Sequence[str]  # as in the file, with a cell for each of the file's rows
+    rows: Codes | None = None  # those that this table has, if not all
+    meaning: Meaning = field(default_factory=Meaning)
+    stated: bool = False  # by the user
+    whole: "Column | None" = None  # the column that this is a part of
+
+    @property
+    def role(self) -> str | None:
+        return self.meaning.role
+
+    @cached_property
+    def _factors(self) -> tuple[list[str], Codes]:
+        if self.whole is not None:
+            return self.whole._factors
+        texts, codes = factorise(self.raw)
+        cleaned, merged = factorise([clean(text) for text in texts])
+        return cleaned, merged[codes]
+
+    @property
+    def texts(self) -> list[str]:
+        """The distinct cells of the whole file."""
+        return self._factors[0]
+
+    @property
+    def codes(self) -> Codes:
+        return self._factors[1] if self.rows is None else self._factors[1][self.rows]
+
+    @cached_property
+    def head(self) -> list[str]:
+        return [clean(cell) for cell in self.raw[:_SAMPLE]]
+
+    @property
+    def is_numeric(self) -> bool:
+        return any(map(looks_numeric, self.head))
+
+    def mostly(self, test: Callable[[str], object]) -> bool:
+        """Whether the column is of some kind. Its odd cells are refused when it is read."""
+        return 2 * sum(bool(test(text)) for text in self.head) > len(self.head)
+
+    def take(self, rows: Codes) -> "Column":
+        own = rows if self.rows is None else self.rows[rows]
+        return replace(self, rows=own, whole=self.whole or self)
 
 
 @dataclass
 class Table:
-    kind: str
-    header: Row
-    columns: dict[str, int]  # meaning -> position
-    rows: list[Row]
-    decimal: str | None
-    comma_delimited: bool
-    _read: set[int] = field(default_factory=set)
+    columns: list[Column]
+    lines: Codes
+    header: str  # where the titles are, such as "Line 3"
+    notes: list[str] = field(default_factory=list)
+    decimal: str | None = None
+    comma_delimited: bool = False
+    noun: str = "Line"
+    comments: list[tuple[int, str]] = field(default_factory=list)  # among the rows
+    used: list[Column] = field(default_factory=list)
 
-    def title(self, meaning: str) -> str:
-        return self.header.cells[self.columns[meaning]]
+    def where(self, row: int | np.integer) -> str:
+        return f"{self.noun} {self.lines[row]}"
 
-    def cells(self, meaning: str) -> list[tuple[int, str]]:
-        position = self.columns[meaning]
-        self._read.add(position)
-        return [(row.line, row.cells[position]) for row in self.rows]
+    def has(self, *roles: str) -> bool:
+        return any(column.role in roles for column in self.columns)
 
-    def numbers(self, meaning: str) -> Float[np.ndarray, " rows"]:
-        return self.parse(self.cells(meaning), meaning)
+    def all_of(self, role: str) -> list[Column]:
+        """The columns of a role, first photon first. They now count as used."""
+        found = [column for column in self.columns if column.role == role]
+        self.used += found
+        parties = [column.meaning.party for column in found]
+        if None not in parties and len(set(parties)) == len(found):
+            found.sort(key=lambda column: column.meaning.party or 0)
+        return found
 
-    def parse(self, cells: list[tuple[int, str]], name: str) -> Float[np.ndarray, " n"]:
-        # Only a count can reach the thousands, so elsewhere 1.234 is no puzzle.
-        decimal = self.decimal
-        if decimal is None and name not in ("count", "shots", "time"):
-            decimal = "," if any("," in text for _, text in cells) else "."
-        values = parse_numbers(cells, name, decimal, comma_delimited=self.comma_delimited)
-        if name in ("count", "shots"):
-            require(cells, values >= 0, "is a negative count. Give raw counts")
-        if name == "time":
-            require(cells, values > 0, "is not a positive exposure time. Delete the row")
-        return values
-
-    def counts(self) -> Float[np.ndarray, " rows"]:
-        return self.numbers("count" if "count" in self.columns else "shots")
-
-    def notes(self) -> tuple[str, ...]:
-        ignored = [t for i, t in enumerate(self.header.cells) if t and i not in self._read]
-        return (f"ignored columns: {', '.join(ignored)}",) if ignored else ()
-
-
-def require(cells: list[tuple[int, str]], fine: Iterable[object], complaint: str) -> None:
-    for (line, text), ok in zip(cells, fine):
-        if not ok:
-            raise ValueError(f"Line {line}: {text[:40]!r} {complaint}.")
-
-
-def _find_header(rows: Iterable[Row]) -> Row | None:
-    top = itertools.islice(rows, _HEADER_SEARCH)
-    return next((row for row in top if _kind(map(_meaning, row.cells))), None)
-
-
-def table_from_text(text: str, decimal: str | None) -> Table | None:
-    for mark in DELIMITERS:
-        if header := _find_header(text_rows(text, mark)):
-            return _build(header, text_rows(text, mark), decimal, mark == ",")
-    return None
-
-
-def table_from_sheets(sheets: dict[str, list[Row]], decimal: str | None) -> Table | None:
-    headers = {name: header for name, rows in sheets.items() if (header := _find_header(rows))}
-    if len(headers) > 1:
-        raise ValueError(f"The sheets {list(headers)} all hold counts. Keep one in each file.")
-    return next((_build(h, sheets[name], decimal, False) for name, h in headers.items()), None)
-
-
-def _build(header: Row, rows: Iterable[Row], decimal: str | None, commas: bool) -> Table:
-    meanings = [_meaning(title) for title in header.cells]
-    columns: dict[str, int] = {}
-    for position, meaning in enumerate(meanings):
-        if meaning in columns:
+    def one(self, role: str) -> Column:
+        first, *others = self.all_of(role)
+        if others:
             raise ValueError(
-                f"Line {header.line}: the columns {header.cells[columns[meaning]]!r} and "
-                f"{header.cells[position]!r} could both be the {meaning}. Rename one of them."
+                f"{self.header}: the columns {first.title!r} and {others[0].title!r} could both be "
+                f"the {role}. {settle(others[0].title)}"
             )
-        if meaning:
-            columns[meaning] = position
-    width = len(header.cells)
-    body: list[Row] = []
-    for row in rows:
-        if row.line <= header.line or row.cells == header.cells:
-            continue
-        if any(row.cells[width:]):
-            raise ValueError(
-                f"Line {row.line} has more cells than the header. If a number has a decimal "
-                "comma, quote it or separate the columns with semicolons."
-            )
-        if not body and all(_UNIT.fullmatch(cell) for cell in row.cells):
-            titles = itertools.zip_longest(header.cells, row.cells[:width], fillvalue="")
-            header = Row(header.line, [f"{title} {unit}".strip() for title, unit in titles])
-        elif next(filter(None, row.cells)).lower().rstrip(":") not in ("total", "sum"):
-            body.append(Row(row.line, row.cells + [""] * (width - len(row.cells))))
-    if not body:
-        raise ValueError(f"Nothing follows the header on line {header.line}. Add the counts.")
-    return Table(str(_kind(meanings)), header, columns, body, decimal, commas)
+        return first
+
+    def numbers(self, column: Column, *, blank: str = "") -> Numbers:
+        role, decimal = str(column.role), self.decimal
+        present, firsts, codes = np.unique(column.codes, True, True)
+        texts = [column.texts[code] or blank for code in present]
+        percent = np.array([text.endswith("%") and role == "probability" for text in texts])
+        cells = [
+            (self.where(row), text.rstrip("% ") if share else text)
+            for row, text, share in zip(firsts, texts, percent)
+        ]
+        # Only an amount can reach the thousands, so elsewhere 1.234 is no puzzle.
+        if decimal is None and role not in _CAN_BE_THOUSANDS:
+            decimal = "," if any("," in text for text in texts) else "."
+        values = parse_numbers(cells, role, decimal, comma_delimited=self.comma_delimited)
+        return np.where(percent, values / 100, values)[codes]
+
+    def require(self, column: Column, fine: Iterable[object], complaint: str) -> None:
+        """`fine` has an entry for each row."""
+        for row in np.flatnonzero(~np.asarray(fine, bool))[:1]:
+            text = column.texts[column.codes[row]]
+            raise ValueError(f"{self.where(row)}: {text[:40]!r} {complaint}.")
+
+    def take(self, rows: Codes) -> "Table":
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], notes=[*self.notes], used=[])
+
+
+def settle(title: str) -> str:
+    """The remedy for a column whose role is in doubt."""
+    return (
+        f"State its role with columns={{{title!r}: ROLE}} (--column), or leave it out with the "
+        "role 'ignore' (--ignore)."
+    )

@@ -4,7 +4,7 @@ import base64
 import io
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,9 +34,31 @@ img { max-width: 100% } footer { color: #666; margin-top: 2rem; font-size: .85re
 """
 
 
-def write_report(
-    target: Path, name: str, data: Data, fit: Fit, facts: Facts, confidence: float
-) -> None:
+class Section(NamedTuple):
+    """One state: the whole file, or a member of a sweep."""
+
+    name: str
+    data: Data
+    fit: Fit
+    facts: Facts
+
+
+def write_report(target: Path, name: str, sections: list[Section], confidence: float) -> None:
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta name="jaxmlme-report-version" content="{PAGE_VERSION}">',
+        f"<title>{escape(name)}</title><style>{_STYLE}</style></head><body>",
+    ]
+    for own, *rest in sections:
+        parts.append(f"<h1>State tomography of {escape(name + own.partition(name)[2])}</h1>")
+        parts += _section(*rest, confidence)  # type: ignore[arg-type, call-arg]
+    parts.append(f"<footer>jaxmlme {__version__}</footer></body></html>")
+    with atomic_write(target) as stream:
+        stream.write("\n".join(parts).encode(errors="replace"))
+
+
+def _section(data: Data, fit: Fit, facts: Facts, confidence: float) -> list[str]:
     rows = [row for row in summary_rows(data, fit, facts) if row[0] not in ("read as", "warning")]
     warnings = facts.warnings + [text for _, text in rows if text.startswith("NOT CONVERGED")]
     pictures = [_image(plot.density_matrix(fit.rho), "Density matrix")]
@@ -46,12 +68,7 @@ def write_report(
     if not data.measurement._continuous:
         figure = plot.counts(data.measurement, data.counts, fit.rho)
         pictures.append(_image(figure, "Observed against fitted counts"))
-    parts = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta name="jaxmlme-report-version" content="{PAGE_VERSION}">',
-        f"<title>{escape(name)}</title><style>{_STYLE}</style></head><body>",
-        f"<h1>State tomography of {escape(name)}</h1>",
+    return [
         *(_paragraph(warning, "warning") for warning in warnings),
         _paragraph(_verdict(data, confidence), "lead"),
         "<h2>Estimate and certificates</h2><table>",
@@ -65,12 +82,10 @@ def write_report(
         *pictures,
         "<h2>What was left unmeasured</h2>",
         *_unmeasured(data, facts, confidence),
-        "<h2>Conventions</h2><ul>",
+        "<h2>What was read</h2><ul>",
         *(f"<li>{escape(note)}</li>" for note in data.notes),
-        f"</ul><footer>jaxmlme {__version__}</footer></body></html>",
+        "</ul>",
     ]
-    with atomic_write(target) as stream:
-        stream.write("\n".join(parts).encode(errors="replace"))
 
 
 def _paragraph(text: str, kind: str = "") -> str:

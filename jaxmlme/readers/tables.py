@@ -1,0 +1,87 @@
+"""The stages of reading a table, in order: roles and layout, model, and an account of the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .cells import Row
+from .data import Conventions, Data
+from .header import find_header, table_from_rows
+from .homodyne import read_homodyne
+from .layout import NO_HEADER, lay_out
+from .leftovers import account_for
+from .pauli_tables import read_expectations, read_outcomes
+from .polarisation import read_plates, read_projectors
+from .sweeps import as_batch
+from .table import Table, joint_codes
+
+_MODELS = {
+    "outcomes": read_outcomes,
+    "expectations": read_expectations,
+    "projectors": read_projectors,
+    "plates": read_plates,
+    "homodyne": read_homodyne,
+}
+
+
+def read_table(table: Table, conventions: Conventions) -> Data:
+    table.decimal = conventions.decimal or table.decimal
+    kind, table = lay_out(table, conventions.roles())
+    if conventions.by is None:
+        return _model(kind, table, conventions)
+
+    column = table.one("by")
+    table.require(
+        column,
+        np.array(column.texts)[column.codes] != "",
+        f"is no value of {column.title!r}. Fill it in",
+    )
+    values = np.array([_as_label(text) for text in column.texts])
+    member_of, firsts = joint_codes([np.unique(values, return_inverse=True)[1][column.codes]])
+    # Rows go in one order in every member, so that members can share their operators.
+    labels = [
+        c.codes
+        for c in table.columns
+        if c.role in ("setting", "outcome", "projector", "qwp", "hwp")
+    ]
+    order = np.lexsort([joint_codes(labels or [member_of])[0], member_of])
+    parts = np.split(order, np.cumsum(np.bincount(member_of))[:-1])
+    members = [_model(kind, table.take(rows), conventions) for rows in parts]
+    return as_batch(members, column.title, values[column.codes[firsts]].tolist())
+
+
+def _as_label(text: str) -> str:
+    """1, 1.0 and 1e0 are one value."""
+    try:
+        return text if text.isdigit() else f"{float(text):.15g}"
+    except ValueError:
+        return text
+
+
+def _model(kind: str, table: Table, conventions: Conventions) -> Data:
+    data, outcomes = _MODELS[kind](table, conventions)
+    return replace(data, notes=(*data.notes, *account_for(table, outcomes), *table.notes))
+
+
+def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) -> Table:
+    chosen = sheets
+    if conventions.sheet is not None:
+        wanted = str(conventions.use("sheet")).strip().lower()
+        chosen = {name: rows for name, rows in sheets.items() if name.strip().lower() == wanted}
+        if not chosen:
+            raise ValueError(
+                f"There is no sheet {conventions.sheet!r}. Choose among {list(sheets)}."
+            )
+    found = {name: find_header(rows, conventions.roles()) for name, rows in chosen.items()}
+    headers = {name: header for name, header in found.items() if header}
+    if not headers:
+        raise ValueError(NO_HEADER)
+    if len(headers) > 1:
+        raise ValueError(
+            f"The sheets {list(headers)} all hold counts. Choose one with `sheet` (--sheet)."
+        )
+    ((name, header),) = headers.items()
+    table = table_from_rows(sheets[name], header)
+    others = [other for other, rows in sheets.items() if other != name and rows]
+    table.notes += [f"sheet {name!r}, with {others} left out"] * bool(others)
+    return table
