@@ -66,6 +66,7 @@ def _plain_counts(counts: Any, source: str) -> Any:
             for key, count in zip(signs, counts.values()):
                 merged[key] += count
             return merged
+        return {int(key) if key in ("0", "1") else key: count for key, count in counts.items()}
     return counts
 
 

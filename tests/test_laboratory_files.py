@@ -181,3 +181,31 @@ def test_kwiat_accidentals_are_off_unless_set(load):
     assert isinstance(load(text + "conf['doaccidentalcorrection']=1")[0], jm.POVM)
     with pytest.raises(ValueError, match="darkcounts"):
         load(text + "conf['DarkCounts']=[1,2]")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("HH n/a\nHV 5\nVH 7", "Line 1.*not a finite number"),
+        ("setting,00,01,10\n" + "ZZ,1,2,3\n" * 5, "no column"),
+        (
+            "setting,outcome\n"
+            + "".join(f"{s},{b}\n" for s in ("XX", "YY", "ZZ") for b in range(4)),
+            "counts",
+        ),
+        ("setting,outcome,count\nZ,1,5\nZ,(1),7", "Line 3"),
+        ('[{"setting": "Z", "0": 5, "1": null}]', "null"),
+    ],
+)
+def test_damage_that_looks_like_another_layout_is_refused(load, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(text)
+
+
+def test_a_row_of_dashes_under_a_matrix_header_is_not_the_header(tmp_path):
+    rows = ["H,10,2,6,5", "V,1,12,7,4", "D,5,6,11,3", "R,6,5,4,1"]
+    (tmp_path / "plain.csv").write_text("\n".join([",H,V,D,R", *rows]))
+    (tmp_path / "units.csv").write_text("\n".join([",H,V,D,R", ",-,-,-,-", *rows]))
+    (plain, counts), (m, same) = (jm.load(tmp_path / f"{n}.csv") for n in ("plain", "units"))
+    assert np.array_equal(same, counts)
+    assert np.allclose(operators_of(m), operators_of(plain))

@@ -132,7 +132,11 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
             if isinstance(value, Mapping | list)
             and meaning_of(key).role in (*AMOUNTS, "background")
         ]
-        flat = {key: cell(value) for key, value in pairs if key not in dict(nested)}
+        flat = {
+            key: "null" if value is None else cell(value)
+            for key, value in pairs
+            if key not in dict(nested)
+        }
         if len(nested) > 1:
             raise ValueError(
                 f"Entry {number} has several sets of counts. Give one record for each outcome."

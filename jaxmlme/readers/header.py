@@ -63,12 +63,16 @@ def _by_cells(rows: list[Row]) -> Row | None:
         if not _is_data(row):
             continue
         above = rows[place - 1] if place else None
+        if above and place > 1 and all(map(_UNIT.fullmatch, above.cells)):
+            above = rows[place - 2]  # a dash for "no unit" would read as the projector -
         width = len(row.cells)
         if above and len(above.cells) == width - 1 and all(map(as_projector, above.cells)):
             return Row(above.line, ["", *above.cells])  # a matrix with no corner
         if above and len(above.cells) >= width and sum(map(bool, above.cells)) >= min(2, width - 1):
             numbers = [a for a, b in zip(above.cells, row.cells) if looks_numeric(a) and b]
-            if len(numbers) != 1:
+            labels = [(a, b) for a, b in zip(above.cells, row.cells) if _is_label(b)]
+            alike = all(_is_label(a) and len(a) == len(b) for a, b in labels)
+            if len(numbers) != 1 and not alike:
                 return above
             row = above  # a damaged row of counts, which the reader will name
         return Row(row.line - 1, [f"column {n + 1}" for n in range(width)])
@@ -167,7 +171,9 @@ class _Body:
             )
         elif row.line == self.first and all(map(_UNIT.fullmatch, row.cells)):
             pairs = itertools.zip_longest(self.titles, row.cells[:width], fillvalue="")
-            self.titles = [f"{title} {unit.strip('-')}".strip() for title, unit in pairs]
+            self.titles = [
+                f"{title} {unit.strip('-')}".strip() if title else "" for title, unit in pairs
+            ]
             return None
         elif next(filter(None, row.cells)).lower().rstrip(":s") not in ("total", "sum"):
             return (row.cells + [""] * width)[:width]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .labels import as_basis, as_projector, is_outcome
 from .numerals import looks_numeric
-from .table import Column, Table, settle
+from .table import Column, Table, joint_codes, settle
 from .titles import Meaning, as_outcome_column, meaning_of, party_of
 
 AMOUNTS = ("count", "rate", "probability")
@@ -113,10 +113,8 @@ def _as_grid(table: Table) -> Table | None:
         return None
     if any(column.mostly(as_projector) for column in others):
         return None
-    names = re.split(r"[\\/]", side.title)
-    parties = (
-        [party_of(name) for name in names] if len(names) == 2 else [party_of(side.title), None]
-    )
+    names = re.split(r"[\\/]", re.sub(r"^column \d+$", "", side.title))
+    parties = [party_of(name) for name in names] if len(names) == 2 else [party_of(names[0]), None]
     if "input" in {meaning_of(name).role for name in names}:
         side.meaning = Meaning("input")
         return None
@@ -141,16 +139,13 @@ def _as_grid(table: Table) -> Table | None:
 def _find_labels(table: Table, unknown: list[Column]) -> None:
     """Columns of labels that their titles do not announce, such as `Alice` and `Bob`."""
     wide = sum(bool(as_outcome_column(c.title)) and c.is_numeric for c in table.columns) > 1
+    names_bases = (wide or table.has("outcome")) and not table.has("setting")
     for column in table.columns:
         if column.stated or column.role not in (None, "condition", "setting", "projector"):
             continue
         party = party_of(column.title)
         signs = column.mostly(is_outcome)
-        if (
-            column.role == "projector"
-            and (wide or table.has("outcome"))
-            and not table.has("setting")
-        ):
+        if column.role == "projector" and names_bases:
             column.meaning = Meaning("setting", party)
         elif column.role in ("setting", "projector") or signs:
             continue
@@ -213,9 +208,24 @@ def _as_long(table: Table) -> Table:
             f"{table.header}: the columns of outcomes differ in kind or unit. Give every outcome "
             "the same columns."
         )
+    _require_every_outcome(table, next(iter(blocks.values())))
     long = _melt(table, blocks, list(keys.pop()), Meaning("outcome", outcome="title"))
     long.notes.append("one column for each outcome, where an empty cell is 0")
     return long
+
+
+def _require_every_outcome(table: Table, block: list[Column]) -> None:
+    """An outcome may never occur. But where all others always do, its column was lost."""
+    filled = [column for column in block if any(column.head)]
+    width = max(len(str(column.meaning.outcome)) for column in block)
+    always = all(text not in ("", "0") for column in filled for text in column.head)
+    numbered = any(re.search("[2-9]", str(column.meaning.outcome)) for column in block)
+    whole = len(filled).bit_count() == 1 if numbered else len(filled) == 2**width
+    if always and len(table.lines) > _FEW and not whole:
+        raise ValueError(
+            f"{table.header}: an outcome has no column, or an empty one. Add it, with 0 where it "
+            "never occurred."
+        )
 
 
 def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: Meaning) -> Table:
@@ -276,5 +286,11 @@ def _find_counts(table: Table, kind: str) -> None:
             f"{table.header}: no column is known to hold the counts, and {unknown[0].title!r} is "
             f"not understood. {settle(unknown[0].title)}"
         )
-    elif kind != "outcomes":
+    elif kind != "outcomes" or (once and len(labels[0]) > 2 * _FEW and _is_listing(table)):
         raise ValueError(f"{table.header}: no column holds the counts. Add one named `count`.")
+
+
+def _is_listing(table: Table) -> bool:
+    """Every setting has the same several rows, as in a table of counts that has lost them."""
+    sizes = np.bincount(joint_codes([c.codes for c in table.columns if c.role == "setting"])[0])
+    return bool(sizes.min() == sizes.max() > 1)

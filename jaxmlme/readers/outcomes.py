@@ -28,6 +28,9 @@ def decode_outcomes(
     entries: list[Entry], conventions: Conventions, notes: list[str]
 ) -> list[Outcome]:
     texts = [re.sub(r"^0b|[_|<>⟩]", "", entry.outcome).strip().upper() for entry in entries]
+    texts = [
+        "?" if re.search(r"\(1\)", text) else text for text in texts
+    ]  # may be an accountant's −1
     bases = _bases(entries, texts)
     labels = ["".join(AXIS_OF.get(letter, letter) for letter in basis) for basis in bases]
     qubits, reverse = len(labels[0]), conventions.use("bit_order") == "reversed"

@@ -13,9 +13,12 @@ MAX_ARCHIVE = 1024 * MIB  # an unpacked .npz
 
 def read_bytes(path: Path) -> bytes:
     try:
-        require_size(path.stat().st_size, MAX_FILE, "The file")
+        size = path.stat().st_size
+        require_size(size, MAX_FILE, "The file")
         with path.open("rb") as stream:
-            content = stream.read(MAX_FILE + 1)  # a pipe has no size to check in advance
+            content = stream.read(size + 1)
+            if len(content) > size:  # a pipe has no size to check in advance
+                content += stream.read(MAX_FILE)
     except OSError as error:
         raise ValueError(f"Cannot read the file: {error.strerror}. Check the path.") from error
     require_size(len(content), MAX_FILE, "The file")
