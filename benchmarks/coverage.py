@@ -1,63 +1,134 @@
-"""How often verdicts and intervals at 0.95 are wrong, and how often they find something."""
+"""How tight claims at 0.95 are, and how often they are wrong, on right and on wrong apparatus."""
 
 import itertools
+from collections.abc import Iterator
+from functools import reduce
 
-import jax
 import numpy as np
 
 import jaxmlme as jm
+from jaxmlme.base.linalg import pack
 
 from .common import arguments, header, percent, row
-from .problems import born, random_povm, random_state
+from .families import LETTERS, SIXTEEN, all_settings, polarisers, pure, sample
+from .problems import Generator, born, random_state
 
-BELL = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
+BELL = pure([1, 0, 0, 1])
+THIRTY_SIX = " ".join(all_settings(2, "HVDARL"))
+Model = jm.Pauli | jm.Projectors
+
+
+def werner(weight: float) -> np.ndarray:
+    return weight * BELL + (1 - weight) * np.eye(4) / 4
+
+
+def repeated(rng: Generator, m: Model, rho: np.ndarray, shots: int, trials: int) -> np.ndarray:
+    return sample(rng, m, np.tile(m.probabilities(rho), (trials, 1)), shots)
+
+
+def pushed(m: Model, rho: np.ndarray, observable: np.ndarray, tolerance: float) -> np.ndarray:
+    """Probabilities from operators that are wrong by the full tolerance, so as to raise a mean."""
+    p, rows = np.array(m.probabilities(rho)), np.asarray(m._packed(np.eye(m.dim, dtype=complex)))
+    c = np.linalg.lstsq(rows.T, pack(observable), rcond=1e-9)[0]
+    if isinstance(m, jm.Projectors):  # Π ± ε·1, by each share's effect on the estimate c·p/g·p
+        g = np.linalg.lstsq(rows.T, np.eye(m.dim).ravel(), rcond=1e-9)[0]
+        return np.maximum(p + tolerance * np.sign(c - np.outer(p @ c / (p @ g), g)), 0)
+    order = np.argsort(c.reshape(-1, m.dim), axis=1) + m.dim * np.arange(len(m.labels))[:, None]
+    below = np.cumsum(p[:, order], axis=-1)  # move ε from the lowest coefficients to the highest
+    below[..., :-1] = np.maximum(below[..., :-1] - tolerance, 0)
+    p[:, order] = np.diff(below, prepend=0)
+    return p
+
+
+def _plate(angle: np.ndarray, phase: complex) -> np.ndarray:
+    axis = np.stack([np.cos(angle), np.sin(angle)], -1)
+    along = axis[..., :, None] * axis[..., None, :]
+    return along + phase * (np.eye(2) - along)
+
+
+def _analysed(angles: np.ndarray) -> np.ndarray:
+    """The ket that passes a quarter-wave plate, a half-wave plate and then a polariser."""
+    return (_plate(angles[..., 1], -1) @ _plate(angles[..., 0], 1j))[..., 0, :].conj()
+
+
+def miscalibrated(rng: Generator, labels: str, trials: int) -> np.ndarray:
+    """Pure products, in turn with 3% of intensity jitter, 1° of error in each plate, and 2°."""
+    grid = np.radians(list(itertools.product((0, 45), (0, 45, 22.5, -22.5))))
+    nominal = {k: grid[np.abs(_analysed(grid).conj() @ v).argmax()] for k, v in LETTERS.items()}
+    angles, counts = np.array([[nominal[c] for c in label] for label in labels.split()]), []
+    for trial in range(trials):
+        jitter, degrees = [(0.03, 0), (0, 1), (0, 2)][trial % 3]
+        kets = _analysed(angles + np.radians(degrees) * rng.choice([-1, 1], (2, 2)))
+        rho = np.kron(random_state(rng, 2, 1), random_state(rng, 2, 1))
+        p = born(np.array([pure(*pair) for pair in kets]), rho)
+        p *= 1 + jitter * rng.normal(size=len(p))
+        counts.append(rng.poisson(10 ** rng.uniform(5, 6) * np.maximum(p, 0) / p.sum()))
+    return np.array(counts, float)
+
+
+def error_rates(rng: Generator, m: Model, shots: int, tolerance: float, trials: int) -> Iterator:
+    """False verdicts on products and boundary states, then intervals that miss the truth."""
+    product = reduce(np.kron, [pure([1, 0])] * 2)
+    for rho in (product, werner(1 / 3)):
+        p = pushed(m, np.tile(rho, (trials, 1, 1)), BELL, tolerance)
+        yield jm.verify_entanglement(m, sample(rng, m, p, shots), (2, 2), tolerance=tolerance)
+    kinds = [BELL, werner(0.9), product]
+    states = np.array(
+        [kinds[i % 4] if i % 4 < 3 else random_state(rng, 4, 1) for i in range(trials)]
+    )
+    for sign in (1, -1):
+        counts = sample(rng, m, pushed(m, states, sign * BELL, tolerance), shots)
+        found, truth = (
+            jm.bounds(m, counts, BELL, tolerance=tolerance),
+            born(BELL[None], states)[:, 0],
+        )
+        yield found, (truth < found.lower - 1e-12) | (truth > found.upper + 1e-12)
 
 
 def main() -> None:
     quick, rng = arguments(__doc__).quick, np.random.default_rng(0)
-    trials, keys = 20 if quick else 1000, map(jax.random.key, itertools.count())
-    pure = np.array([random_state(rng, 4, 1) for _ in range(trials)])
-    products = np.array([np.kron(random_state(rng, 2, 1), random_state(rng, 2, 1)) for _ in pure])
-    lowest = np.linalg.eigvalsh(pure.reshape(-1, 2, 2, 2, 2).swapaxes(1, 3).reshape(-1, 4, 4))[
-        :, :1, None
-    ]
-    boundary = (pure - lowest * np.eye(4)) / (1 - 4 * lowest)  # just enough noise to be separable
-    eight = random_povm(rng, 4, 8, 1)
-    measurements = {
-        "8 outcomes": jm.POVM(eight),
-        "8 lossy outcomes": jm.POVM(eight * np.linspace(0.3, 1, 8)[:, None, None]),
-        "9 Pauli settings": jm.Pauli([a + b for a in "XYZ" for b in "XYZ"]),
-    }
-    observables = np.array([BELL, eight[0]])  # outside, and inside, the span of the eight outcomes
-    header(
-        "measurement",
-        "shots per setting",
-        "false, product",
-        "false, boundary",
-        "pure found",
-        "least coverage",
-        "unconverged",
-    )
-    for name, m in list(measurements.items())[: 1 if quick else None]:
-        for shots in [1000] if quick else [10, 1000, 10**5, 10**6]:
-            counts = [
-                jm.random.counts(next(keys), m, states, shots)
-                for states in (products, boundary, pure)
-            ]
-            verdicts = [jm.verify_entanglement(m, c, (2, 2)) for c in counts]
-            result, truth = jm.bounds(m, counts[2], observables), born(observables, pure)
-            held = (result.lower <= truth) & (truth <= result.upper)
-            failures = sum(int((~r.converged).sum()) for r in (*verdicts, result))
-            rates = [percent(verdict.entangled) for verdict in verdicts]
-            row(name, shots, *rates, percent(held.mean(axis=0).min()), failures)
+    trials, nine, two = 20 if quick else 1000, jm.Pauli(all_settings(2)), jm.Pauli(["XX", "ZZ"])
+    sixteen, thirty_six = polarisers(SIXTEEN), polarisers(THIRTY_SIX)
 
-    m, werner = jm.Pauli(["XX", "ZZ"]), 0.95 * BELL + 0.05 * np.eye(4) / 4
-    counts = jm.random.counts(next(keys), m, np.tile(werner, (trials, 1, 1)), 2000)
-    lower = jm.fidelity_bounds(m, counts, [1, 0, 0, 1]).lower
-    print(
-        f"\nXX and ZZ, 2,000 shots each: median certified fidelity {np.median(lower):.3f}, "
-        f"above 0.9 in {percent(lower > 0.9)}"
-    )
+    header("0.95 Bell, of fidelity 0.9625", "shots", "median lower bound")
+    for name, m, shots in [
+        ("XX, ZZ", two, 2000),
+        ("16", sixteen, 20000),
+        ("36", thirty_six, 36000),
+    ]:
+        found = jm.bounds(m, repeated(rng, m, werner(0.95), shots, trials), BELL, tolerance=None)
+        row(name, shots, f"{np.median(found.lower):.4f}")
+
+    header("Werner weight, nine settings", "shots", "tolerance", "found")
+    for weight, shots, tolerance in [
+        (0.45, 1000, None),
+        (0.95, 20, None),
+        (0.45, 300, 0),
+        (0.345, 10**6, None),
+    ]:
+        counts = repeated(rng, nine, werner(weight), shots, trials)
+        verdict = jm.verify_entanglement(nine, counts, (2, 2), tolerance=tolerance)
+        row(str(weight), shots, tolerance, percent(verdict.entangled))
+
+    header("miscalibrated products", "entangled", "and not fragile", "at 0", "at 0.12")
+    for labels, m in [(SIXTEEN, sixteen), (THIRTY_SIX, thirty_six)]:
+        counts = miscalibrated(rng, labels, trials)
+        v, exact, wide = (
+            jm.verify_entanglement(m, counts, (2, 2), tolerance=t) for t in (None, 0.0, 0.12)
+        )
+        shares = v.entangled, v.entangled & ~v.fragile, exact.entangled, wide.entangled
+        row(f"{m.outcomes} projectors", *map(percent, shares))
+
+    titles = "false, product", "false, boundary", "missed, pushed up", "missed, pushed down"
+    header("measurement", "shots", "tolerance", *titles, "unconverged")
+    models = {"nine settings": nine, "XX, ZZ": two, "16 projectors": sixteen}
+    for (name, m), shots, tolerance in itertools.product(
+        models.items(), [1000] if quick else [10, 1000, 10**6], [0.0, 0.02]
+    ):
+        *verdicts, (up, high), (down, low) = error_rates(rng, m, shots, tolerance, trials)
+        failures = sum(int((~r.converged).sum()) for r in (*verdicts, up, down))
+        rates = [*(v.entangled for v in verdicts), high, low]
+        row(name, shots, str(tolerance), *map(percent, rates), failures)
 
 
 if __name__ == "__main__":

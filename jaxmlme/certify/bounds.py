@@ -1,13 +1,13 @@
 """The least and the largest mean of an observable that the data allow."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..base.batching import run, worker_count
 from ..base.checks import as_numbers, is_traced
@@ -21,6 +21,8 @@ from ..measurements.grouping import Outcomes
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
 from ..text.claims import bounds_text
+from .betting import FULL_STAKE, betting_bytes
+from .case import Case, as_terms, open_case
 from .evidence import (
     Evidence,
     Question,
@@ -32,7 +34,7 @@ from .evidence import (
     status_of,
     work_bytes,
 )
-from .linear import linear_upper_bounds
+from .means import Risks, fit_for_means, upper_lines
 
 Matrices = Complex[Array, "k d d"]
 
@@ -56,9 +58,20 @@ class Bounds:
     status: Int[Array, " *batch"]
     misfit: Bool[Array, " *batch"]
     confidence: float | None = field(metadata={"static": True})
+    tolerance: Float[Array, " *batch"] | None = None  # that was used; None for the ML set
+    tolerance_stated: bool = field(default=False, metadata={"static": True})  # else inferred
+    simultaneous: bool = field(default=False, metadata={"static": True})
+    by_setting: Bool[Array, " *batch"] | None = None  # else the tolerance is for each operator
 
     def __repr__(self) -> str:
         return bounds_text(self)
+
+
+class _Task(NamedTuple):
+    question: Question
+    stated: bool
+    simultaneous: bool
+    observables: int  # over all cores
 
 
 def bounds(
@@ -67,26 +80,38 @@ def bounds(
     observables: Complex[ArrayLike, "k d d"],
     *,
     confidence: float | None = 0.95,
+    tolerance: float | None = None,
+    simultaneous: bool = False,
+    key: PRNGKeyArray | None = None,
     solver: str = "jax",
 ) -> Bounds:
     """Bound tr(ρO) for each observable, assuming nothing about what was not measured.
 
-    The level holds for each interval on its own, for observables chosen before looking at the
-    counts. `confidence=None` gives the extremes over the ML set, which are differentiable. One
-    matrix in place of a stack gives bounds without the last axis.
+    One matrix in place of a stack gives bounds without the last axis.
+
+    Args:
+        observables: Chosen before looking at the counts.
+        confidence: The level, for both ends of an interval together. None gives the extremes
+            over the ML set, which are differentiable.
+        tolerance: How wrong the operators may be, such as 0.02. None uses 0 if the counts fit,
+            and else the least tolerance that explains them.
+        simultaneous: Make the level hold for all the intervals together.
+        key: For the random split of the counts. The default is a fixed key.
     """
     counts = as_counts(measurement, counts)
     question = as_question(measurement, confidence, solver)
+    terms = as_terms(confidence, tolerance, key)
     given: Any = as_observables(observables, measurement.dim, "observables")
     stack, shape = given.reshape(-1, *given.shape[-2:]), counts.shape[:-1]
+    task = _Task(question, tolerance is not None, bool(simultaneous), len(stack))
     sizes = {
-        "work_bytes": work_bytes(measurement),
+        "work_bytes": work_bytes(measurement) + betting_bytes(measurement, confidence),
         "result_bytes": len(stack) * (32 * measurement.dim**2 + 16 * measurement.outcomes + 16),
     }
-    spread = not shape and solver == "jax" and not is_traced(measurement, counts, stack)
+    spread = not shape and solver == "jax" and not is_traced(measurement, counts, stack, terms)
     if spread and len(stack) >= 8 * worker_count() > 8:
-        return checked(_over_cores(question, measurement, counts, stack, sizes))
-    result = run(_for_counts, question, (measurement, given), counts, shape, **sizes)  # type: ignore
+        return checked(_over_cores(task, (measurement, terms, counts), stack, sizes))
+    result = run(_for_counts, task, (measurement, terms, given), counts, shape, **sizes)  # type: ignore
     return checked(result)
 
 
@@ -96,6 +121,9 @@ def fidelity_bounds(
     target: Complex[ArrayLike, " d"],
     *,
     confidence: float | None = 0.95,
+    tolerance: float | None = None,
+    simultaneous: bool = False,
+    key: PRNGKeyArray | None = None,
     solver: str = "jax",
 ) -> Bounds:
     """`bounds` on the fidelity to one pure state, given as a ket of any norm."""
@@ -103,41 +131,52 @@ def fidelity_bounds(
     if ket.shape not in ((measurement.dim,), (measurement.dim, 1)):
         raise ValueError(f"`target` has shape {ket.shape}. Pass a ket of length {measurement.dim}.")
     projector = as_density(ket, "target")
-    return bounds(measurement, counts, projector, confidence=confidence, solver=solver)
+    return bounds(
+        measurement,
+        counts,
+        projector,
+        confidence=confidence,
+        tolerance=tolerance,
+        simultaneous=simultaneous,
+        key=key,
+        solver=solver,
+    )
 
 
-def _over_cores(
-    question: Question, measurement: Measurement, counts: Any, stack: Any, sizes: dict[str, Any]
-) -> Bounds:
+def _over_cores(task: _Task, shared: tuple, stack: Any, sizes: dict[str, Any]) -> Bounds:
     """One data set and many observables: give each core a share of the observables."""
     groups = worker_count()
     shares = np.resize(stack, (groups, -(-len(stack) // groups), *stack.shape[1:]))
-    parts = run(_for_observables, question, (measurement, counts), shares, (groups,), **sizes)
+    parts = run(_for_observables, task, shared, shares, (groups,), **sizes)
     return _join(parts, len(stack))
 
 
 @jax.jit(static_argnums=1)
 def _join(parts: Bounds, count: int) -> Bounds:
     whole = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], parts)
-    status = parts.status.max()
-    return replace(whole, converged=status == 0, status=status, misfit=parts.misfit[0])
+    status, first = parts.status.max(), jax.tree.map(lambda a: a[0], parts)
+    shared = {name: getattr(first, name) for name in ("misfit", "tolerance", "by_setting")}
+    return replace(whole, converged=status == 0, status=status, **shared)
 
 
-def _for_observables(question: Question, shared: tuple, observables: Matrices) -> Bounds:
-    return _for_counts(question, (shared[0], observables), shared[1])
+def _for_observables(task: _Task, shared: tuple, observables: Matrices) -> Bounds:
+    return _for_counts(task, (*shared[:2], observables), shared[2])
 
 
-def _for_counts(question: Question, shared: tuple, counts: Outcomes) -> Bounds:
-    measurement, given = shared
-    evidence = gather(measurement, counts, question)
-    observables, status = screen_observables(given.reshape(-1, *given.shape[-2:]), evidence.status)
-    signed = jnp.concatenate([-observables, observables])
+def _for_counts(task: _Task, shared: tuple, counts: Outcomes) -> Bounds:
+    (measurement, terms, given), question = shared, task.question
+    basis: Evidence | Case
     if question.confidence is None:
-        found, certificates = over_ml_set(evidence, signed, question.solver)
+        basis = gather(measurement, counts, question)
+    else:
+        basis = open_case(measurement, counts, question, terms, fit_for_means(measurement))
+    observables, status = screen_observables(given.reshape(-1, *given.shape[-2:]), basis.status)
+    signed = jnp.concatenate([-observables, observables])
+    if isinstance(basis, Evidence):
+        found, certificates = over_ml_set(basis, signed, question.solver)
         upper, states, status = found.bound, found.state, status_of(status, found, signed)
     else:
-        risk, states, certificates = 1 - question.confidence, None, None
-        upper, solved = at_confidence(evidence, signed, risk / 2, risk, question.solver)
+        states, certificates, (upper, solved) = None, None, _at_confidence(task, basis, signed)
         status = first_failure((status != 0, status), (~solved.all(), Status.SDP_FAILED))
     upper = jnp.where(is_bad_input(status), jnp.inf, upper)
 
@@ -155,9 +194,25 @@ def _for_counts(question: Question, shared: tuple, counts: Outcomes) -> Bounds:
         high_x,
         converged=status == 0,
         status=status,
-        misfit=evidence.misfit,
+        misfit=basis.misfit,
         confidence=question.confidence,
+        tolerance=basis.tolerance if isinstance(basis, Case) else None,
+        tolerance_stated=task.stated,
+        simultaneous=task.simultaneous,
+        by_setting=basis.apparatus.by_setting if isinstance(basis, Case) else None,
     )
+
+
+def _at_confidence(task: _Task, case: Case, observables: Matrices) -> tuple[Array, Array]:
+    """Upper bounds, and whether each was solved."""
+    observables = without_derivative(observables, "Pass confidence=None to differentiate bounds.")
+    risk = task.question.risk / (task.observables if task.simultaneous else 1)
+    means = upper_lines(
+        case, observables, Risks(risk / 2, risk), FULL_STAKE, task.question.solver, cautious=False
+    )
+    # Under a misfit the two ends could cross. Widening to an ML state keeps the level.
+    upper = jnp.maximum(means.lines.at(case.tolerance).min(1), inner(observables, case.rho))
+    return jnp.fmin(upper, jax.vmap(eigh)(observables)[0][:, -1]), means.solved
 
 
 def over_ml_set(
@@ -188,30 +243,3 @@ def _turn_of_face(states: StateSet, rho: Array) -> Array:
     values, vectors = eigh(still)
     inverse = compose((values > 1e-12) / jnp.maximum(values, 1e-12), vectors)
     return compose(1.0 * ~states.face, states.basis) @ (rho - still) @ inverse
-
-
-def at_confidence(
-    evidence: Evidence, observables: Matrices, each_risk: float, joint_risk: float, solver: str
-) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
-    """Upper bounds, and whether each was solved.
-
-    Those in the measured span may each fail with `each_risk`. The others use the region, and fail
-    together with `joint_risk`.
-    """
-    observables = without_derivative(observables, "Pass confidence=None to differentiate bounds.")
-    linear = linear_upper_bounds(evidence.problem, evidence.counts, observables, each_risk)
-    spectra = jax.vmap(eigh)(observables)[0]
-    # Under a misfit the direct bound alone would overstate, so it is widened to the region's.
-    direct = linear.applies & ~evidence.misfit
-
-    def through_region(_: tuple) -> tuple[Array, Array, Array]:
-        found = maximise(evidence.region(joint_risk), observables, solver)
-        wider = jnp.where(linear.applies, jnp.maximum(linear.upper, found.bound), found.bound)
-        upper = jnp.where(direct, linear.upper, wider)
-        return upper, direct | found.solved, jnp.array(True)
-
-    # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member needs it.
-    upper, solved, _ = lax.while_loop(
-        lambda c: ~c[2], through_region, (linear.upper, direct, direct.all())
-    )
-    return jnp.clip(upper, spectra[:, 0], spectra[:, -1]), solved

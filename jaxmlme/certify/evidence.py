@@ -1,4 +1,4 @@
-"""The set of states that the data allow: the ML set, or a confidence region."""
+"""What every claim starts from: checked arguments, and for claims over the ML set, that set."""
 
 import numbers
 from functools import partial
@@ -11,19 +11,19 @@ from jaxtyping import Array, Bool, Int
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
 from ..base.linalg import Matrix, Scalar, dagger, hermitian_part
 from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
-from ..base.transforms import opaque, select, without_derivative
+from ..base.transforms import opaque, select
 from ..estimators.derivatives.on_path import with_derivative
 from ..estimators.gibbs.exact import Answer, solve_exactly
 from ..estimators.gibbs.thin import without_thin_directions
 from ..likelihood.cost import is_tiny, span_bytes
 from ..likelihood.dual import Face
-from ..likelihood.misfit import deviance_of, free_frequencies, is_misfit, p_value_of
-from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
+from ..likelihood.misfit import goodness_of, is_misfit
+from ..likelihood.problem import Problem, make_problem, screen
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.ml_set import MLSet, ml_set
 from ..sdp.program import Certified
-from ..sdp.sets import StateSet, likelihood_region, program_bytes, require_solver
+from ..sdp.sets import program_bytes, require_solver
 
 _MOST_CHARGE = 1e-3  # a bound that pays more for the error of the fit holds, but is flagged
 
@@ -35,13 +35,17 @@ class Question(NamedTuple):
     solver: str
     validated: bool
 
+    @property
+    def risk(self) -> float:
+        assert self.confidence is not None
+        return 1 - self.confidence
+
 
 class Evidence(NamedTuple):
     problem: Problem
     counts: Outcomes
     rho: Matrix  # the MLME state, with its derivative
     answer: Answer
-    deviance: Scalar
     misfit: Bool[Array, ""]
     status: Int[Array, ""]
 
@@ -63,48 +67,21 @@ class Evidence(NamedTuple):
     def ml_set(self) -> MLSet:
         return self.ml_sets()[1]
 
-    def region(self, risk: float) -> StateSet:
-        """A set that misses the true state with probability at most `risk`."""
-        free = jnp.maximum(free_frequencies(self.problem.measurement, self.counts), 1.0)
-        threshold, least = kl_threshold(free, risk), self.deviance / 2
-        # Under a wrong model the region shrinks to nothing, and would prove anything. Instead,
-        # scale the threshold by the excess scatter, and measure it from the best fit.
-        widened = least + threshold * jnp.maximum(1.0, 2 * least / free)
-        threshold = jnp.where(self.misfit | (least > 0.9 * threshold), widened, threshold)
-        return likelihood_region(self.problem, threshold / self.counts.sum())
-
-
-def kl_threshold(free: Scalar, risk: float) -> Scalar:
-    """The τ > k at which Agrawal's bound P(T ≥ τ) ≤ (eτ/k)^k e^(−τ) equals `risk`."""
-    # x = τ/k solves x − 1 − log x = c. Newton's method falls to it from above, so it stays valid.
-    c = -jnp.log(risk) / free
-    x = 1 + c + jnp.sqrt(2 * c)
-    for _ in range(4):
-        x -= (x - 1 - jnp.log(x) - c) / (1 - 1 / x)
-    return free * x
-
 
 def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Evidence:
-    if question.confidence is not None:
-        message = "Only bounds over the ML set have derivatives. Pass confidence=None."
-        measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, status = screen(measurement, counts, validated=question.validated)
-    if question.confidence is not None:
-        probabilities = looks_like_probabilities(counts)
-        status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
     problem = make_problem(measurement, counts)
 
     @partial(opaque, in_turn=not is_tiny(measurement))
     def fit(problem: Problem, counts: Outcomes, skip: Bool[Array, ""]) -> tuple[Answer, Scalar]:
         answer = solve_exactly(problem, skip)
-        return answer, p_value_of(problem, counts, answer.rho)
+        return answer, goodness_of(problem, counts, answer.rho).p_value
 
     answer, p_value = fit(problem, counts, status != 0)
     rho, _ = with_derivative(None, measurement, counts, answer.rho, answer.point)
-    deviance = lax.stop_gradient(deviance_of(measurement, counts, measurement._forward(rho)))
     misfit = is_misfit(p_value) & (status == 0)
     status = first_failure((status != 0, status), (True, answer.status))
-    return Evidence(problem, counts, rho, answer, deviance, misfit, status)
+    return Evidence(problem, counts, rho, answer, misfit, status)
 
 
 def status_of(status: Int[Array, ""], found: Certified, observables: Array) -> Int[Array, ""]:

@@ -20,6 +20,7 @@ from ..measurements.grouping import Outcomes
 
 class LinearBound(NamedTuple):
     upper: Float[Array, " k"]
+    coefficients: Float[Array, "k m"]
     applies: Bool[Array, " k"]  # decided by the operators and the shots alone
 
 
@@ -48,7 +49,7 @@ def linear_upper_bounds(
         floors = jnp.stack([shots @ low / total, shots @ high / total - width])
         chernoff = floors + width * _kl_inverse((mean - floors) / width, -jnp.log(risk) / total)
         applies = ~problem.lossy & (leftover <= 1e-8 * jnp.sqrt(inner(observable, observable)))
-        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, applies)
+        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, c, applies)
 
     return jax.vmap(one)(observables)
 

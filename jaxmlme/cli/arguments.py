@@ -41,10 +41,14 @@ def parser() -> argparse.ArgumentParser:
         "--force", action="store_true", help="let an output replace any file but an input"
     )
     estimate.add_argument("--confidence", type=_confidence, default=0.95, help="for the page")
+    _tolerance_flag(estimate)
 
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
     _repeatable(bounds, "--pauli", "STRING", "such as XX, with the first qubit leftmost")
     _repeatable(bounds, "--observable", "FILE", _MATRIX)
+    bounds.add_argument(
+        "--simultaneous", action="store_true", help="one level for all the intervals together"
+    )
 
     verify = _claim(commands, "verify", "certify entanglement; by default, search for a witness")
     _repeatable(verify, "--witness", "FILE", _MATRIX)
@@ -65,8 +69,21 @@ def _claim(commands: argparse._SubParsersAction, name: str, job: str) -> argpars
     command.add_argument(
         "--confidence", type=_confidence, default=0.95, help="default 0.95; none for the ML set"
     )
+    _tolerance_flag(command)
     command.add_argument("--solver", choices=("jax", "clarabel"), default="jax")
     return command
+
+
+def _tolerance_flag(command: argparse.ArgumentParser) -> None:
+    meaning = "how wrong the apparatus may be, such as 0.02 or 2%%; by default, from the misfit"
+    command.add_argument("--tolerance", type=_tolerance, help=meaning)
+
+
+def _tolerance(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) <= 1:
+            return share
+    raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to 1. Write, say, 0.02 or 2%.")
 
 
 def _repeatable(command: argparse.ArgumentParser, flag: str, metavar: str, meaning: str) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from argparse import Namespace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from ..base.subsystems import all_cuts, as_dims
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
 from ..readers.data import Data
-from ..text.claims import headline, level_phrase
+from ..text import claims as words
+from ..text.claims import down, level_phrase, up
 from ..text.tables import status_rows
 from . import observables
 from .answer import Answer, record_of
@@ -30,16 +30,17 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
         data.counts,
         np.array(operators),
         confidence=args.confidence,
+        tolerance=args.tolerance,
+        simultaneous=args.simultaneous,
         solver=args.solver,
     )
     lines = [
-        f"The {name} is between {_down(low)} and {_up(high)} {level_phrase(args.confidence)}."
+        f"The {name} is between {down(low)} and {up(high)} {level_phrase(args.confidence)}."
         for name, low, high in zip(names, result.lower, result.upper)
     ]
-    lines += ["The level holds for each statement on its own."] * bool(
-        len(names) > 1 and args.confidence
-    )
-    record = record_of(result, "lower", "upper", "confidence") | {"observables": names}
+    lines += [words.scope_sentence(result), words.tolerance_sentence(result)]
+    fields = ("lower", "upper", "confidence", "tolerance", "tolerance_stated", "simultaneous")
+    record = record_of(result, *fields, "by_setting") | {"observables": names}
     return _answer(source, data, result, lines, record)
 
 
@@ -59,18 +60,24 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
         confidence=args.confidence,
         cut=args.cut,
         witnesses=np.array(given) if given else None,
+        tolerance=args.tolerance,
         solver=args.solver,
     )
+    sentence = words.paper_sentence(verdict)
     lines = [
-        headline(verdict),
-        f"The witness has a mean of at most {_up(verdict.value)}.",
+        words.headline(verdict),
+        f"For a paper: {sentence}" * bool(sentence),
+        words.caution_sentence(verdict),
+        f"The witness has a mean of at most {up(verdict.value)}{words.allowance_phrase(verdict)}.",
     ]
     if verdict.negativity > 0:
-        lines.append(f"The negativity is at least {_down(verdict.negativity)}.")
+        lines.append(f"The negativity is at least {down(verdict.negativity)}.")
     if not verdict.entangled:
         lines.append("That is no proof of separability: more counts or settings may certify it.")
     fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
-    record = record_of(verdict, *fields, "claim") | {"dims": dims}
+    apparatus = ("break_even", "least_tolerance", "fragile", "tolerance", "tolerance_stated")
+    record = record_of(verdict, *fields, "claim", *apparatus, "by_setting")
+    record |= {"dims": dims, "sentence": sentence or None}
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
     return _answer(source, data, verdict, lines, record)
 
@@ -97,14 +104,5 @@ def _answer(
         for name, text in status_rows(result, "")
         if text
     ]
-    text = "\n  ".join([source, *lines, *notes, f"Read as: {'; '.join(data.notes)}."])
+    text = "\n  ".join([source, *filter(None, lines), *notes, f"Read as: {'; '.join(data.notes)}."])
     return Answer(text, record | {"conventions": data.notes}, int(not result.converged))
-
-
-# Bounds are rounded outwards, so that the printed statement is still true.
-def _down(value: Any) -> str:
-    return f"{float(Context(5, ROUND_FLOOR).create_decimal(float(value))) + 0:g}"
-
-
-def _up(value: Any) -> str:
-    return f"{float(Context(5, ROUND_CEILING).create_decimal(float(value))) + 0:g}"

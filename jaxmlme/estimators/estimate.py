@@ -17,7 +17,7 @@ from ..base.status import ENTROPY_TOLERANCE, Status, first_failure, raise_on_bad
 from ..base.transforms import opaque, without_derivative
 from ..kernels import entropy_of
 from ..likelihood.certificates import Certificate, certify, log_likelihood_of
-from ..likelihood.misfit import deviance_of, is_misfit, p_value_of
+from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
 from ..likelihood.problem import Problem, as_counts, make_problem, screen
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
@@ -87,7 +87,8 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes)
         problem: Problem, counts: Outcomes, skip: Bool[Array, ""], key: PRNGKeyArray
     ) -> tuple[Solution, Certificate, Scalar]:
         solution = method._solve(problem, skip, key)
-        return solution, _certify(problem, solution), p_value_of(problem, counts, solution.rho)
+        p_value = goodness_of(problem, counts, solution.rho).p_value
+        return solution, _certify(problem, solution), p_value
 
     solution, certificate, p_value = solve(make_problem(measurement, counts), counts, bad, key)
     if method._matrix_free:

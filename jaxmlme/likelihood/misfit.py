@@ -21,6 +21,7 @@ from .cost import is_quick, is_tall
 from .problem import Problem
 
 MISFIT = 1e-3  # the p-value below which the counts are said not to fit
+_SIGMAS = 3.09  # the same for a normal tail, which is lighter than the true one
 _MATCHED = 1e-6  # a deviance that is zero but for rounding
 _SPARSE = 10.0  # expected counts, up to which a cell's moments are summed
 _TERMS = np.arange(32.0)  # the counts in those sums; the rest have a probability below 1e-7
@@ -29,6 +30,11 @@ _NEGLIGIBLE = 1e-3  # expected counts
 # A fit on the boundary can leave less than one degree of freedom, and cells of one count have
 # almost no variance. Neither is known well enough to accuse the model.
 _LEAST_MEAN, _LEAST_DISPERSION = 1.0, 0.5
+
+
+class Goodness(NamedTuple):
+    p_value: Scalar  # the chance of a deviance this large, if the ML state were the truth
+    allowed: Scalar  # a deviance just inside the test's limit
 
 
 class _Moments(NamedTuple):
@@ -54,20 +60,20 @@ def free_frequencies(measurement: Measurement, counts: Outcomes) -> Scalar:
     return (grouping.totals(counts) > 0) @ (np.bincount(grouping.index) - 1.0)
 
 
-def p_value_of(problem: Problem, counts: Outcomes, rho: Matrix) -> Scalar:
-    """The chance of a deviance this large, if the ML state `rho` were the truth."""
+def goodness_of(problem: Problem, counts: Outcomes, rho: Matrix) -> Goodness:
     measurement = problem.measurement
     deviance = deviance_of(measurement, counts, measurement._forward(rho))
     if measurement._continuous:
-        return deviance
-    return unless(deviance < _MATCHED, jnp.float64(1.0), _tail, problem, counts, rho, deviance)
+        return Goodness(deviance, deviance)
+    perfect = Goodness(jnp.float64(1.0), jnp.float64(_LEAST_MEAN))
+    return unless(deviance < _MATCHED, perfect, _tail, problem, counts, rho, deviance)
 
 
 def is_misfit(p_value: Scalar) -> Bool[Array, ""]:
     return p_value < MISFIT
 
 
-def _tail(problem: Problem, counts: Outcomes, rho: Matrix, deviance: Scalar) -> Scalar:
+def _tail(problem: Problem, counts: Outcomes, rho: Matrix, deviance: Scalar) -> Goodness:
     measurement, grouping = problem.measurement, problem.measurement._grouping
     sigma = rho / inner(rho, problem.total)
     p = problem.weights * jnp.maximum(measurement._forward(sigma), 0.0)
@@ -80,7 +86,8 @@ def _tail(problem: Problem, counts: Outcomes, rho: Matrix, deviance: Scalar) -> 
     mean = jnp.maximum(jnp.sum(left * moments.mean), _LEAST_MEAN)
     dispersion = jnp.maximum(jnp.sum(left * moments.variance) / mean, _LEAST_DISPERSION)
     dispersion = jnp.where(mean > _LEAST_MEAN, dispersion, jnp.maximum(dispersion, 2.0))
-    return gammaincc(mean / dispersion, deviance / dispersion)
+    allowed = mean + _SIGMAS * jnp.sqrt(mean * dispersion)
+    return Goodness(gammaincc(mean / dispersion, deviance / dispersion), allowed)
 
 
 def _cell_moments(

@@ -1,14 +1,24 @@
 """Bounds and verdicts in words."""
 
-from typing import TYPE_CHECKING
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .tables import batch_rows, is_printable, status_rows, table
+from .tables import Rows, batch_rows, is_printable, status_rows, table
 
 if TYPE_CHECKING:
     from ..certify.bounds import Bounds
     from ..certify.entanglement import Verdict
+
+
+# Bounds are rounded outwards, so that the printed statement is still true.
+def down(value: Any, digits: int = 5) -> str:
+    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(f'{float(value):.14g}')) + 0:g}"
+
+
+def up(value: Any, digits: int = 5) -> str:
+    return f"{float(Context(digits, ROUND_CEILING).create_decimal(f'{float(value):.14g}')) + 0:g}"
 
 
 def level_phrase(confidence: float | None) -> str:
@@ -17,15 +27,49 @@ def level_phrase(confidence: float | None) -> str:
     return f"at {100 * confidence:.10g}% confidence"
 
 
+def _condition(result: "Bounds | Verdict", tolerance: Any, digits: int) -> str:
+    percent = down(100 * tolerance, digits)
+    if np.all(result.by_setting):
+        return f"each setting's probabilities are right to within {percent}%"
+    return f"each projector is right to within {percent}%"
+
+
+def tolerance_sentence(result: "Bounds") -> str:
+    """What the level assumes of the apparatus."""
+    if result.tolerance is None:
+        return ""
+    if not result.tolerance:
+        source = "as stated" if result.tolerance_stated else "as the counts fit"
+        return f"Tolerance 0, {source}: the operators are taken as exact."
+    condition = _condition(result, result.tolerance, 3)
+    if result.tolerance_stated:
+        return f"Tolerance as stated: this holds as long as {condition}."
+    return (
+        f"Tolerance inferred from the misfit: this holds as long as {condition}. That is a floor, "
+        "and the true error is often ten times larger, so state a tolerance of your own."
+    )
+
+
+def scope_sentence(result: "Bounds") -> str:
+    if result.confidence is None or np.size(result.lower) == np.size(result.status):
+        return ""
+    scope = "all statements together" if result.simultaneous else "each statement on its own"
+    return f"The level holds for {scope}."
+
+
 def bounds_text(result: "Bounds") -> str:
     title = f"Bounds {level_phrase(result.confidence)}"
     if not is_printable(result):
         return f"{title}: {result.lower!r}, {result.upper!r}"
+    notes = [("level", scope_sentence(result))] * bool(scope_sentence(result))
     if result.status.ndim:
-        return table(f"{title}, batch {result.status.shape}", batch_rows(result))
+        source = "as stated" if result.tolerance_stated else "inferred from each fit, so a floor"
+        notes += _range_rows("tolerance", result.tolerance, f", {source}")
+        return table(f"{title}, batch {result.status.shape}", notes + batch_rows(result))
     ends = zip(np.ravel(result.lower), np.ravel(result.upper))
-    rows = [(f"observable {i}", f"{low:.6g} to {high:.6g}") for i, (low, high) in enumerate(ends)]
-    return table(title, rows + status_rows(result))
+    rows = [(f"observable {i}", f"{down(a, 6)} to {up(b, 6)}") for i, (a, b) in enumerate(ends)]
+    notes += [("apparatus", tolerance_sentence(result))] * (result.tolerance is not None)
+    return table(title, rows + notes + status_rows(result))
 
 
 def headline(verdict: "Verdict") -> str:
@@ -33,18 +77,57 @@ def headline(verdict: "Verdict") -> str:
     return f"{outcome} {verdict.claim} {level_phrase(verdict.confidence)}."
 
 
+def paper_sentence(verdict: "Verdict") -> str:
+    """The claim with all that it assumes, if there is one."""
+    if verdict.break_even is None or not verdict.entangled:
+        return ""
+    claim = f"{verdict.claim[0].upper()}{verdict.claim[1:]} {level_phrase(verdict.confidence)}"
+    return f"{claim}, as long as {_condition(verdict, verdict.break_even, 2)}."
+
+
+def caution_sentence(verdict: "Verdict") -> str:
+    """Why the apparatus puts the verdict in doubt, if it does."""
+    if verdict.break_even is None or verdict.least_tolerance is None or not verdict.break_even:
+        return ""
+    even, least = (down(100 * a, 2) for a in (verdict.break_even, verdict.least_tolerance))
+    floor = f", and the misfit shows at least {least}%" * bool(verdict.least_tolerance)
+    if not verdict.entangled:
+        return f"An apparatus error of {even}% would explain the signs of entanglement{floor}."
+    if verdict.fragile:
+        return f"Fragile: an apparatus error of {even}% would undo this{floor}."
+    return f"The misfit shows an apparatus error of at least {least}%." * bool(floor)
+
+
 def verdict_text(verdict: "Verdict") -> str:
     if not is_printable(verdict):
         return f"Verdict(entangled={verdict.entangled!r})"
     if verdict.status.ndim:
-        level = level_phrase(verdict.confidence)
-        share = f"{np.sum(verdict.entangled)} of {verdict.status.size}"
-        return table(f"{share} certified {verdict.claim} {level}", batch_rows(verdict))
-    rows = [("witness", f"at most {float(verdict.value):.6g}")]
-    rows += [("negativity", f"at least {float(verdict.negativity):.6g}")] * bool(verdict.negativity)
+        level, found = level_phrase(verdict.confidence), np.asarray(verdict.entangled)
+        title = f"{found.sum()} of {found.size} certified {verdict.claim} {level}"
+        if verdict.break_even is None:
+            return table(title, batch_rows(verdict))
+        fragile = f", {np.sum(found & verdict.fragile)} fragile"
+        rows = _range_rows("break-even", np.asarray(verdict.break_even)[found], fragile)
+        return table(title, rows + batch_rows(verdict))
+    rows = [("for a paper", paper_sentence(verdict)), ("apparatus", caution_sentence(verdict))]
+    rows += [("witness", f"at most {up(verdict.value, 6)}{allowance_phrase(verdict)}")]
+    rows += [("negativity", f"at least {down(verdict.negativity, 6)}")] * bool(verdict.negativity)
     if len(verdict.cuts) == len(verdict.cut_values) > 1:
         rows += [
-            (f"cut {list(c)}", f"at most {v:.6g}")
+            (f"cut {list(c)}", f"at most {up(v, 6)}")
             for c, v in zip(verdict.cuts, verdict.cut_values.tolist())
         ]
-    return table(headline(verdict), rows + status_rows(verdict))
+    return table(headline(verdict), [row for row in rows if row[1]] + status_rows(verdict))
+
+
+def allowance_phrase(verdict: "Verdict") -> str:
+    if not verdict.tolerance:
+        return ""
+    source = "stated" if verdict.tolerance_stated else "least"
+    return f", at the {source} tolerance of {down(100 * verdict.tolerance, 3)}%"
+
+
+def _range_rows(name: str, shares: Any, remark: str) -> Rows:
+    if shares is None or not np.size(shares):
+        return []
+    return [(name, f"{down(100 * np.min(shares), 2)}% to {up(100 * np.max(shares), 2)}%{remark}")]

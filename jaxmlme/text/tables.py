@@ -12,9 +12,10 @@ from ..base.status import Status
 Rows = list[tuple[str, str]]
 
 MISFIT_WARNING = (
-    "No state explains these counts, so no confidence level holds. Likely causes: a source that "
-    "drifted between settings, wave plates or pulses that are off, unequal detectors, background "
-    "or readout errors that are not in the model, and counts that were rescaled."
+    "No state explains these counts, so a confidence level holds only with a tolerance that covers "
+    "the fault. Likely causes: a source that drifted between settings, wave plates or pulses that "
+    "are off, unequal detectors, background or readout errors that are not in the model, and "
+    "counts that were rescaled."
 )
 
 

@@ -1,0 +1,209 @@
+"""The state of a cone whose shares are nearest to q, roughly, with the dual that bounds the rest.
+
+    minimise  −Σ q_j log tr(σΠ_j) − tilt·tr σ(O − mean)   over σ in the cone, with tr σG = 1.
+
+σ is a sum of parts, and the cone asks that each be positive, and stay so under a partial
+transpose. At the optimum y = q/p has Σ y_j Π_j + Q^Γ + tilt·(O − mean) ⪯ G, with Q ⪰ 0. It is a
+primal-dual interior-point method, which stops once the gap is a small part of one nat.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import rel_entr
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..base.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
+from ..base.linalg import Scalar, dagger, hermitian_part, inner, pack, product, unpack
+from ..base.transforms import select
+from ..likelihood.problem import Problem
+from ..measurements.grouping import Outcomes
+
+Packed = Float[Array, " d*d"]
+Blocks = Complex[Array, "parts blocks d d"]
+Cone = Int[
+    Array | np.ndarray, "parts blocks d*d"
+]  # for each block, the order of its part's entries
+
+_MAX_STEPS = 60
+_CENTRING = 0.05  # the most that the gap falls in one step
+_TO_BOUNDARY = 0.95
+_LEAST_GAP = 1e-12  # below this the Newton matrix is lost to rounding
+_TILT_CHANGE, _MOST_TILT = 3.0, 1e2  # past that, the data do not limit the mean
+_TILT_SETTLED = 0.1  # a bet that is this much too large or small loses half a per cent
+_TILT_STEPS = 30  # a tilt that still moves after these is circling its value
+
+
+class Model(NamedTuple):
+    """Every outcome, seen or not, so that nothing depends on the counts but their totals."""
+
+    rows: Float[Array, "m d*d"]  # the packed Π_j
+    total: Packed  # G
+    white: Outcomes  # the shares of the maximally mixed state
+
+
+class Aim(NamedTuple):
+    """Push the mean of an observable up, until KL(q ‖ p) reaches `radius`."""
+
+    observable: Packed  # of norm 1
+    radius: Scalar
+
+
+class Nearest(NamedTuple):
+    parts: Float[Array, "parts d*d"]
+    y: Outcomes
+    duals: Blocks  # Q is the last block of each part
+    tilt: Scalar
+    length: Scalar  # of the last step
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def model_of(problem: Problem) -> Model:
+    identity = jnp.eye(problem.dim, dtype=complex)
+    rows = problem.measurement._packed(identity) * problem.weights[:, None]
+    traces = problem.weights * problem.measurement._traces()
+    return Model(rows, pack(problem.total), traces / traces.sum())
+
+
+def all_states(dim: int) -> np.ndarray:
+    return np.arange(dim * dim)[None, None]
+
+
+def is_wide(outcomes: int, dim: int) -> bool:
+    """Whether Newton's system over all states is smaller in the outcomes than in the entries."""
+    return dim > 4 and 2 * outcomes <= dim**2
+
+
+def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None = None) -> Nearest:
+    parts, blocks, size = cone.shape
+    dim = round(size**0.5)
+    order, identity = parts * blocks * dim, np.eye(dim).ravel()
+    least_mu, possible = jnp.maximum(gap, _LEAST_GAP) / order, model.white > 0
+    wide = parts * blocks == 1 and is_wide(len(q), dim)
+
+    def step(now: Nearest) -> Nearest:
+        states, sigma = _blocks_of(cone, now.parts), now.parts.sum(0)
+        p = jnp.where(possible, model.rows @ sigma, 1.0)
+        mu = inner(states, now.duals).sum() / order
+        pull, tilt, settled = jnp.zeros(size), now.tilt, jnp.array(True)
+        if aim is not None:
+            # The barrier adds up to the gap to the divergence, and a short step shows little.
+            divergence = jnp.maximum(rel_entr(q, p).sum(), 1e-300)
+            change = jnp.sqrt(
+                jnp.clip(divergence, aim.radius, aim.radius + mu * order) / divergence
+            )
+            change = jnp.clip(change, 1 / _TILT_CHANGE, _TILT_CHANGE) ** now.length
+            tilt = jnp.minimum(tilt * change, _MOST_TILT)
+            settled = (jnp.abs(tilt / now.tilt - 1) < _TILT_SETTLED) | (now.steps > _TILT_STEPS)
+            pull += tilt * (aim.observable - aim.observable @ sigma / (identity @ sigma) * identity)
+
+        # The barrier is tr σ − log det σ, whose first term bounds what no detector sees.
+        centring = jnp.maximum(_CENTRING, (1 - now.length) ** 2)
+        target = jnp.maximum(mu * centring, least_mu)
+        wanted = jnp.where(possible, q + target * model.white, 1.0)
+        pull -= target * identity
+
+        roots = cholesky_inverse(jnp.stack([states, now.duals]))[1]
+        inverses = product(dagger(roots), roots)
+        newton = _in_outcomes if wide else _in_entries
+        d_parts, d_y, d_duals = newton(model, cone, now, inverses, p, wanted, target, pull)
+
+        changes = jnp.stack([_blocks_of(cone, d_parts), d_duals])
+        falls = -eigh(product(product(roots, changes), dagger(roots)))[0].min(axis=(1, 2, 3))
+        falls = jnp.maximum(falls, np.array([0.0, 1.0]) * jnp.max(-d_y / now.y))
+        primal, dual = 1 / jnp.maximum(falls / _TO_BOUNDARY, 1.0)
+        length = jnp.minimum(primal, dual)
+        moved = Nearest(
+            now.parts + primal * d_parts,
+            now.y + dual * d_y,
+            now.duals + dual * d_duals,
+            tilt,
+            length,
+            (mu < 4 * least_mu) & (length == 1) & settled,
+            now.steps + 1,
+        )
+        return select(jnp.isfinite(length), moved, now._replace(steps=jnp.int32(_MAX_STEPS)))
+
+    mixed = jnp.tile(identity / (parts * dim), (parts, 1))
+    duals = jnp.broadcast_to(jnp.eye(dim, dtype=complex) / blocks, (parts, blocks, dim, dim))
+    one = jnp.float64(1.0)
+    tilt = one if aim is None else jnp.minimum(jnp.sqrt(2 * aim.radius), 1.0)
+    first = Nearest(mixed, jnp.ones_like(q), duals, tilt, one, jnp.array(False), jnp.int32(0))
+    return lax.while_loop(lambda now: ~now.done & (now.steps < _MAX_STEPS), step, first)
+
+
+def _blocks_of(cone: Cone, parts: Float[Array, "parts d*d"]) -> Blocks:
+    return unpack(_shuffled(cone, parts[:, None]))
+
+
+def _shuffled(cone: Cone, packed: Float[Array, "parts #blocks d*d"]) -> Array:
+    """A partial transpose is its own inverse, and its own adjoint."""
+    if cone.shape[1] == 1:
+        return packed
+    return jnp.take_along_axis(jnp.broadcast_to(packed, cone.shape), cone, -1, mode="clip")
+
+
+def _in_entries(
+    model: Model,
+    cone: Cone,
+    now: Nearest,
+    inverses: Complex[Array, "2 parts blocks d d"],
+    p: Outcomes,
+    wanted: Outcomes,
+    target: Scalar,
+    pull: Packed,
+) -> tuple[Array, Outcomes, Blocks]:
+    """The Newton step, solved for the entries of σ."""
+    (parts, blocks, size), inverse = cone.shape, inverses[0]
+    curvatures = _sandwich_matrix(now.duals, inverse)
+    barrier = curvatures[:, 0]
+    if blocks > 1:
+        barrier += jax.vmap(lambda k, order: k[order][:, order])(curvatures[:, 1], cone[:, 1])
+    likelihood = model.rows.T @ (model.rows * (now.y / p)[:, None])
+    matrix = likelihood[:, None] + np.eye(parts)[:, None, :, None] * barrier[:, :, None]
+    slope = (wanted / p) @ model.rows - model.total + pull
+    slope += target * _shuffled(cone, pack(inverse)).sum(1)
+    total = jnp.tile(model.total, parts)
+    factor = cholesky(matrix.reshape(parts * size, -1))
+    free, along = cholesky_solve(factor, jnp.stack([slope.ravel(), total], 1)).T
+    d_parts = (free - along * (total @ free) / (total @ along)).reshape(parts, size)
+    d_y = (wanted - now.y * (model.rows @ d_parts.sum(0))) / p - now.y
+    response = hermitian_part(product(product(now.duals, _blocks_of(cone, d_parts)), inverse))
+    return d_parts, d_y, target * inverse - response - now.duals
+
+
+def _in_outcomes(
+    model: Model,
+    cone: Cone,
+    now: Nearest,
+    inverses: Complex[Array, "2 1 1 d d"],
+    p: Outcomes,
+    wanted: Outcomes,
+    target: Scalar,
+    pull: Packed,
+) -> tuple[Array, Outcomes, Blocks]:
+    """The Newton step over all states, solved for y and the multiplier of tr σG = 1."""
+    sigma, inverse = unpack(now.parts[0]), inverses[1, 0, 0]
+    rows = jnp.vstack([model.rows, model.total])
+    residual = model.total - pull - now.y @ model.rows - pack(now.duals[0, 0])
+    operators = unpack(jnp.vstack([rows, residual]))
+    responses = pack(hermitian_part(jnp.einsum("ab,jbc,cd->jad", sigma, operators, inverse)))
+    aimed = target * pack(inverse) - responses[-1]
+    matrix = rows @ responses[:-1].T + jnp.diag(jnp.pad(p / now.y, (0, 1)))
+    current = jnp.pad(jnp.where(model.white > 0, 0.0, 1.0), (0, 1)) + rows @ aimed
+    rhs = jnp.append(wanted / now.y, 1.0) - current
+    change = cholesky_solve(cholesky(matrix), rhs[:, None])[:, 0]
+    d_parts = aimed + change @ responses[:-1] - now.parts
+    return d_parts, change[:-1], unpack(residual - change @ rows)[None, None]
+
+
+def _sandwich_matrix(x: Blocks, y: Blocks) -> Float[Array, "parts blocks d*d d*d"]:
+    """E ↦ the Hermitian part of XEY, on packed matrices."""
+    direct = x[..., :, None, :, None] * y.conj()[..., None, :, None, :]  # X_ac Y_db
+    both = direct + direct.swapaxes(-1, -2).swapaxes(-3, -4).conj()
+    size = x.shape[-1] ** 2
+    return (both.real + both.imag.swapaxes(-1, -2)).reshape(*x.shape[:-2], size, size) / 2
