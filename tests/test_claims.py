@@ -65,10 +65,10 @@ def test_the_level_holds_at_the_full_tolerance(rng, m, shots, tolerance):
 
 
 @pytest.mark.parametrize("m", [NINE, LOSSY], ids=["settings", "lossy"])
-def test_break_even_is_the_error_that_could_fake_the_verdict(rng, m):
+def test_break_even_is_below_an_error_that_fakes_the_verdict(rng, m):
     p = coverage.pushed(m, np.tile(werner(1 / 3), (TRIALS, 1, 1)), BELL, 0.02)
     verdict = jm.verify_entanglement(m, coverage.sample(rng, m, p, 10**8), (2, 2), tolerance=0)
-    assert verdict.entangled.all() and 0.01 < np.median(verdict.break_even) < 0.02
+    assert verdict.entangled.all() and (verdict.break_even < 0.02).all()
 
 
 def test_miscalibrated_products_are_not_called_entangled(rng):

@@ -2,25 +2,41 @@
 
 import math
 import os
-import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from . import transforms
 from .blas import serial_blas
 from .checks import GIB, is_traced, memory_limit, require_memory
+from .compiling import compiled
+from .devices import Spread, device_of, spread_of
+from .waiting import COMPILING, SOLVING, say, waiting
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
 
 _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+class _Job(NamedTuple):
+    """All that is static."""
+
+    core: Core
+    options: Hashable
+    chunk: int  # members that are solved together
+    axes: int  # of the batch
 
 
 def run(
@@ -35,45 +51,43 @@ def run(
     mesh: Mesh | None = None,
 ) -> Any:
     """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
-    if not shape:
-        if not _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] or is_traced(shared, members):
-            return _one(core, options, shared, members)
-        with serial_blas():
-            return jax.block_until_ready(_one(core, options, shared, members))
-    size = math.prod(shape)
-    require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
-    flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[len(shape) :]), members)
-    budget = min(GIB / 2, memory_limit() / 4)
-    largest = _CPU_CHUNK if transforms.on_cpu() else _ACCELERATOR_CHUNK
-    chunk = int(max(1, min(largest, budget // work_bytes)))
-    if mesh is not None:
-        result = _sharded(core, options, chunk, Mesh(mesh.devices, mesh.axis_names), shared, flat)
-    elif size < 2 or is_traced(shared, flat, jnp.add(0, 0)):  # the sum is traced inside jit
-        result = _many(core, options, chunk, shared, flat)
-    else:
-        workers = min(worker_count(), max(1, int(memory_limit() // (chunk * work_bytes))))
-        return _threaded(core, options, shared, flat, shape, chunk, workers)
-    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result)
+    shared = jax.tree.map(_for_sharing, shared, is_leaf=lambda a: hasattr(a, "_as_data"))
+    device, size = device_of(members), math.prod(shape)
+    with nullcontext() if device is None else jax.default_device(device), waiting():
+        require_memory(work_bytes, "One problem", "Use a smaller system")
+        require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
+        largest = _CPU_CHUNK if transforms.on_cpu() else _ACCELERATOR_CHUNK
+        chunk = int(max(1, min(largest, min(GIB / 2, memory_limit() / 4) // work_bytes)))
+        job = _Job(core, options, chunk if shape else 1, len(shape))
+        if mesh is not None and shape:
+            return _on_mesh(job, mesh, shared, members)
+        if spread := spread_of(members, shape):
+            return _in_place(job, spread, shared, members)
+        if not is_eager(shared, members):
+            return _nested(job, shared, members)
+        program = compiled(_whole, 1, size * work_bytes) if transforms.on_cpu() else _nested
+        if size > 1 and transforms.on_cpu():
+            workers = min(worker_count(), max(1, int(memory_limit() // (chunk * work_bytes))))
+            return _threaded(program, job, shared, members, workers, device)
+        with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
+            result = program(job, shared, members)
+            say(SOLVING)
+            return jax.block_until_ready(result)
+
+
+def _for_sharing(leaf: Any) -> Any:
+    return leaf._as_data() if hasattr(leaf, "_as_data") else leaf
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether these are concrete, and no `jit` surrounds the call."""
+    return not is_traced(trees) and jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
 
 
 def worker_count() -> int:
     if not transforms.on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def progress(items: Iterable[Any], total: int, label: str) -> Iterable[Any]:
-    """Show a bar once work has lasted two seconds, and only on a terminal."""
-    if not (sys.stderr and sys.stderr.isatty()):
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, total=total, desc=label, delay=2, leave=False)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _one(core: Core, options: Hashable, shared: Any, member: Any) -> Any:
-    return core(options, shared, member)
 
 
 def _pad(members: Any, multiple: int, xp: Any = jnp) -> Any:
@@ -83,62 +97,94 @@ def _pad(members: Any, multiple: int, xp: Any = jnp) -> Any:
     return jax.tree.map(pad, members)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _many(core: Core, options: Hashable, chunk: int, shared: Any, members: Any) -> Any:
-    together = jax.vmap(partial(core, options, shared))
-    size = len(jax.tree.leaves(members)[0])
-    if size <= chunk:
-        return together(members)
-    count = -(-size // chunk)
-    chunk = -(-size // count)
-    chunks = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), _pad(members, chunk))
-    results = jax.lax.map(together, chunks)
-    return jax.tree.map(lambda a: a.reshape(len(a) * chunk, *a.shape[2:])[:size], results)
+def _flat(members: Any, axes: int) -> tuple[Any, tuple[int, ...]]:
+    shape = jax.tree.leaves(members)[0].shape[:axes]
+    return jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[axes:]), members), shape
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _sharded(
-    core: Core, options: Hashable, chunk: int, mesh: Mesh, shared: Any, members: Any
-) -> Any:
-    size, split = len(jax.tree.leaves(members)[0]), PartitionSpec(mesh.axis_names)
-    result = jax.shard_map(
-        partial(_many, core, options, chunk),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,  # loop carries start out equal on all devices
-    )(shared, _pad(members, mesh.size))
-    everywhere = NamedSharding(mesh, PartitionSpec())  # so that every process can read all of it
-    return jax.tree.map(lambda a: a[:size], jax.lax.with_sharding_constraint(result, everywhere))
+def _whole(job: _Job, shared: Any, members: Any) -> Any:
+    """The batch as one program, a chunk at a time."""
+    say(COMPILING)
+    one = partial(job.core, job.options, shared)
+    if not job.axes:
+        return one(members)
+    flat, shape = _flat(members, job.axes)
+    size = math.prod(shape)
+    if size <= job.chunk:
+        results = jax.vmap(one)(flat)
+    else:
+        chunk = -(-size // -(-size // job.chunk))
+        chunks = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), _pad(flat, chunk))
+        results = _flat(jax.lax.map(jax.vmap(one), chunks), 2)[0]
+    return jax.tree.map(lambda a: a[:size].reshape(shape + a.shape[1:]), results)
+
+
+_nested = jax.jit(_whole, static_argnums=0)
+
+
+def _per_device(job: _Job, spread: Spread) -> Callable[[Any, Any], Any]:
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spread.spec), "out_specs": spread.spec}
+    # Loop carries start out equal on all devices, which the check of variation would refuse.
+    return jax.shard_map(partial(_whole, job), mesh=spread.mesh, check_vma=False, **specs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _in_place(job: _Job, spread: Spread, shared: Any, members: Any) -> Any:
+    """Each device solves the members that it holds, and keeps their results."""
+    if AxisType.Explicit in spread.mesh.axis_types:  # an outcome's axis must not be split
+        members = jax.sharding.reshard(members, NamedSharding(*spread))
+    return _per_device(job, spread)(shared, members)
+
+
+def _on_mesh(job: _Job, mesh: Mesh, shared: Any, members: Any) -> Any:
+    if not is_traced(members) and getattr(members, "is_fully_addressable", True):
+        members = np.asarray(members)
+    if not jax.sharding.get_abstract_mesh().empty and is_eager(shared, members):
+        with jax.set_mesh(None):
+            return _split_and_gather(job, mesh, jax.tree.map(np.asarray, shared), members)
+    return _split_and_gather(job, mesh, shared, members)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _split_and_gather(job: _Job, mesh: Mesh, shared: Any, members: Any) -> Any:
+    """Split the batch over all axes of the mesh. Every process can then read all the results."""
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        explicit = AxisType.Explicit in mesh.axis_types
+        move = jax.sharding.reshard if explicit else jax.lax.with_sharding_constraint
+        return move(tree, NamedSharding(mesh, spec))
+
+    flat, shape = _flat(place(members, PartitionSpec()), job.axes)
+    split = PartitionSpec(mesh.axis_names)
+    solve = _per_device(job._replace(axes=1), Spread(mesh, split))
+    results = place(solve(shared, place(_pad(flat, mesh.size), split)), PartitionSpec())
+    return jax.tree.map(lambda a: a[: math.prod(shape)].reshape(shape + a.shape[1:]), results)
 
 
 def _threaded(
-    core: Core,
-    options: Hashable,
-    shared: Any,
-    members: Any,
-    shape: tuple[int, ...],
-    chunk: int,
-    workers: int,
+    program: Callable[..., Any], job: _Job, shared: Any, members: Any, workers: int, device: Any
 ) -> Any:
+    flat, shape = _flat(jax.tree.map(np.asarray, members), job.axes)
     size = math.prod(shape)
-    chunk = min(chunk, -(-size // workers))
-    padded = _pad(jax.tree.map(np.asarray, members), chunk, np)
+    chunk = min(job.chunk, -(-size // workers))
+    padded, job = _pad(flat, chunk, np), job._replace(chunk=chunk, axes=1)
 
     def solve(start: int) -> Any:
         part = jax.tree.map(lambda a: a[start : start + chunk], padded)
-        with jax.enable_x64(True):  # a caller's context does not reach this thread
-            return jax.tree.map(np.asarray, _many(core, options, chunk, shared, part))
+        with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread
+            result = program(job, shared, part)
+        say(f"solving {start + chunk} of {size}")
+        return jax.tree.map(np.asarray, result)
 
-    starts = range(0, size, chunk)
     pool = ThreadPoolExecutor(workers)
     try:
         with serial_blas():
-            parts = list(progress(pool.map(solve, starts), len(starts), "jaxmlme"))
+            parts = list(pool.map(solve, range(0, size, chunk)))
     finally:
         pool.shutdown(cancel_futures=True)
 
     def join(*pieces: np.ndarray) -> jax.Array:
-        return jax.device_put(np.concatenate(pieces)[:size].reshape(*shape, *pieces[0].shape[1:]))
+        whole = np.concatenate(pieces)[:size].reshape(*shape, *pieces[0].shape[1:])
+        return jax.device_put(whole, device)
 
     return jax.tree.map(join, *parts)

@@ -80,6 +80,12 @@ def tolerance_for(array: Any) -> float:
 
 
 @cache
+def _memory_of(device: Any) -> float:
+    if not hasattr(device, "memory_stats"):  # None, or the name of a platform
+        device = jax.local_devices(backend=device)[0]
+    return float((device.memory_stats() or {}).get("bytes_limit") or _machine_memory())
+
+
 def _machine_memory() -> float:
     try:
         memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -92,10 +98,10 @@ def _machine_memory() -> float:
 
 
 def memory_limit() -> float:
-    """Bytes that one call may take: JAXMLME_MEMORY_GIB, or half of the machine's memory."""
+    """Bytes that one call may take: JAXMLME_MEMORY_GIB, or half of the device's memory."""
     setting = os.environ.get("JAXMLME_MEMORY_GIB")
     if setting is None:
-        return _machine_memory() / 2
+        return _memory_of(jax.config.jax_default_device) / 2  # type: ignore[attr-defined]
     try:
         return float(setting) * GIB
     except ValueError:

@@ -9,7 +9,9 @@ from jax import lax
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether the data are on a CPU. `batching.run` makes their device the default."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
 def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,6 +56,18 @@ def opaque(function: Callable[..., Any], *, in_turn: bool = True) -> Callable[..
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def only_if(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """A `cond` as a loop that runs at most once.
+
+    Under vmap it is skipped if no member needs it, and shared arrays are not copied.
+    """
+
+    def once(_: tuple) -> tuple:
+        return compute(), jax.numpy.array(False)
+
+    return lax.while_loop(lambda carry: carry[1], once, (otherwise, needed))[0]
 
 
 def unless(done: Any, result: Any, fallback: Callable[..., Any], *args: Any) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..base.checks import is_traced
-from ..base.linalg import Matrix, Scalar
+from ..base.linalg import Matrix, Scalar, trace
 from ..base.status import Status, first_failure
 from ..base.transforms import opaque, without_derivative
-from ..estimators.gibbs.exact import solve_exactly
+from ..estimators.factored.likelihood import maximise_likelihood
 from ..likelihood.misfit import deviance_of, free_frequencies, goodness_of, is_misfit
 from ..likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
 from ..measurements.base import Measurement
@@ -24,6 +24,7 @@ from .tolerance import Apparatus, apparatus_of, least_tolerance
 
 _SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as bets
 _NEARLY_EMPTY = 0.9  # the share of the region's radius that the best fit may use up
+_FIT_GAP, _FIT_STEPS = 1e-8, 5000
 
 
 class Terms(NamedTuple):
@@ -92,7 +93,7 @@ def region_is_tight(measurement: Measurement) -> bool:
 def open_case(
     measurement: Measurement, counts: Outcomes, question: Question, terms: Terms, fit: str
 ) -> Case:
-    """`fit` says where the ML state comes from: "table", "rough" or "exact"."""
+    """`fit` says where the ML state comes from: "table", "rough" or "factored"."""
     message = "Only bounds over the ML set have derivatives. Pass confidence=None."
     measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, status = screen(measurement, counts, validated=question.validated)
@@ -105,7 +106,7 @@ def open_case(
     elif fit == "rough":
         rho = rough_fit(problem, counts)
     else:
-        rho = _exact_fit(problem, status != 0)
+        rho = _factored_fit(problem, status != 0)
     goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem)
     misfit = is_misfit(goodness.p_value) & (status == 0)
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
@@ -114,8 +115,10 @@ def open_case(
 
 
 @opaque
-def _exact_fit(problem: Problem, skip: Bool[Array, ""]) -> Matrix:
-    return solve_exactly(problem, skip).rho
+def _factored_fit(problem: Problem, skip: Bool[Array, ""]) -> Matrix:
+    budget = jnp.where(skip, 0, _FIT_STEPS)
+    sigma = maximise_likelihood(problem, _FIT_GAP, math.inf, budget).sigma
+    return sigma / trace(sigma)
 
 
 def kl_threshold(free: Scalar, risk: float) -> Scalar:

@@ -70,7 +70,8 @@ class Evidence(NamedTuple):
 
 def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Evidence:
     measurement, counts, status = screen(measurement, counts, validated=question.validated)
-    problem = make_problem(measurement, counts)
+    pooled = measurement._pooled(counts)
+    problem = make_problem(measurement, pooled)
 
     @partial(opaque, in_turn=not is_tiny(measurement))
     def fit(problem: Problem, counts: Outcomes, skip: Bool[Array, ""]) -> tuple[Answer, Scalar]:
@@ -78,7 +79,7 @@ def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Ev
         return answer, goodness_of(problem, counts, answer.rho).p_value
 
     answer, p_value = fit(problem, counts, status != 0)
-    rho, _ = with_derivative(None, measurement, counts, answer.rho, answer.point)
+    rho, _ = with_derivative(None, measurement, pooled, answer.rho, answer.point)
     misfit = is_misfit(p_value) & (status == 0)
     status = first_failure((status != 0, status), (True, answer.status))
     return Evidence(problem, counts, rho, answer, misfit, status)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..base.linalg import Matrix, Scalar, eigh, inner, pack, trace
-from ..base.transforms import select
+from ..base.transforms import only_if, select
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.nearest import all_states
@@ -43,7 +43,7 @@ def uses_bets(measurement: Measurement) -> bool:
 
 
 def fit_for_means(measurement: Measurement) -> str:
-    return "rough" if can_bet_on_bounds(measurement) else "exact"
+    return "rough" if can_bet_on_bounds(measurement) else "factored"
 
 
 def upper_lines(
@@ -65,11 +65,10 @@ def upper_lines(
     inequalities = linear.upper[:, None] - linear.coefficients
     direct = _one_line(case, linear.upper, inequalities, linear.applies)
 
-    def fill_in(_: tuple) -> tuple[Means, Array]:
-        return jax.vmap(select)(linear.applies, direct, indirect()), jnp.array(True)
+    def fill_in() -> Means:
+        return jax.vmap(select)(linear.applies, direct, indirect())
 
-    # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member needs it.
-    return lax.while_loop(lambda carry: ~carry[1], fill_in, (direct, linear.applies.all()))[0]
+    return only_if(~linear.applies.all(), fill_in, direct)
 
 
 def _one_line(case: Case, upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:

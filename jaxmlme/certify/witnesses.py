@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.linalg import Matrix, Scalar, compose, eigh, pack, partial_transpose, trace, unpack
 from ..base.subsystems import Cut
-from ..base.transforms import select
+from ..base.transforms import only_if, select
 from ..measurements.grouping import Outcomes
 from ..sdp.ml_set import MLSet
 from ..sdp.nearest import Cone
@@ -108,10 +108,10 @@ def _polished(case: Case, shuffle: Int[Array, " d*d"], d: Outcomes, dual: Matrix
         values, vectors = eigh(q - 2 * transposed(compose(excess, vectors)))
         return compose(jnp.maximum(values, 0.0), vectors), best, least
 
-    def rounds(_: tuple) -> tuple:
-        return lax.fori_loop(0, _POLISHES, project, (dual, dual, jnp.inf))[1], jnp.array(True)
+    def rounds() -> Matrix:
+        return lax.fori_loop(0, _POLISHES, project, (dual, dual, jnp.inf))[1]
 
-    return lax.while_loop(lambda carry: ~carry[1], rounds, (dual, ~case.problem.lossy))[0]
+    return only_if(case.problem.lossy, rounds, dual)
 
 
 def _read_off(

@@ -6,17 +6,18 @@ import warnings
 from collections.abc import Sequence
 
 from .arguments import parser
-from .cache import use_compilation_cache
-from .commands import run_command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
-    use_compilation_cache()
+    from ..base.compiling import for_one_answer, use_cache
+    from .commands import run_command
+
+    use_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # file names need not fit the terminal's encoding
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), for_one_answer():
             warnings.filterwarnings("ignore", "The state leans")  # the summary says it
             warnings.filterwarnings("ignore", ".*compilation cache")
             return run_command(args)

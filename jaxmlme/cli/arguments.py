@@ -5,9 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._version import __version__
-from ..estimators.choice import NAMES
-from ..readers.data import CHOICES, Conventions
-from .observables import TARGETS
+from ..base.choices import CHOICES, METHODS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
 CONVENTIONS = {
@@ -30,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
 
     estimate = _command(commands, "estimate", "find the state, with its certificates")
-    estimate.add_argument("--method", choices=NAMES, default="auto")
+    estimate.add_argument("--method", choices=METHODS, default="auto")
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
     estimate.add_argument("--table", type=Path, metavar="TABLE.csv", help="write one row per file")
@@ -135,10 +133,10 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     roles.add_argument("--sheet", help="the sheet of a workbook")
     roles.add_argument("--window", type=float, metavar="NS", help="turn singles into accidentals")
     roles.add_argument("--register", type=int, help="of Qiskit's keys, from 0 at the right")
-    group, defaults = command.add_argument_group("conventions of the file"), Conventions()
+    group = command.add_argument_group("conventions of the file")
     for option, meaning in CONVENTIONS.items():
         choices = [choice for choice in CHOICES[option] if choice is not None]
-        flag, default = "--" + option.replace("_", "-"), getattr(defaults, option)
+        flag, default = "--" + option.replace("_", "-"), CHOICES[option][0]
         group.add_argument(
             flag, choices=choices, type=type(choices[0]), default=default, help=meaning
         )

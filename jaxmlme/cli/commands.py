@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..base.batching import progress
+from ..base.waiting import progress
 from ..readers.arrays import parse_npy
 from ..readers.data import Conventions, Data
 from ..readers.load import read

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian
+from ..base.choices import TARGETS
 from ..base.paulis import pauli_matrix
 from ..readers.arrays import parse_npy
 from ..readers.cells import text_rows
@@ -22,7 +23,6 @@ _BELL = {
     "psi+": (0, 1, 1, 0),
     "psi-": (0, 1, -1, 0),
 }
-TARGETS = "bell, phi+, phi-, psi+, psi-, ghz, w"
 
 
 def target(name: str, dim: int) -> Operator:

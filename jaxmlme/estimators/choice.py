@@ -1,5 +1,6 @@
 """From a method's name to the method."""
 
+from ..base.choices import METHODS
 from ..likelihood.cost import is_affordable, span_flops
 from ..measurements.base import Measurement
 from .auto import FactoredFirst
@@ -22,18 +23,18 @@ _BY_NAME: dict[str, Method] = {
         MaximumLikelihood(),
     )
 }
-NAMES = ("auto", *_BY_NAME)
 
 # Operations per step. On six qubits, just above this, the factored method is 3 times faster.
 _SLOW_NEWTON = 2e9
+_FAST_MAPS_WIN = 16  # the dimension from which that holds for Pauli settings
 
 
 def choose(method: str | Method, measurement: Measurement) -> Method:
     if isinstance(method, Method):
         return method
-    if not isinstance(method, str) or method not in NAMES:
+    if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
-            f"`method` is {method!r}. Choose one of {', '.join(NAMES)}, or pass a method object "
+            f"`method` is {method!r}. Choose one of {', '.join(METHODS)}, or pass a method object "
             "such as jm.Gibbs()."
         )
     if method != "auto":
@@ -42,4 +43,5 @@ def choose(method: str | Method, measurement: Measurement) -> Method:
         return _BY_NAME["factored"]
     # Homodyne samples in the tails hold the Gibbs path to a hundred steps or more.
     slow = span_flops(measurement) > _SLOW_NEWTON or measurement._continuous
+    slow |= measurement._fast and measurement.dim >= _FAST_MAPS_WIN
     return FactoredFirst() if slow else _BY_NAME["gibbs"]

@@ -6,11 +6,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..base.batching import run
+from ..base.batching import is_eager, run
 from ..base.checks import is_traced, require_memory
 from ..base.linalg import Scalar
 from ..base.status import ENTROPY_TOLERANCE, Status, first_failure, raise_on_bad_input
@@ -57,20 +58,29 @@ def estimate(
     require_memory(work_bytes, f"{task} by {chosen._name}", "Use method='auto' or fewer outcomes")
     if chosen._random and key is None:
         key = jax.random.key(0)
-    fit = run(
-        _estimate_one,
-        (chosen, measurement._validated),
-        (measurement, key if chosen._random else None),
-        counts,
-        counts.shape[:-1],
-        work_bytes=work_bytes,
-        result_bytes=16 * measurement.dim**2 + 8 * measurement.outcomes + 64,
-        mesh=mesh,
-    )
-    if not is_traced(fit.status):
-        raise_on_bad_input(fit.status)
-        if warning := cutoff_warning(measurement, fit):
-            warnings.warn(warning, stacklevel=2)
+    alone = counts.ndim == 1 and not is_traced(measurement, counts)
+    for attempt in chosen._attempts() if alone and is_eager() else (chosen,):
+        fit = run(
+            _estimate_one,
+            (attempt, measurement._validated),
+            (measurement, key if chosen._random else None),
+            counts,
+            counts.shape[:-1],
+            work_bytes=work_bytes,
+            result_bytes=16 * measurement.dim**2 + 8 * measurement.outcomes + 64,
+            mesh=mesh,
+        )
+        if not is_traced(fit.status) and not np.asarray(fit.status).any():
+            return _with_warning(measurement, fit)
+    if is_traced(fit.status):
+        return fit
+    raise_on_bad_input(fit.status)
+    return _with_warning(measurement, fit)
+
+
+def _with_warning(measurement: Measurement, fit: Fit) -> Fit:
+    if warning := cutoff_warning(measurement, fit):
+        warnings.warn(warning, stacklevel=3)
     return fit
 
 
@@ -90,12 +100,14 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes)
         p_value = goodness_of(problem, counts, solution.rho).p_value
         return solution, _certify(problem, solution), p_value
 
-    solution, certificate, p_value = solve(make_problem(measurement, counts), counts, bad, key)
+    # Repeats that disagree would only add rounding, as the path pushes against both.
+    pooled = measurement._pooled(counts)
+    solution, certificate, p_value = solve(make_problem(measurement, pooled), counts, bad, key)
     if method._matrix_free:
-        rho = with_matrix_free_derivative(measurement, counts, solution.rho)
+        rho = with_matrix_free_derivative(measurement, pooled, solution.rho)
     else:
         rho, _ = with_derivative(
-            method._regularisation, measurement, counts, solution.rho, solution.point
+            method._regularisation, measurement, pooled, solution.rho, solution.point
         )
     # Taken before the swap below, so that it shares the certificate's diagonalisation.
     entropy = jnp.where(bad, math.log(measurement.dim), entropy_of(rho))

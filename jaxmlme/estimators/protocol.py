@@ -43,6 +43,10 @@ class Method(ABC):
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
         """Solve one problem, or return at once if `skip`."""
 
+    def _attempts(self) -> tuple["Method", ...]:
+        """Methods that amount to this one if tried in turn. Later ones may never be compiled."""
+        return (self,)
+
     @property
     def _regularisation(self) -> float | None:
         """λ if the method maximises λS + log L/N, and None if it is exact."""

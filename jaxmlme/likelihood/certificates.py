@@ -14,12 +14,13 @@ from ..base.batching import run
 from ..base.checks import is_traced, require_memory
 from ..base.linalg import EPS, Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root, product
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
+from ..base.transforms import only_if
 from ..kernels import entropy_of
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .dual import Face, Witness, gibbs_state_on, rounding
-from .matrix_free import by_rank, face_constraints
+from .matrix_free import MANY_WIDTHS, by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen
 from .span import SUPPORT, unmeasured_part
 
@@ -96,7 +97,7 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
     r = problem.combine(problem.ratios(lifted)) * inner(rho, problem.total)
     complete, root = problem.measurement._complete, jnp.eye(problem.dim, dtype=complex)
     if not complete:
-        root = lax.cond(problem.lossy, lambda: inverse_root(problem.total), lambda: root)
+        root = only_if(problem.lossy, lambda: inverse_root(problem.total), root)
     values, basis = eigh(r if complete else product(product(root, r), root))
     cost = problem.frequencies @ jnp.log(jnp.where(lift > 0, lifted / p, 1.0))
     possible = jnp.all((p > 0) | ~problem.observed)
@@ -148,16 +149,21 @@ def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
     values, basis = eigh(rho)
     support = values > SUPPORT
 
-    def fit_logarithm(width: int) -> tuple[Outcomes, Scalar]:
+    pressed, rank = problem.is_pressed(rho), support.sum()
+    may_be_pinned = pressed & (rank**2 <= problem.observed.sum()) & (problem.dim < MANY_WIDTHS)
+
+    def fit_logarithm(width: int) -> tuple[Outcomes, Scalar, Scalar]:
         log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)
         constraints = face_constraints(problem, rho, basis, support, width)
-        u, rest = constraints.fit(log_rho, _CG_TOLERANCE)
-        return u * constraints.scales, jnp.linalg.norm(rest)
+        generic = generic_hermitian(width) * jnp.outer(constraints.face, constraints.face)
+        probes = jnp.stack([log_rho, generic * may_be_pinned]), np.array([_CG_TOLERANCE, _FREE / 2])
+        u, rest = lax.map(lambda probe: constraints.fit(*probe), probes)
+        return u[0] * constraints.scales, *jnp.linalg.norm(rest, axis=(1, 2))
 
-    u, gamma = by_rank(support.sum(), problem.dim, fit_logarithm)
+    u, gamma, freedom = by_rank(rank, problem.dim, fit_logarithm)
     gap, face, _ = likelihood_of(problem, rho)
     entropy_gap = entropy_gap_of(problem, rho, gap, Witness(u, face))
-    return Certificate(gap, gamma, entropy_gap, problem.is_pressed(rho))
+    return Certificate(gap, gamma, entropy_gap, pressed & ~(may_be_pinned & (freedom < _FREE)))
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:

@@ -1,13 +1,15 @@
 """The measured span on a face, through the measurement's two linear maps alone."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..base.linalg import Matrix, dagger, inner, trace
+from ..base.transforms import only_if
 from ..measurements.grouping import Outcomes
 from ..optimize.cg import least_squares
 from .problem import Problem
@@ -15,13 +17,21 @@ from .problem import Problem
 Block = Complex[Array, "r r"]
 
 _CG_STEPS = 3000
+MANY_WIDTHS = 128  # the dimension from which narrow factors repay their compile time
+_WIDTHS = (32, 64, 256, 1024)
 
 
 def by_rank(rank: Int[Array, ""], dim: int, work: Callable[[int], Any]) -> Any:
     """Call `work` with the least of a few static widths that holds `rank` columns."""
-    widths = [dim] if dim < 128 else [dim // 4, dim // 2, dim]
-    index = jnp.sum(rank > jnp.array(widths[:-1], int))
-    return lax.switch(index, [lambda width=width: work(width) for width in widths])
+    if dim < MANY_WIDTHS:
+        return work(dim)
+    widths = [width for width in _WIDTHS if width < dim] + [dim]
+    branches = [jax.jit(partial(work, width)) for width in widths]
+    result = jax.tree.map(jnp.zeros_like, branches[0].eval_shape())
+    index = jnp.sum(rank > jnp.array(widths[:-1]))
+    for own, branch in enumerate(branches):
+        result = only_if(index == own, branch, result)
+    return result
 
 
 class FaceConstraints(NamedTuple):

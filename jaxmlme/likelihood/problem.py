@@ -101,7 +101,7 @@ def screen(
     operators_valid = jnp.array(True)
     if not validated:
         operators_valid = lax.stop_gradient(measurement)._is_valid()
-        measurement = jax.tree.map(lambda a: jnp.where(operators_valid, a, 1.0), measurement)
+        measurement = measurement._harmless(operators_valid)
     counts = counts.astype(float)
     size = counts.sum()
     counts_valid = jnp.isfinite(size) & (size > 0) & jnp.all(counts >= -_NEGATIVE_ROUNDING * size)

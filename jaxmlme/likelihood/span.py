@@ -74,9 +74,7 @@ def least_norm_coefficients(
         rows = measurement._packed(identity) * scales[:, None]
         normal = rows.T @ rows
     else:
-        normal = measurement._gram(identity, jnp.ones_like(identity.real)) * jnp.outer(
-            scales, scales
-        )
+        normal = measurement._overlaps() * jnp.outer(scales, scales)
     factor = cholesky(normal + 1e-9 * jnp.trace(normal) / len(normal) * jnp.eye(len(normal)))
 
     def coefficients(a: Matrix) -> Outcomes:

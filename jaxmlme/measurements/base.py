@@ -39,7 +39,7 @@ class Measurement(MeasurementProtocol):
 
     def probabilities(self, rho: Complex[ArrayLike, "*batch d d"]) -> Float[Array, "*batch m"]:
         """Return tr(ρΠ_j) for every outcome."""
-        return _probabilities(self, self._as_states(rho))
+        return _probabilities(self._as_data(), self._as_states(rho))
 
     def __repr__(self) -> str:
         sizes = f"dim={self.dim}, outcomes={self.outcomes}, settings={self._grouping.count}"

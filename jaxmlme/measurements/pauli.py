@@ -5,52 +5,145 @@ transform of the shifted diagonals ρ[k, k⊕x]. A setting's probabilities are a
 strings that it measures.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..base.checks import require_float64, require_memory
 from ..base.linalg import Matrix, pack, unpack
-from .base import Measurement
+from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .readout import apply_readout, as_readout, readout_is_valid
+from .rotations import block_rotations, rotate
 
 MAX_QUBITS = 14
+_TABULATED = 64  # the dimension up to which index tables are constants of the program
+# Turning one column for one setting costs about as much as forming two rows of ρ.
+_COLUMNS_PER_DIMENSION, _LARGE = 4, 2048
 
 
-class _Strings:
-    """The index tables of a list of settings. Equal labels compare equal, so jit can reuse code."""
+class _Tables(NamedTuple):
+    """Indices, held as floats so that they pass through derivatives like any other constant."""
 
-    def __init__(self, labels: tuple[str, ...]) -> None:
-        self.labels = labels
-        self.qubits = len(labels[0])
-        self.dim = 2**self.qubits
-
-    def __hash__(self) -> int:
-        return hash(self.labels)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Strings) and self.labels == other.labels
-
-    @cached_property
-    def tables(self) -> tuple[Int[np.ndarray, " g"], Int[np.ndarray, " g"], Int[np.ndarray, " m"]]:
-        """The x and z masks of the distinct strings, and each (setting, subset)'s string."""
-        subsets = np.arange(self.dim)
-        x, z = (
-            np.array([int("".join("01"[c in on] for c in label), 2) for label in self.labels])
-            for on in ("XY", "YZ")
-        )
-        codes = (x[:, None] & subsets) * self.dim + (z[:, None] & subsets)
-        distinct, which = np.unique(codes.ravel(), return_inverse=True)
-        return distinct // self.dim, distinct % self.dim, which
+    strings: Float[Array, " g"]  # x·D + z of each distinct string, padded with the identity
+    which: Float[Array, " m"]  # the place there of each (setting, subset)
+    twins: Float[Array, " s"]  # the first setting with the same label
+    letters: Float[Array, "s n"]  # places in "XYZI"
 
 
-class Pauli(Measurement):
+@lru_cache(maxsize=16)
+def _tables(labels: tuple[str, ...]) -> _Tables:
+    dim = 2 ** len(labels[0])
+    x, z = (
+        np.array([int("".join("01"[c in on] for c in label), 2) for label in labels])
+        for on in ("XY", "YZ")
+    )
+    codes = ((x[:, None] & np.arange(dim)) * dim + (z[:, None] & np.arange(dim))).ravel()
+    size = min(dim**2, 1 + len(labels) * (dim - 1))
+    strings, which = np.unique(codes, return_inverse=True)
+    _, first, same = np.unique(x * dim + z, return_index=True, return_inverse=True)
+    tables = np.pad(strings, (0, size - len(strings))), which, first[same]
+    tables += (np.array([["XYZI".index(c) for c in label] for label in labels]),)  # type: ignore
+    return _Tables(*(as_leaf(table, float) for table in tables))
+
+
+class PauliArrays(Measurement):
+    """Pauli settings as data, so that all labels of one shape share a compiled program."""
+
+    _arrays = ("readout", "tables")
+    _complete = _fast = True
+
+    def __init__(self, grouping: Grouping, readout: Array | None, tables: _Tables) -> None:
+        self._grouping, self.readout, self.tables = grouping, readout, tables
+
+    @property
+    def dim(self) -> int:
+        return self.outcomes // self._grouping.count
+
+    def _forward(self, rho: Matrix) -> Outcomes:
+        return self._from_expectations(_expectations(pack(rho)))
+
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        like = jax.ShapeDtypeStruct((self.dim**2,), float)
+        return unpack(_combination(jax.linear_transpose(self._from_expectations, like)(y)[0]))
+
+    def _from_expectations(self, expectations: Float[Array, " d*d"]) -> Outcomes:
+        return self._mix(_take(expectations, self.tables.strings)[:, None])[:, 0]
+
+    def _generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
+        # P U permutes the rows of U with signs; pack(U†PU) = Re((1 − i) U†PU) is one real product.
+        x, z = jnp.divmod(self.tables.strings.astype(jnp.int32)[:, None], self.dim)
+        source, turns = jnp.arange(self.dim) ^ x, jnp.bitwise_count(x & z)
+        turns += 2 * jnp.bitwise_count(source & z)
+        phases = (1 + 1j) * jnp.array([1, 1j, -1, -1j])[turns % 4]
+        moved = (_take(basis, source) * phases[..., None]).swapaxes(1, 2)
+        rows = jnp.concatenate([moved.real, moved.imag], axis=2).reshape(-1, 2 * self.dim)
+        return (rows @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
+
+    def _mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
+        by_setting = _take(rows, self.tables.which).reshape(self._grouping.count, self.dim, -1)
+        ideal = _hadamard(by_setting) / self.dim
+        return apply_readout(self.readout, ideal).reshape(self.outcomes, -1)
+
+    @property
+    def _generator_count(self) -> int:
+        return len(self.tables.strings)
+
+    def _traces(self) -> Outcomes:
+        # The barrier stops XLA from evaluating all this while it compiles, which is slow.
+        strings = jax.lax.optimization_barrier(self.tables.strings)
+        return self._mix(1.0 * self.dim * (strings == 0)[:, None])[:, 0]
+
+    def _overlaps(self) -> Float[Array, "m m"]:
+        return self.dim * self._mix(self._mix(jnp.eye(self._generator_count)).T)
+
+    def _prefers_factor(self, width: int) -> bool:
+        return self._grouping.count * width < _COLUMNS_PER_DIMENSION * self.dim >= _LARGE
+
+    def _through_factor(
+        self, factor: Complex[Array, "d r"], weigh: Callable[..., Array], *data: Outcomes
+    ) -> tuple[Outcomes, Complex[Array, "d r"]]:
+        def one_setting(total: Array, setting: tuple) -> tuple[Array, Array]:
+            letters, own = setting
+            turns, turned = block_rotations(letters), jnp.stack([factor.real, factor.imag])
+            turned = rotate(turns, turned)
+            read = partial(self._read, letters)
+            p, spread = jax.vjp(read, jnp.sum(turned**2, axis=(0, 2)))
+            return total + rotate(
+                [t.T for t in turns], spread(weigh(p, *own))[0][:, None] * turned
+            ), p
+
+        rows = [a.reshape(-1, self.dim) for a in data]
+        settings = self.tables.letters.astype(jnp.int32), rows
+        total, p = jax.lax.scan(one_setting, jnp.zeros((2, *factor.shape)), settings)
+        return p.ravel(), jax.lax.complex(*total)
+
+    def _read(self, letters: Int[Array, " n"], ideal: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The bit of a qubit that is not measured reads 0."""
+        measured = (letters != 3) @ 2 ** np.arange(len(letters))[::-1]
+        p = jax.ops.segment_sum(ideal, jnp.arange(self.dim) & measured, self.dim)
+        return apply_readout(self.readout, p[None, :, None]).ravel()
+
+    def _pooled(self, counts: Outcomes) -> Outcomes:
+        rows, twins = counts.reshape(-1, self.dim), self.tables.twins.astype(jnp.int32)
+        pooled = _take(jax.ops.segment_sum(rows, twins, len(rows)), twins)
+        shots, sums = rows.sum(1, keepdims=True), pooled.sum(1, keepdims=True)
+        return (pooled * (shots / jnp.where(sums > 0, sums, 1.0))).ravel()
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return readout_is_valid(self.readout)
+
+    def _harmless(self, valid: Bool[Array, ""]) -> "PauliArrays":
+        readout = None if self.readout is None else jnp.where(valid, self.readout, 1.0)
+        return PauliArrays(self._grouping, readout, self.tables)
+
+
+class Pauli(PauliArrays):
     """Settings such as ["ZZ", "XY"], each with 2^n outcomes in binary order.
 
     The first qubit is leftmost, and bit 0 is eigenvalue +1. "I" marks a qubit that was not
@@ -58,79 +151,58 @@ class Pauli(Measurement):
     (n, 2, 2), or in full, (2^n, 2^n).
     """
 
-    _arrays = ("readout",)
-    _static = ("_grouping", "_strings")
-    _complete = True
+    _arrays = ("readout",)  # type: ignore[assignment]
+    _static = ("_grouping", "labels")
 
     def __init__(
         self, labels: Sequence[str], *, readout: Float[ArrayLike, "..."] | None = None
     ) -> None:
         require_float64()
-        self._strings = _Strings(_as_labels(labels))
-        outcomes = len(self.labels) * self.dim
+        self.labels = _as_labels(labels)
+        qubits = len(self.labels[0])
+        outcomes = len(self.labels) * 2**qubits
         require_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer settings")
-        self._grouping = Grouping(np.arange(outcomes) // self.dim, outcomes)
-        self.readout, self._validated = as_readout(readout, self._strings.qubits)
+        self._grouping = Grouping(np.arange(outcomes) >> qubits, outcomes)
+        self.readout, self._validated = as_readout(readout, qubits)
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        return self._strings.labels
+    def tables(self) -> _Tables:  # type: ignore[override]
+        return _tables(self.labels)
 
-    @property
-    def dim(self) -> int:
-        return self._strings.dim
-
-    def _forward(self, rho: Matrix) -> Outcomes:
-        return self._forward_packed(pack(rho))
-
-    def _adjoint(self, y: Outcomes) -> Matrix:
-        like = jax.ShapeDtypeStruct((self.dim**2,), float)
-        return unpack(jax.linear_transpose(self._forward_packed, like)(y)[0])
-
-    def _forward_packed(self, packed: Float[Array, " d*d"]) -> Outcomes:
-        x, z, _ = self._strings.tables
-        shifts, row = np.unique(x, return_inverse=True)
-        k = jnp.arange(self.dim)
-        diagonals = packed[k * self.dim + (k ^ jnp.asarray(shifts)[:, None])]
-        # A string with an even number of Ys sees only Re ρ, and one with an odd number only Im ρ.
-        sign = np.array([1.0, -1.0, -1.0, 1.0])[np.bitwise_count(x & z) % 4]
-        expectations = sign * _hadamard(diagonals[..., None]).ravel()[row * self.dim + z]
-        return self._mix(expectations[:, None])[:, 0]
-
-    def _generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
-        # P U permutes the rows of U with signs; pack(U†PU) = Re((1 − i) U†PU) is one real product.
-        x, z, _ = self._strings.tables
-        source = jnp.arange(self.dim) ^ jnp.asarray(x)[:, None]
-        signs = 1.0 - 2.0 * (jnp.bitwise_count(source & jnp.asarray(z)[:, None]) % 2)
-        phases = (1 + 1j) * 1j ** (np.bitwise_count(x & z) % 4)
-        moved = (
-            jnp.transpose(basis)[:, source].swapaxes(0, 1) * (phases[:, None] * signs)[:, None, :]
-        )
-        rows = jnp.concatenate([moved.real, moved.imag], axis=2).reshape(-1, 2 * self.dim)
-        return (rows @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
-
-    def _mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
-        by_setting = rows[self._strings.tables[2]].reshape(len(self.labels), self.dim, -1)
-        ideal = _hadamard(by_setting) / self.dim
-        return apply_readout(self.readout, ideal).reshape(self.outcomes, -1)
-
-    @property
-    def _generator_count(self) -> int:
-        return len(self._strings.tables[0])
-
-    def _traces(self) -> Outcomes:
-        x, z, _ = self._strings.tables
-        # The barrier stops XLA from evaluating all this while it compiles, which is slow.
-        traces = jax.lax.optimization_barrier(jnp.asarray(self.dim * ((x | z) == 0), float))
-        return self._mix(traces[:, None])[:, 0]
+    def _as_data(self) -> PauliArrays:
+        return PauliArrays(self._grouping, self.readout, self.tables)
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         if self.readout is not None and np.max(np.linalg.cond(self.readout)) > 1e9:
             return super()._span_dimension(used)
-        return len(np.unique(self._strings.tables[2][used]))
+        return len(np.unique(np.asarray(self.tables.which)[used]))
 
-    def _is_valid(self) -> Bool[Array, ""]:
-        return readout_is_valid(self.readout)
+
+def _take(array: Array, index: Array) -> Array:
+    rows = jnp.asarray(array).at[index.astype(jnp.int32)]
+    return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _expectations(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+    """tr(ρP) for every string."""
+    shifted, signs = _shifts(round(len(packed) ** 0.5))
+    return (signs * _hadamard(_take(packed, shifted)[..., None])[..., 0]).ravel()
+
+
+def _combination(weights: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+    """Σ weights·P, packed: the transpose of that map."""
+    dim = round(len(weights) ** 0.5)
+    k, (_, signs) = jnp.arange(dim, dtype=jnp.int32), _shifts(dim)
+    diagonals = _hadamard((signs * weights.reshape(dim, dim))[..., None]).ravel()
+    return _take(diagonals, (k ^ k[:, None]) * dim + k[:, None]).ravel()
+
+
+def _shifts(dim: int) -> tuple[Int[Array, "d d"], Float[Array, "d d"]]:
+    """The place of ρ[k, k⊕x], and the sign of the string (x, z)."""
+    k = (np if dim <= _TABULATED else jnp).arange(dim, dtype=np.int32)
+    # A string with an even number of Ys sees only Re ρ, and one with an odd number only Im ρ.
+    ys = (np if dim <= _TABULATED else jnp).bitwise_count(k[:, None] & k)
+    return k * dim + (k ^ k[:, None]), 1.0 - ((ys + 1) & 2)
 
 
 def _hadamard(a: Inexact[Array, "s d k"]) -> Inexact[Array, "s d k"]:

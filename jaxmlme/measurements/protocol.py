@@ -5,6 +5,7 @@ belongs to `measurements/` alone.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,6 +31,7 @@ class Sizes(NamedTuple):
 class MeasurementProtocol(ABC):
     _complete: ClassVar[bool] = False  # every setting sums to a multiple of 1 by construction
     _continuous: ClassVar[bool] = False  # the outcomes are samples from a complete continuum
+    _fast: ClassVar[bool] = False  # `_forward` costs far less than a product with dense operators
     _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
 
     _grouping: Grouping  # each outcome's setting
@@ -87,6 +89,18 @@ class MeasurementProtocol(ABC):
         """Whether the operators are finite and positive: validation under a trace."""
         return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)], bool).all()
 
+    def _harmless(self, valid: Bool[Array, ""]) -> Any:
+        """Itself if valid, and else finite operators of the same shape."""
+        return jax.tree.map(lambda a: jnp.where(valid, a, 1.0), self)
+
+    def _as_data(self) -> Any:
+        """The same outcomes with as little as possible static, for a compiled program."""
+        return self
+
+    def _pooled(self, counts: Outcomes) -> Outcomes:
+        """Counts with the same likelihood, in which repeats of a setting agree."""
+        return counts
+
     def _traces(self) -> Outcomes:
         """tr Π_j."""
         return self._forward(jnp.eye(self.dim, dtype=complex))
@@ -103,11 +117,26 @@ class MeasurementProtocol(ABC):
             return rows @ rows.T
         return self._mix(self._mix(rows @ rows.T).T)
 
+    def _overlaps(self) -> Float[Array, "m m"]:
+        """tr Π_j Π_k."""
+        return self._gram(jnp.eye(self.dim, dtype=complex), jnp.ones((self.dim, self.dim)))
+
+    def _prefers_factor(self, width: int) -> bool:
+        """Whether `_through_factor` is cheaper than forming ρ = TT†, for T of this many columns."""
+        return False
+
+    def _through_factor(
+        self, factor: Complex[Array, "d r"], weigh: Callable[..., Array], *data: Outcomes
+    ) -> tuple[Outcomes, Complex[Array, "d r"]]:
+        """p_j = tr(TT†Π_j) and Σ y_j Π_j T, where y_j = weigh(p_j, *data_j)."""
+        p = self._forward(factor @ factor.conj().T)
+        return p, self._adjoint(weigh(p, *data)) @ factor
+
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         """The number of linearly independent outcomes among those marked, if affordable."""
         if 48 * self.outcomes * self.dim**2 > min(2 * GIB, memory_limit()):
             return None
-        rows = np.asarray(_packed_operators(self))[used]
+        rows = np.asarray(_packed_operators(self._as_data()))[used]
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         return int(np.linalg.matrix_rank(rows, rtol=1e-9))
 

@@ -1,7 +1,7 @@
-"""optax's L-BFGS as one compiled loop, for functions that bring their own gradient."""
+"""L-BFGS as one compiled loop, for functions that bring their own gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +14,39 @@ ValueAndGradient = Callable[[Point], tuple[Float[Array, ""], Point]]
 
 _PATIENCE = 200  # steps without a smaller gradient, after which rounding has taken over
 _TRIALS = 30
+
+
+class _History(NamedTuple):
+    """Byrd, Nocedal and Schnabel's compact form: five products replace the two-loop recursion."""
+
+    moves: Float[Array, "k n"]  # S, in a ring
+    changes: Float[Array, "k n"]  # Y, of the gradient
+    curvatures: Float[Array, " k"]  # s·y
+    inverse: Float[Array, "k k"]  # of the matrix s_i·y_j, for i no newer than j
+    scale: Float[Array, ""]
+
+    def times(self, gradient: Point) -> Point:
+        """The inverse Hessian's estimate, applied."""
+        first = self.inverse @ (self.moves @ gradient.ravel())
+        rest = self.scale * (gradient.ravel() - first @ self.changes)
+        second = (self.curvatures * first - self.changes @ rest) @ self.inverse
+        return (rest + second @ self.moves).reshape(gradient.shape)
+
+    def with_pair(self, place: Int[Array, ""], move: Point, change: Point) -> "_History":
+        move, change, new = move.ravel(), change.ravel(), jnp.arange(len(self.moves)) == place
+        curvature, moves = (
+            move @ change,
+            lax.dynamic_update_index_in_dim(self.moves, move, place, 0),
+        )
+        kept = jnp.where(new | new[:, None], 0.0, self.inverse)
+        column = jnp.where(curvature > 0, (new - kept @ (moves @ change)) / curvature, 0.0)
+        return _History(
+            moves,
+            lax.dynamic_update_index_in_dim(self.changes, change, place, 0),
+            jnp.where(new, curvature, self.curvatures),
+            jnp.where(new, column[:, None], kept),
+            jnp.where(curvature > 0, curvature / (change @ change), self.scale),
+        )
 
 
 def lbfgs(
@@ -29,13 +62,10 @@ def lbfgs(
     Near a minimum, values differ by less than their rounding while slopes are still accurate. So
     a step is also accepted on its slope alone, as in Hager and Zhang's approximate Wolfe rule.
     """
-    import optax
-
-    precondition = optax.scale_by_lbfgs(memory_size=memory)
 
     def step(carry: tuple) -> tuple:
         x, value, gradient, history, least, idle, steps = carry
-        direction, history = precondition.update(gradient, history, x)
+        direction = history.times(gradient)
         direction = jnp.where(jnp.vdot(gradient, direction) > 0, -direction, -gradient)
         slope = jnp.vdot(gradient, direction)
 
@@ -57,11 +87,10 @@ def lbfgs(
         length, _, _, new_value, new_gradient, accepted, _ = lax.while_loop(
             lambda trial: ~trial[5] & (trial[6] < _TRIALS), attempt, first
         )
-        x, value, gradient = select(
-            accepted,
-            (x + length * direction, new_value, new_gradient),
-            (x, value, gradient),
-        )
+        move = jnp.where(accepted, length * direction, 0.0)
+        value, new_gradient = select(accepted, (new_value, new_gradient), (value, gradient))
+        history = history.with_pair(steps % memory, move, new_gradient - gradient)
+        x, gradient = x + move, new_gradient
         norm = jnp.linalg.norm(gradient)
         idle = jnp.where(accepted, jnp.where(norm < least, 0, idle + 1), _PATIENCE)
         return x, value, gradient, history, jnp.minimum(norm, least), idle, steps + 1
@@ -71,6 +100,14 @@ def lbfgs(
         return (least > tolerance) & (idle < _PATIENCE) & (steps < max_steps)
 
     value, gradient = evaluate(start)
-    first = (start, value, gradient, precondition.init(start), jnp.linalg.norm(gradient))
+    norm, empty = jnp.linalg.norm(gradient), jnp.zeros((memory, start.size))
+    none = jnp.zeros((memory, memory))
+    first = (
+        start,
+        value,
+        gradient,
+        _History(empty, empty, none[0], none, 1 / jnp.maximum(norm, 1)),
+        norm,
+    )
     x, _, gradient, *_, steps = lax.while_loop(running, step, (*first, jnp.int32(0), jnp.int32(0)))
     return x, jnp.linalg.norm(gradient), steps

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..base.transforms import only_if
 from .minimum import Minimum, Objective, Vector, as_start, nan_as_infinity
 
 
@@ -87,13 +88,11 @@ def search(
             evaluations + 2 - enough,
         )
 
-        def shrink(carry: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
+        def shrink() -> _Simplex:
             closer = points[best] + shrinkage * (points - points[best])
-            return _Simplex(closer, jax.vmap(evaluate)(closer), moved.evaluations + size), ~carry[1]
+            return _Simplex(closer, jax.vmap(evaluate)(closer), moved.evaluations + size)
 
-        # This runs at most once. Unlike a cond, it is skipped under vmap if no member shrinks.
-        skip = improved | ~running(simplex)
-        return lax.while_loop(lambda carry: ~carry[1], shrink, (moved, skip))[0]
+        return only_if(~improved & running(simplex), shrink, moved)
 
     points = jnp.vstack([start, start + jnp.diag(edges)])
     simplex = lax.while_loop(running, step, _Simplex(points, jax.vmap(evaluate)(points), size + 1))

@@ -8,18 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.checks import require_positive, require_whole
+from ..base.choices import CHOICES
 from ..measurements import Measurement
 from .titles import MODEL_ROLES
-
-# Conventions that no file reveals. The first choice of each is the default.
-CHOICES: dict[str, tuple[Any, ...]] = {
-    "bit_order": ("same", "reversed"),
-    "handedness": ("plus", "minus"),
-    "plate_order": ("qwp-first", "hwp-first"),
-    "phase_sign": (1, -1),
-    "angle_unit": (None, "degrees", "radians"),
-    "decimal": (None, ".", ","),
-}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
-from ..base.batching import progress
 from ..base.checks import is_traced, require_whole
 from ..base.files import atomic_write
+from ..base.waiting import progress
 from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
 from ..estimators.result import Fit

@@ -2,20 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...base.linalg import Matrix, Scalar, Spectrum, dagger, eigh, trace
+from ...base.waiting import is_watched, say
 from ...likelihood.certificates import gap_of
-from ...likelihood.matrix_free import by_rank
+from ...likelihood.matrix_free import MANY_WIDTHS, by_rank
 from ...likelihood.problem import Problem
 from ...optimize.lbfgs import lbfgs
-from .plain import misfit
+from .plain import misfit, misfit_of_factor
 
 # L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
 _FIRST_ROUND, _ROUND, _STEADY_ROUND = 20, 60, 500
 STILL = 1e-9
+# Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
+_FIRST_RANK, _STRAY = 16, 0.1
+_SLOW = 512  # the dimension from which a round is worth a word of progress
 
 
 class Split(NamedTuple):
@@ -66,16 +71,19 @@ def maximise_likelihood(
 
         def descend(width: int) -> tuple[Matrix, Int[Array, ""]]:
             own = (weights + seed)[-width:]
-            start = jnp.eye(problem.dim)[:, -width:] * jnp.sqrt(own)
+            own /= jnp.where(rank < wanted, own.sum(), 1.0)
+            start = jnp.eye(problem.dim, width, width - problem.dim) * jnp.sqrt(own)
+            # What is cut off could be all that an outcome sees, so a little of it stays.
+            stray = jnp.cos(jnp.arange(start.size, dtype=float) ** 2).reshape(start.shape)
+            start += (rank < wanted) * _STRAY / start.size**0.5 * stray
             scales = step_scales(own, split.slack, jnp.minimum(last.gap, 1.0) / 100 + 1e-7)
 
             def factor_at(x: Float[Array, "2 d r"]) -> Array:
                 return split.basis @ lax.complex(start + scales * x[0], scales * x[1])
 
             def evaluate(x: Float[Array, "2 d r"]) -> tuple[Scalar, Float[Array, "2 d r"]]:
-                factor = factor_at(x)
-                value, slope = misfit(problem, factor @ dagger(factor))
-                gradient = 2 * scales * (adjoint_basis @ (slope @ factor))
+                value, pulled = misfit_of_factor(problem, factor_at(x))
+                gradient = 2 * scales * (adjoint_basis @ pulled)
                 return value, jnp.stack([gradient.real, gradient.imag])
 
             origin, allowed = (
@@ -93,11 +101,14 @@ def maximise_likelihood(
             return factor @ dagger(factor), steps
 
         adjoint_basis = dagger(split.basis)
-        rank = jnp.sum(weights > 0)
+        wanted = jnp.sum(weights > 0)
+        rank = wanted if problem.dim < MANY_WIDTHS else jnp.minimum(wanted, 2 * last.rank)
         sigma, steps = by_rank(rank, problem.dim, descend)
         gap = gap_of(problem, sigma / trace(sigma))
         length = jnp.minimum(2 * last.length, jnp.where(rank == last.rank, _STEADY_ROUND, _ROUND))
         moved = jnp.linalg.norm(sigma - last.sigma)
+        if problem.dim >= _SLOW and is_watched():
+            jax.debug.callback(_report, last.steps + steps, rank, gap)
         return Round(sigma, gap, moved, rank, length, last.steps + steps + 1)
 
     def running(last: Round) -> Bool[Array, ""]:
@@ -105,5 +116,9 @@ def maximise_likelihood(
 
     mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim
     one = jnp.float64(1.0)
-    first = Round(mixed, one, one, jnp.array(0, int), jnp.int32(_FIRST_ROUND), jnp.int32(0))
+    first = Round(mixed, one, one, jnp.array(_FIRST_RANK), jnp.int32(_FIRST_ROUND), jnp.int32(0))
     return lax.while_loop(running, one_round, first)
+
+
+def _report(steps: int, rank: int, gap: float) -> None:
+    say(f"solving: step {steps}, rank {rank}, gap {gap:.0e}")

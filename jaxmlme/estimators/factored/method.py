@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ...base.checks import require_positive, require_whole
 from ...base.linalg import hermitian_part, trace
 from ...base.status import Status, first_failure
+from ...base.transforms import only_if
 from ...likelihood.certificates import Certificate, certify_matrix_free
 from ...likelihood.cost import matrix_free_bytes
 from ...likelihood.problem import Problem
@@ -62,10 +63,10 @@ class Factored(Method):
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
         def attempt(carry: tuple) -> tuple:
             rho, _, steps, entropic, _ = carry
-            mixed, more = lax.cond(
+            mixed, more = only_if(
                 entropic,
                 lambda: maximise_entropy(problem, rho, split.basis, face, goal, budget - steps),
-                lambda: (rho, jnp.int32(0)),
+                (rho, jnp.int32(0)),
             )
             # A second stage that was cut short has lost the likelihood.
             lost = ~(problem.divergence(mixed) < problem.divergence(rho) + _MOST_LOSS)

@@ -29,6 +29,21 @@ def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
     return value, problem.combine(excess / (1 + excess)) + problem.unobserved
 
 
+def misfit_of_factor(problem: Problem, factor: Factor) -> tuple[Scalar, Factor]:
+    """The misfit of σ = TT†, and (G − R)T."""
+    if not problem.measurement._prefers_factor(factor.shape[1]):
+        value, slope = misfit(problem, factor @ dagger(factor))
+        return value, slope @ factor
+
+    def weigh(p: Array, f: Array, weights: Array) -> Array:
+        return weights - f / jnp.where(f > 0, p, 1.0)
+
+    f = problem.frequencies
+    p, pulled = problem.measurement._through_factor(factor, weigh, f, problem.weights)
+    excess = (problem.weights * p - f) / jnp.where(problem.observed, f, 1.0)
+    return jnp.where(problem.observed, f * (excess - jnp.log1p(excess)), excess).sum(), pulled
+
+
 def state_of(factor: Factor) -> Matrix:
     rho = hermitian_part(factor @ dagger(factor))
     return rho / trace(rho)

@@ -5,9 +5,9 @@ of Z can be formed without that error, so a second diagonalisation of that block
 """
 
 import jax.numpy as jnp
-from jax import lax
 
 from ...base.linalg import EPS, Matrix, Scalar, dagger, eigh
+from ...base.transforms import only_if
 from ...likelihood.dual import GibbsState, PathPoint, gibbs_state, with_exponents
 from ...likelihood.problem import Problem
 
@@ -27,7 +27,7 @@ def state_at(problem: Problem, root: Matrix, point: PathPoint) -> GibbsState:
     first = gibbs_state(observed - point.t * problem.unobserved)
     size = first.exponents[-1] - first.exponents[0]
 
-    def second_pass(_: tuple) -> tuple:
+    def second_pass() -> GibbsState:
         near = first.exponents > first.exponents[-1] - _NEAR * size
         columns = first.basis * near
         pressed = dagger(root) @ columns
@@ -36,10 +36,9 @@ def state_at(problem: Problem, root: Matrix, point: PathPoint) -> GibbsState:
         exponents, turn = eigh(block + floor * jnp.diag(~near))
         # The far columns come first in both passes, and stay as they were.
         basis = jnp.where(near, first.basis @ turn, first.basis)
-        return with_exponents(jnp.where(near, exponents, first.exponents), basis), jnp.array(True)
+        return with_exponents(jnp.where(near, exponents, first.exponents), basis)
 
-    # A loop that runs at most once. Unlike a cond, it is skipped under vmap if no member needs it.
-    return lax.while_loop(lambda carry: ~carry[1], second_pass, (first, ~(size > _DROWNING)))[0]
+    return only_if(size > _DROWNING, second_pass, first)
 
 
 def rounding_of(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:

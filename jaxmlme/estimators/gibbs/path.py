@@ -4,12 +4,11 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ...base import lanes
 from ...base.linalg import EPS, Matrix, Scalar, dagger, hermitian_part, inner, trace
-from ...base.transforms import select
+from ...base.transforms import only_if, select
 from ...likelihood.cost import is_cheap
 from ...likelihood.dual import Face, GibbsState, PathPoint, gibbs_state
 from ...likelihood.problem import Problem
@@ -126,7 +125,7 @@ def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Wa
     (problem, root), point, state = fixed, walk.point, walk.state
     afresh = partial(linearise, problem, point, state)
     cheap = is_cheap(problem.measurement)
-    local = afresh() if cheap else lax.cond(walk.length == 1, afresh, lambda: walk.local)
+    local = afresh() if cheap else only_if(walk.length == 1, afresh, walk.local)
 
     decision = _decide(walk, local, rounding_of(problem, point, state), regularisation)
 

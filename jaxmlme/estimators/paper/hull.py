@@ -10,9 +10,19 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 from ... import random
 from ...base.checks import require_whole
 from ...base.lapack import svd
-from ...base.linalg import Matrix, dagger, eigh, hermitian_part, pack, trace, unpack
+from ...base.linalg import (
+    Matrix,
+    dagger,
+    eigh,
+    hermitian_part,
+    lowest_eigenvalue,
+    pack,
+    trace,
+    unpack,
+)
 from ...base.status import Status, first_failure
 from ...base.subsystems import as_dims
+from ...base.transforms import only_if
 from ...kernels import conditional_entropy_of
 from ...likelihood.cost import span_bytes
 from ...likelihood.dual import Face
@@ -26,11 +36,13 @@ from ...sdp.sets import StateSet, maximise, program_bytes, require_solver
 from ..factored.plain import MaximumLikelihood
 from ..protocol import Method, Solution
 from ..result import PaperDetails
+from .edge import LEAST_BARRIER, along_the_edge
 
 Matrices = Complex[Array, "k d d"]
 
 DISTINCT = 1e-6  # states closer than this count as one
 _ROUND = 150  # evaluations per dimension between restarts
+_EDGE = 1e-5  # with a smaller eigenvalue, a simplex only crawls along the edge of the states
 _TILT = 3e-7  # of the face that plain ML finds
 
 
@@ -52,6 +64,7 @@ class HullMethod(Method):
 
     _random = True
     _gamma_tolerance = 1e-4  # γ bounds the distance to the MLME state
+    _proves_entropy = True  # γ is blind to a state that does not fill the face
 
     def __post_init__(self) -> None:
         require_solver(self.solver)
@@ -85,17 +98,17 @@ class HullMethod(Method):
     ) -> Solution:
         """Maximise the entropy over the used states, which are written on the face."""
         ml, region, witnesses, extremes = boundary
+        # The SDPs meet the constraints only to 1e-9, which a wide combination would magnify.
+        free, start = pack(region.free_directions()[0]), pack(region.states.restrict(ml.rho))
+        states = unpack(start + (pack(states) - start) @ free.T @ free)
         best, independent, evaluations, converged = _maximise_entropy(
             region.states, states, used, self.adaptive, self.max_evaluations
         )
         rho = hermitian_part(region.states.extend(best))
-        # The MLME state fills the face. γ is blind to a state that does not.
-        fills_face = jnp.sum(eigh(best)[0] > SUPPORT) >= region.states.face.sum()
         status = first_failure(
             (ml.status != 0, ml.status),
             (~extremes.solved.all(), Status.SDP_FAILED),
             (~converged, Status.BUDGET_EXHAUSTED),
-            (~fills_face, Status.REDUCED_ACCURACY),
         )
         verdict = jnp.any(region.charged(witnesses, extremes).bound < 0) & (ml.status == 0)
         details = PaperDetails(
@@ -136,9 +149,15 @@ def _maximise_entropy(
         settled = found.converged & (moved < 2e-7)
         return point + found.x @ edges, moved, evaluations + found.evaluations, settled
 
+    def at_edge(point: Float[Array, " d*d"]) -> Bool[Array, ""]:
+        return (lowest_eigenvalue(unpack(point) + padding) < _EDGE) & has_room
+
+    has_room = lowest_eigenvalue(unpack(centre) + padding) > LEAST_BARRIER
     point, _, evaluations, settled = lax.while_loop(
-        lambda carry: ~carry[3] & (carry[2] < budget),
+        lambda carry: ~carry[3] & (carry[2] < budget) & ~at_edge(carry[0]),
         restart,
         (centre, jnp.float64(1.0), jnp.int32(0), jnp.array(False)),
     )
-    return unpack(point), size + 1, evaluations, settled
+    stuck = at_edge(point)
+    point = only_if(stuck, lambda: along_the_edge(centre, axes, padding), point)
+    return unpack(point), size + 1, evaluations, settled | stuck

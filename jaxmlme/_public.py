@@ -1,0 +1,84 @@
+"""The public names."""
+
+from . import interop, optimize, plot, random
+from ._version import __version__
+from .base.compiling import use_cache
+from .base.status import Status
+from .certify.bootstrap import bootstrap
+from .certify.bounds import Bounds, bounds, fidelity_bounds
+from .certify.entanglement import Verdict, verify_entanglement
+from .certify.uniqueness import suggest_setting, uniqueness
+from .design.calibration import calibrate
+from .design.povm import design_povm
+from .estimators.entropy_gap import entropy_gap
+from .estimators.estimate import estimate
+from .estimators.factored.method import Factored
+from .estimators.factored.plain import MaximumLikelihood
+from .estimators.gibbs.method import Gibbs
+from .estimators.paper.pattern import PatternSearch
+from .estimators.paper.sdp import SDP
+from .estimators.paper.steepest import SteepestAscent
+from .estimators.result import Fit
+from .kernels import (
+    conditional_entropy,
+    entropy,
+    fidelity,
+    gram_eigenvalue,
+    purity,
+    trace_distance,
+)
+from .likelihood.basis import operator_basis
+from .likelihood.certificates import gamma, gap, log_likelihood
+from .measurements import POVM, DisplacedParity, Homodyne, Pauli, Product, Projectors
+from .readers.load import load
+from .storage.fits import load_fit, save_fit
+from .storage.study import run_study
+
+__all__ = [
+    "Bounds",
+    "DisplacedParity",
+    "Factored",
+    "Fit",
+    "Gibbs",
+    "Homodyne",
+    "MaximumLikelihood",
+    "POVM",
+    "PatternSearch",
+    "Pauli",
+    "Product",
+    "Projectors",
+    "SDP",
+    "Status",
+    "SteepestAscent",
+    "Verdict",
+    "__version__",
+    "bootstrap",
+    "bounds",
+    "calibrate",
+    "conditional_entropy",
+    "design_povm",
+    "entropy",
+    "entropy_gap",
+    "estimate",
+    "fidelity",
+    "fidelity_bounds",
+    "gamma",
+    "gap",
+    "gram_eigenvalue",
+    "interop",
+    "load",
+    "load_fit",
+    "log_likelihood",
+    "operator_basis",
+    "optimize",
+    "plot",
+    "purity",
+    "random",
+    "run_study",
+    "save_fit",
+    "suggest_setting",
+    "trace_distance",
+    "uniqueness",
+    "use_cache",
+    "verify_entanglement",
+]

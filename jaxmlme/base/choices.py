@@ -1,0 +1,16 @@
+"""The words that options accept. The command's help lists them without importing JAX."""
+
+from typing import Any
+
+METHODS = ("auto", "gibbs", "factored", "sdp", "pattern-search", "steepest-ascent", "ml")
+TARGETS = "bell, phi+, phi-, psi+, psi-, ghz, w"
+
+# Conventions that no file reveals. The first choice of each is the default.
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "bit_order": ("same", "reversed"),
+    "handedness": ("plus", "minus"),
+    "plate_order": ("qwp-first", "hwp-first"),
+    "phase_sign": (1, -1),
+    "angle_unit": (None, "degrees", "radians"),
+    "decimal": (None, ".", ","),
+}

@@ -1,0 +1,71 @@
+"""Say what is going on once work has lasted two seconds, on a terminal or in a notebook."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_DELAY, _TICK = 2.0, 0.5  # seconds
+
+COMPILING, SOLVING = "compiling for this problem size, which is done once", "solving"
+
+_stage = ""
+_since: float | None = None
+_watcher: "_Watcher | None" = None
+
+
+def is_watched() -> bool:
+    return bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
+def progress(items: Iterable[Any], total: int, label: str) -> Iterable[Any]:
+    if total < 2 or not is_watched():
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, desc=label, delay=_DELAY, leave=False)
+
+
+def say(stage: str) -> None:
+    """Name what the current wait is for."""
+    global _stage
+    _stage = stage
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """One thread watches all calls, as starting one for each would slow the short ones."""
+    global _since, _watcher
+    if _since is not None or not is_watched():
+        yield
+        return
+    if _watcher is None:
+        _watcher = _Watcher(daemon=True)
+        _watcher.start()
+    say(SOLVING)
+    _since = time.monotonic()
+    try:
+        yield
+    finally:
+        _since = None
+        _watcher.show()
+
+
+class _Watcher(threading.Thread):
+    width, lock = 0, threading.Lock()
+
+    def run(self) -> None:
+        while True:
+            time.sleep(_TICK)
+            self.show()
+
+    def show(self) -> None:
+        with self.lock:
+            since = _since
+            waited = 0.0 if since is None else time.monotonic() - since
+            line = f"jaxmlme: {_stage} ({waited:.0f} s)" * (waited > _DELAY)
+            if line or self.width:
+                print(f"\r{line:{self.width}}", end="\r", file=sys.stderr, flush=True)
+            self.width = len(line)
