@@ -32,7 +32,6 @@ check(jax.jit(solve)(sharded), split=True)
 with jax.set_mesh(mesh):
     check(solve(counts, mesh=mesh))
     check(solve(counts))
-MORE
 transforms.on_cpu = lambda: False  # the accelerator's strategy
 automatic = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), P("batch"))
 check(solve(jax.device_put(counts, automatic)), split=True)
@@ -40,6 +39,4 @@ check(solve(jax.device_put(counts, automatic)), split=True)
 
 
 def test_results_stay_where_the_counts_are(root):
-    subprocess.run(
-        [sys.executable, "-c", SCRIPT.replace("MORE", "")], cwd=root, check=True, timeout=400
-    )
+    subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, check=True, timeout=400)

@@ -1,5 +1,6 @@
 """How hard XLA optimises, and a per-user cache so that each problem size compiles only once."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ _THRIFTY: Options = {_LEVEL: 1, "xla_cpu_use_fusion_emitters": False}
 # A quarter of it, and code at half the speed.
 _HASTY: Options = _THRIFTY | {_LEVEL: 0, "xla_llvm_disable_expensive_passes": True}
 _SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
+_YOUNG_OBJECTS = 500_000  # tracing makes so many that collecting them takes a fifth of its time
 
 _one_off = False
 
@@ -27,10 +29,13 @@ def for_one_answer() -> Iterator[None]:
     """Within this, small programs will run only a few times."""
     global _one_off
     before, _one_off = _one_off, True
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_YOUNG_OBJECTS)
     try:
         yield
     finally:
         _one_off = before
+        gc.set_threshold(*thresholds)
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:

@@ -129,4 +129,4 @@ def product(a: Inexact[Array, "*a m k"], b: Inexact[Array, "*b k n"]) -> Inexact
     """a @ b. Tiny products are written out, so that they fuse instead of calling a library."""
     if a.shape[-1] > 4:
         return a @ b
-    return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)

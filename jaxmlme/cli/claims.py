@@ -70,7 +70,7 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
         words.caution_sentence(verdict),
         f"The witness has a mean of at most {up(verdict.value)}{words.allowance_phrase(verdict)}.",
     ]
-    if verdict.negativity > 0:
+    if float(verdict.negativity) > 0:
         lines.append(f"The negativity is at least {down(verdict.negativity)}.")
     if not verdict.entangled:
         lines.append("That is no proof of separability: more counts or settings may certify it.")

@@ -6,7 +6,8 @@ strings that it measures.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +17,14 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..base.checks import require_float64, require_memory
 from ..base.linalg import Matrix, pack, unpack
+from ..base.paulis import pauli_matrix
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .readout import apply_readout, as_readout, readout_is_valid
 from .rotations import block_rotations, rotate
 
 MAX_QUBITS = 14
+_SMALL = 4  # the dimension up to which dense operators cost less than transforms
 _TABULATED = 64  # the dimension up to which index tables are constants of the program
 # Turning one column for one setting costs about as much as forming two rows of ρ.
 _COLUMNS_PER_DIMENSION, _LARGE = 4, 2048
@@ -139,8 +142,42 @@ class PauliArrays(Measurement):
         return readout_is_valid(self.readout)
 
     def _harmless(self, valid: Bool[Array, ""]) -> "PauliArrays":
-        readout = None if self.readout is None else jnp.where(valid, self.readout, 1.0)
-        return PauliArrays(self._grouping, readout, self.tables)
+        if self.readout is None:
+            return self
+        return PauliArrays(self._grouping, jnp.where(valid, self.readout, 1.0), self.tables)
+
+
+class _SmallPauli(PauliArrays):
+    """With the operators written out, the program is smaller and quicker."""
+
+    _arrays = ("readout", "tables", "operators")  # type: ignore[assignment]
+
+    def __init__(self, given: "Pauli") -> None:
+        super().__init__(given._grouping, given.readout, given.tables)
+        self.operators = _operators(given.labels)
+
+    def _forward(self, rho: Matrix) -> Outcomes:
+        return self.operators.reshape(self.outcomes, -1) @ _parts(rho)
+
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        parts = (y @ self.operators.reshape(self.outcomes, -1)).reshape(2, self.dim, self.dim)
+        return jax.lax.complex(parts[0], parts[1])
+
+    def _traces(self) -> Outcomes:
+        return jnp.trace(self.operators[:, 0], axis1=1, axis2=2)
+
+
+def _parts(rho: Matrix) -> Float[Array, " 2*d*d"]:
+    return jnp.concatenate([rho.real, rho.imag]).ravel()
+
+
+@lru_cache(maxsize=16)
+def _operators(labels: tuple[str, ...]) -> Float[Array, "m 2 d d"]:
+    identity = np.eye(2)
+    local = {c: [(identity + s * pauli_matrix(c)) / 2 for s in (1, -1)] for c in "IXYZ"}
+    each = (product(*(local[c] for c in label)) for label in labels)
+    operators = np.array([reduce(np.kron, factors) for own in each for factors in own])
+    return as_leaf(np.stack([operators.real, operators.imag], axis=1), float)
 
 
 class Pauli(PauliArrays):
@@ -170,6 +207,8 @@ class Pauli(PauliArrays):
         return _tables(self.labels)
 
     def _as_data(self) -> PauliArrays:
+        if self.readout is None and self.dim <= _SMALL:
+            return _SmallPauli(self)
         return PauliArrays(self._grouping, self.readout, self.tables)
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:

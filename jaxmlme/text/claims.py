@@ -28,7 +28,7 @@ def level_phrase(confidence: float | None) -> str:
 
 
 def _condition(result: "Bounds | Verdict", tolerance: Any, digits: int) -> str:
-    percent = down(100 * tolerance, digits)
+    percent = down(100 * float(tolerance), digits)
     if np.all(result.by_setting):
         return f"each setting's probabilities are right to within {percent}%"
     return f"each projector is right to within {percent}%"
@@ -89,7 +89,7 @@ def caution_sentence(verdict: "Verdict") -> str:
     """Why the apparatus puts the verdict in doubt, if it does."""
     if verdict.break_even is None or verdict.least_tolerance is None or not verdict.break_even:
         return ""
-    even, least = (down(100 * a, 2) for a in (verdict.break_even, verdict.least_tolerance))
+    even, least = (down(100 * float(a), 2) for a in (verdict.break_even, verdict.least_tolerance))
     floor = f", and the misfit shows at least {least}%" * bool(verdict.least_tolerance)
     if not verdict.entangled:
         return f"An apparatus error of {even}% would explain the signs of entanglement{floor}."
@@ -124,7 +124,7 @@ def allowance_phrase(verdict: "Verdict") -> str:
     if not verdict.tolerance:
         return ""
     source = "stated" if verdict.tolerance_stated else "least"
-    return f", at the {source} tolerance of {down(100 * verdict.tolerance, 3)}%"
+    return f", at the {source} tolerance of {down(100 * float(verdict.tolerance), 3)}%"
 
 
 def _range_rows(name: str, shares: Any, remark: str) -> Rows:
