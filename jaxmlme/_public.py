@@ -20,10 +20,14 @@ from .estimators.paper.sdp import SDP
 from .estimators.paper.steepest import SteepestAscent
 from .estimators.result import Fit
 from .kernels import (
+    chsh,
+    concurrence,
     conditional_entropy,
     entropy,
     fidelity,
     gram_eigenvalue,
+    negativity,
+    partial_trace,
     purity,
     trace_distance,
 )
@@ -55,6 +59,8 @@ __all__ = [
     "bootstrap",
     "bounds",
     "calibrate",
+    "chsh",
+    "concurrence",
     "conditional_entropy",
     "design_povm",
     "entropy",
@@ -69,8 +75,10 @@ __all__ = [
     "load",
     "load_fit",
     "log_likelihood",
+    "negativity",
     "operator_basis",
     "optimize",
+    "partial_trace",
     "plot",
     "purity",
     "random",

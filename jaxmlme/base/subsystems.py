@@ -17,7 +17,7 @@ def as_dims(dims: Any, dim: int | None = None) -> tuple[int, ...]:
         )
     if dim is not None and math.prod(sizes) != dim:
         raise ValueError(
-            f"`dims` {sizes} multiply to {math.prod(sizes)}, but the measurement has dimension "
+            f"`dims` {sizes} multiply to {math.prod(sizes)}, but the system has dimension "
             f"{dim}. List the dimension of every subsystem."
         )
     return tuple(int(d) for d in sizes)

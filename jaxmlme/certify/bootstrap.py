@@ -14,6 +14,7 @@ from ..estimators.protocol import Method
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..random import draw_counts
+from ..text.results import fields_html, member_or_field
 
 
 class Bootstrap(NamedTuple):
@@ -24,6 +25,18 @@ class Bootstrap(NamedTuple):
     samples: Any  # its values, with the resamples on the first axis
     converged: Bool[Array, " *batch"]  # the estimate and every resample
     misfit: Bool[Array, " *batch"]
+
+    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+        if not self.converged.ndim:
+            return member_or_field(self, index)
+        axes = self.converged.ndim
+        behind = jax.tree.map(lambda a: jnp.moveaxis(a, 0, axes), self.samples)
+        own = member_or_field(self._replace(samples=behind), index)
+        axes = own.converged.ndim
+        return own._replace(samples=jax.tree.map(lambda a: jnp.moveaxis(a, axes, 0), own.samples))
+
+    def _repr_html_(self) -> str:
+        return fields_html(self)
 
 
 def bootstrap(

@@ -1,5 +1,6 @@
 """The least and the largest mean of an observable that the data allow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,15 +13,17 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 from ..base.batching import run, worker_count
 from ..base.checks import as_numbers, is_traced
 from ..base.linalg import compose, dagger, eigh, inner
+from ..base.names import named_ket
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import with_slope_of, without_derivative
 from ..kernels import as_density
 from ..likelihood.problem import as_counts
-from ..measurements.base import Measurement
+from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
 from ..text.claims import bounds_text
+from ..text.results import Batched
 from .betting import FULL_STAKE, betting_bytes
 from .case import Case, as_terms, open_case
 from .evidence import (
@@ -41,7 +44,7 @@ Matrices = Complex[Array, "k d d"]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Bounds:
+class Bounds(Batched):
     """`lower` ≤ tr(ρO) ≤ `upper`. An SDP that stopped early leaves them valid, but wider.
 
     The states and the certificates are given for the ML set, and are None at a confidence level.
@@ -77,7 +80,7 @@ class _Task(NamedTuple):
 def bounds(
     measurement: Measurement,
     counts: Float[ArrayLike, "*batch m"],
-    observables: Complex[ArrayLike, "k d d"],
+    observables: Complex[ArrayLike, "k d d"] | str | Sequence[str],
     *,
     confidence: float | None = 0.95,
     tolerance: float | None = None,
@@ -90,7 +93,7 @@ def bounds(
     One matrix in place of a stack gives bounds without the last axis.
 
     Args:
-        observables: Chosen before looking at the counts.
+        observables: Matrices or Pauli strings, chosen before looking at the counts.
         confidence: The level, for both ends of an interval together. None gives the extremes
             over the ML set, which are differentiable.
         tolerance: How wrong the operators may be, such as 0.02. None uses 0 if the counts fit,
@@ -118,7 +121,7 @@ def bounds(
 def fidelity_bounds(
     measurement: Measurement,
     counts: Float[ArrayLike, "*batch m"],
-    target: Complex[ArrayLike, " d"],
+    target: Complex[ArrayLike, " d"] | str,
     *,
     confidence: float | None = 0.95,
     tolerance: float | None = None,
@@ -126,8 +129,11 @@ def fidelity_bounds(
     key: PRNGKeyArray | None = None,
     solver: str = "jax",
 ) -> Bounds:
-    """`bounds` on the fidelity to one pure state, given as a ket of any norm."""
-    ket = as_numbers(target, "target")
+    """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm."""
+    require_measurement(measurement)
+    ket = as_numbers(
+        named_ket(target, measurement.dim) if isinstance(target, str) else target, "target"
+    )
     if ket.shape not in ((measurement.dim,), (measurement.dim, 1)):
         raise ValueError(f"`target` has shape {ket.shape}. Pass a ket of length {measurement.dim}.")
     projector = as_density(ket, "target")

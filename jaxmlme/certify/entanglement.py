@@ -18,6 +18,7 @@ from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.sets import maximise
 from ..text.claims import verdict_text
+from ..text.results import Batched
 from .betting import MANY_STAKES, betting_bytes
 from .case import Case, as_terms, open_case, region_is_tight
 from .evidence import (
@@ -42,7 +43,7 @@ _LEAST_PART = 1e-9  # of λ_max(Q), which divides the negativity
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Verdict:
+class Verdict(Batched):
     """`entangled=False` means "not certified". It never means separable."""
 
     entangled: Bool[Array, " *batch"]

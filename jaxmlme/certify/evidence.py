@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
 from ..base.linalg import Matrix, Scalar, dagger, hermitian_part
+from ..base.names import with_paulis
 from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
 from ..base.transforms import opaque, select
 from ..estimators.derivatives.on_path import with_derivative
@@ -122,7 +123,7 @@ def work_bytes(measurement: Measurement, *, variables: int = 0, blocks: int = 1)
 
 
 def as_observables(observables: Any, dim: int, name: str) -> Any:
-    given = as_numbers(observables, name)
+    given = as_numbers(with_paulis(observables, dim), name)
     if given.ndim not in (2, 3) or given.shape[-2:] != (dim, dim) or not given.size:
         raise ValueError(
             f"`{name}` has shape {given.shape}, but the measurement has dimension {dim}. Pass "

@@ -1,7 +1,7 @@
 """Whether the data pin the state down, and which further setting would help most."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.ml_set import MLSet, share_constraints
 from ..sdp.sets import maximise
+from ..text.results import fields_html, member_or_field
 from .evidence import Question, as_question, checked, gather, work_bytes
 
 _POINT = 1e-6  # a set narrower than this counts as a point
@@ -37,6 +38,12 @@ class Uniqueness(NamedTuple):
     status: Int[Array, " *batch"]
     misfit: Bool[Array, " *batch"]
 
+    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+        return member_or_field(self, index)
+
+    def _repr_html_(self) -> str:
+        return fields_html(self)
+
 
 class Suggestion(NamedTuple):
     best: Int[Array, " *batch"]  # an index into the candidates
@@ -44,6 +51,12 @@ class Suggestion(NamedTuple):
     converged: Bool[Array, " *batch"]
     status: Int[Array, " *batch"]
     misfit: Bool[Array, " *batch"]
+
+    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+        return member_or_field(self, index)
+
+    def _repr_html_(self) -> str:
+        return fields_html(self)
 
 
 def uniqueness(

@@ -5,9 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._version import __version__
-from ..base.choices import CHOICES, METHODS, TARGETS
+from ..base.choices import CHOICES, FIGURES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
+_OF_OUTPUT = ("files", "json", "out", "save", "table", "report", "plot", "kind", "force")
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
     "handedness": "R = (H + iV)/sqrt 2, or with minus; also the quarter-wave plate's sign",
@@ -27,7 +28,26 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxmlme {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    estimate = _command(commands, "estimate", "find the state, with its certificates")
+    estimate = _command(commands, "estimate", "find the state, with its figures of merit")
+    _repeatable(estimate, "--target", "STATE", f"best-bell, {TARGETS}; or a .npy file")
+    estimate.add_argument(
+        "--up-to-phase", action="store_true", help="give each qubit of a target its best phase"
+    )
+    estimate.add_argument(
+        "--figures", action="store_true", help="figures with error bars, without a target"
+    )
+    estimate.add_argument(
+        "--samples", type=_samples, help="for the error bars; default 200, or 20 if large"
+    )
+    estimate.add_argument(
+        "--plot", type=_picture, metavar="FILE.pdf", help="write a .pdf, .svg or .png"
+    )
+    estimate.add_argument(
+        "--kind",
+        choices=PLOTS + FIGURES,
+        metavar="KIND",
+        help=f"of plot: {', '.join(PLOTS)}; with --by, {', '.join(FIGURES)}",
+    )
     estimate.add_argument("--method", choices=METHODS, default="auto")
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
@@ -38,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "--force", action="store_true", help="let an output replace any file but an input"
     )
-    estimate.add_argument("--confidence", type=_confidence, default=0.95, help="for the page")
+    estimate.add_argument("--confidence", type=_confidence, default=0.95, help="default 0.95")
     _tolerance_flag(estimate)
 
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
@@ -61,9 +81,21 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def options_of(args: argparse.Namespace) -> str:
+    """The flags that differ from their defaults and can change a result."""
+    defaults = vars(parser().parse_args([args.command, "FILE"]))
+    words = []
+    for name, value in vars(args).items():
+        if value != defaults[name] and name not in _OF_OUTPUT:
+            for own in value if isinstance(value, list) else [value]:
+                text = "=".join(own) if isinstance(own, tuple) else getattr(own, "name", own)
+                words.append("--" + name.replace("_", "-") + f" {text}" * (own is not True))
+    return " ".join(words)
+
+
 def _claim(commands: argparse._SubParsersAction, name: str, job: str) -> argparse.ArgumentParser:
     command = _command(commands, name, job)
-    _repeatable(command, "--target", "STATE", f"{TARGETS}, or a ket in a .npy file")
+    _repeatable(command, "--target", "STATE", f"{TARGETS}; or a ket in a .npy file")
     command.add_argument(
         "--confidence", type=_confidence, default=0.95, help="default 0.95; none for the ML set"
     )
@@ -82,6 +114,18 @@ def _tolerance(text: str) -> float:
         if 0 <= (share := float(text.removesuffix("%")) / (100 if "%" in text else 1)) <= 1:
             return share
     raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to 1. Write, say, 0.02 or 2%.")
+
+
+def _samples(text: str) -> int:
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 2.")
+    return int(text)
+
+
+def _picture(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".pdf", ".svg", ".png"):
+        raise argparse.ArgumentTypeError(f"{text!r} does not end in .pdf, .svg or .png.")
+    return Path(text)
 
 
 def _repeatable(command: argparse.ArgumentParser, flag: str, metavar: str, meaning: str) -> None:

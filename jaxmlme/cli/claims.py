@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.names import named_pauli
 from ..base.subsystems import all_cuts, as_dims
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
@@ -18,9 +19,11 @@ from .answer import Answer, record_of
 
 
 def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim = data.measurement.dim
-    asked = [(f"fidelity to {name}", observables.target(name, dim)) for name in args.target]
-    asked += [(f"mean of {label.upper()}", observables.pauli(label, dim)) for label in args.pauli]
+    dim, plus = data.measurement.dim, args.handedness == "plus"
+    asked = [
+        (f"fidelity to {name}", observables.target(name, dim, plus=plus)) for name in args.target
+    ]
+    asked += [(f"mean of {label.upper()}", named_pauli(label, dim)) for label in args.pauli]
     asked += [(f"mean of {name}", observables.matrix(name, dim)) for name in args.observable]
     if not asked:
         raise ValueError("Say what to bound, with --target, --pauli or --observable.")
@@ -45,13 +48,15 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
 
 
 def verify_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim = data.measurement.dim
+    dim, plus = data.measurement.dim, args.handedness == "plus"
     dims = args.dims or data.dims
     if dims is None and dim.bit_count() == 1 and not data.measurement._truncated:
         dims = (2,) * (dim.bit_length() - 1)
     if dims is None or len(dims) < 2:
         raise ValueError("Entanglement needs two or more subsystems. List them, as in --dims 2,3.")
-    given = [_fidelity_witness(observables.target(name, dim), dims) for name in args.target]
+    given = [
+        _fidelity_witness(observables.target(name, dim, plus=plus), dims) for name in args.target
+    ]
     given += [observables.matrix(name, dim) for name in args.witness]
     verdict = verify_entanglement(
         data.measurement,

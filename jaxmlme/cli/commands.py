@@ -14,8 +14,9 @@ from ..readers.source import read_bytes
 from .answer import JSON_VERSION, Answer, name_of, plain
 from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command
-from .estimate import estimate_command, results_table, write_outputs, write_table
+from .estimate import estimate_command, write_outputs
 from .outputs import check_outputs
+from .tables import results_table, write_table
 
 
 def _inspect_command(name: str, data: Data, args: Namespace) -> Answer:

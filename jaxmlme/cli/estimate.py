@@ -1,23 +1,25 @@
 """`jaxmlme estimate`."""
 
-import csv
-import io
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..base.files import atomic_write
 from ..estimators.estimate import estimate
 from ..readers.data import Data
-from ..readers.numerals import looks_numeric
-from ..report.page import Section, write_report
-from ..report.summary import describe, summary_rows
+from ..report.figures import Analysis, Request, analyse
+from ..report.page import write_report
+from ..report.pictures import write_plot
+from ..report.summary import Section, describe, summary_rows
 from ..storage.fits import save_fit
+from ..text.claims import paper_sentence
 from ..text.tables import table
-from .answer import Answer, name_of, record_of
+from . import observables
+from .answer import Answer, record_of
+from .arguments import options_of
 
-TABLE_VERSION = 1
 _FIELDS = (
     "rho",
     "probabilities",
@@ -30,29 +32,41 @@ _FIELDS = (
     "entropy_gap",
     "p_value",
 )
-_COLUMNS = {
-    "dim": "d",
-    "counts": ".10g",
-    "entropy": ".6f",
-    "purity": ".6f",
-    "gap": ".1e",
-    "gamma": ".1e",
-    "misfit": "",
-    "status": "",
-    "entropy_gap": ".1e",
-    "p_value": ".2g",
-}
-# Columns are only ever added, so those of the first release keep their places.
-_FIRST_COLUMNS = ["file", *list(_COLUMNS)[:8], "warnings", "error", "format_version"]
+_VERDICT = ("entangled", "break_even", "least_tolerance", "fragile")
 
 
 def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
+    request = request_of(data, args)
     fit = estimate(data.measurement, data.counts, method=args.method)
-    facts = describe(data, fit)
+    facts, analysis = describe(data, fit), None
     record = record_of(fit, *_FIELDS, "method") | facts._asdict()
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
-    text = table(name, summary_rows(data, fit, facts))
-    return Answer(text, record, int(not fit.converged), Section(name, data, fit, facts))
+    if args.target or args.figures or args.report or (args.plot and args.by):
+        analysis = analyse(data, fit, request)
+        record |= _record_of_analysis(analysis)
+    section = Section(name, data, fit, facts, analysis)
+    converged = fit.converged and (analysis is None or analysis.converged)
+    return Answer(table(name, summary_rows(section)), record, int(not converged), section)
+
+
+def request_of(data: Data, args: Namespace) -> Request:
+    targets = [observables.target_of(name, data, args) for name in args.target]
+    samples = args.samples if args.target or args.figures or args.samples or args.plot else 0
+    return Request(targets, args.confidence, args.tolerance, samples, args.method)
+
+
+def _record_of_analysis(analysis: Analysis) -> dict[str, Any]:
+    figures = {key: figure._asdict() for key, figure in analysis.figures.items()}
+    record = {"figures": figures, "samples": analysis.samples, "figure_notes": analysis.notes}
+    if basis := analysis.claim or analysis.verdict:
+        record |= {
+            key: getattr(basis, key) for key in ("confidence", "tolerance", "tolerance_stated")
+        }
+    if (verdict := analysis.verdict) is not None:
+        record |= {key: getattr(verdict, key) for key in _VERDICT} | {
+            "sentence": paper_sentence(verdict) or None
+        }
+    return record
 
 
 def write_outputs(path: Path, data: Data, answers: list[Answer], args: Namespace) -> None:
@@ -66,40 +80,8 @@ def write_outputs(path: Path, data: Data, answers: list[Answer], args: Namespace
     if args.save:
         save_fit(args.save, fit)
     if args.report:
-        write_report(args.report, path.name, sections, args.confidence)
-
-
-def results_table(answers: list[Answer]) -> str:
-    rows = [["file", *_COLUMNS]]
-    for answer in answers:
-        cells = ["bad input" * (name == "status") for name in _COLUMNS]
-        if answer.code < 2:
-            cells = [format(answer.record[name], style) for name, style in _COLUMNS.items()]
-        rows.append([name_of(answer.record), *cells])
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    records = [answer.record for answer in answers]
-    lines += [f"{name_of(r)}: {warning}" for r in records for warning in r.get("warnings", ())]
-    readings = {r["file"]: "; ".join(r["conventions"]) for r in records if "conventions" in r}
-    lines += [f"Read as: {reading}." for reading in dict.fromkeys(readings.values())]
-    return "\n".join(lines)
-
-
-def write_table(target: Path, answers: list[Answer]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys([*_FIRST_COLUMNS, *_COLUMNS, "by", "label"])))
-    writer.writeheader()
-    for record in (answer.record for answer in answers):
-        words = {name: record.get(name, "") for name in ("file", "error", "by", "label")}
-        words["warnings"] = " ".join(record.get("warnings", ()))
-        cells = {name: np.asarray(record.get(name, "")).item() for name in _COLUMNS}
-        cells |= {name: _as_text(word) for name, word in words.items()}
-        writer.writerow(cells | {"format_version": TABLE_VERSION})
-    with atomic_write(target) as stream:
-        stream.write(text.getvalue().encode("utf-8-sig", errors="replace"))
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not looks_numeric(cell)
-    return "'" + cell if formula else cell
+        write_report(
+            args.report, path.name, data, sections, request_of(data, args), options_of(args)
+        )
+    if args.plot:
+        write_plot(args.plot, args.kind, data, sections)

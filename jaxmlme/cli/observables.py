@@ -1,59 +1,63 @@
 """Observables from the command line: named states, Pauli strings, and files."""
 
-import re
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian
-from ..base.choices import TARGETS
-from ..base.paulis import pauli_matrix
+from ..base.names import BELL_STATES, named_ket, named_pauli
 from ..readers.arrays import parse_npy
 from ..readers.cells import text_rows
+from ..readers.data import Data
 from ..readers.numerals import parse_numbers
 from ..readers.source import decode, read_bytes
+from ..report.targets import Target
 
 Operator = Complex[np.ndarray, "d d"]
 
-_BELL = {
-    "bell": (1, 0, 0, 1),
-    "phi+": (1, 0, 0, 1),
-    "phi-": (1, 0, 0, -1),
-    "psi+": (0, 1, 1, 0),
-    "psi-": (0, 1, -1, 0),
-}
+_ROUNDING = 1e-8
 
 
-def target(name: str, dim: int) -> Operator:
-    """The projector on a named state, or on a ket in a file."""
-    qubits, key = dim.bit_length() - 1, name.lower()
-    if key in _BELL:
-        ket = np.array(_BELL[key])
-    elif key in ("ghz", "w"):
-        members = [0, 2**qubits - 1] if key == "ghz" else 2 ** np.arange(qubits)
-        ket = np.bincount(members, minlength=2**qubits)
-    elif Path(name).is_file():
-        ket = _read(name, dim)
-    else:
-        raise ValueError(f"The target {name!r} is unknown. Choose {TARGETS}, or a .npy file.")
-    if ket.shape == (dim, dim):
-        require_hermitian(ket, name)
-        if not np.allclose(ket @ ket, ket, atol=1e-8) or abs(np.trace(ket) - 1) > 1e-8:
+def target(name: str, dim: int, *, plus: bool = True, mixed: bool = False) -> Operator:
+    """The density matrix of a named state, or of one in a file."""
+    try:
+        state = named_ket(name, dim, plus=plus)
+    except ValueError as error:
+        if not Path(name).is_file():
+            raise ValueError(f"{error} A .npy file will do too.") from None
+        state = _read(name, dim)
+    if state.shape == (dim, dim):
+        require_hermitian(state, name)
+        if abs(np.trace(state) - 1) > _ROUNDING or np.linalg.eigvalsh(state)[0] < -_ROUNDING:
+            raise ValueError(f"{name} is not a state. Give a ket, or a positive matrix of trace 1.")
+        if not (mixed or is_pure(state)):
             raise ValueError(f"{name} is not a pure state. Fidelity bounds need a pure target.")
-        return ket
-    if ket.shape not in ((dim,), (dim, 1)) or not ket.any():
+        return state
+    if state.shape not in ((dim,), (dim, 1)) or not state.any():
         raise ValueError(f"The target {name!r} is not a state of dimension {dim}. Choose another.")
-    return np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
+    return np.outer(state, state.conj()) / np.vdot(state, state).real
 
 
-def pauli(label: str, dim: int) -> Operator:
-    if not re.fullmatch("[IXYZ]+", label.upper()) or 2 ** min(len(label), 40) != dim:
+def target_of(name: str, data: Data, args: Namespace) -> Target:
+    dim, names = (
+        data.measurement.dim,
+        tuple(BELL_STATES) if name.lower() == "best-bell" else (name,),
+    )
+    states = np.array(
+        [target(own, dim, plus=args.handedness == "plus", mixed=True) for own in names]
+    )
+    pure = is_pure(states[0])
+    if args.up_to_phase and (dim.bit_count() > 1 or data.measurement._truncated or not pure):
         raise ValueError(
-            f"{label!r} is not a Pauli string of dimension {dim}. Write one of I, X, Y and Z for "
-            "every qubit."
+            "--up-to-phase turns each qubit about Z, so it needs a pure state of qubits."
         )
-    return pauli_matrix(label.upper())
+    return Target(states, names, name, pure, args.up_to_phase)
+
+
+def is_pure(state: Operator) -> bool:
+    return bool(np.vdot(state, state).real > 1 - _ROUNDING)
 
 
 def matrix(name: str, dim: int) -> Operator:
@@ -82,7 +86,7 @@ def _read(name: str, dim: int) -> Complex[np.ndarray, "..."]:
                 weights = parse_numbers(
                     cells, "coefficient", "." if mark == "," else None, comma_delimited=mark == ","
                 )
-                return sum(w * pauli(row.cells[0], dim) for w, row in zip(weights, rows))  # type: ignore
+                return sum(w * named_pauli(row.cells[0], dim) for w, row in zip(weights, rows))  # type: ignore
         raise ValueError("Give a .npy array, or a table with the header `pauli,coefficient`.")
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error

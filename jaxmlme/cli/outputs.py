@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.choices import PLOTS
+from ..base.figures import pyplot
 from ..readers.kwiat import companions
+from ..report.pictures import MARK
 from ..storage.fits import FORMAT
 
 _HEAD = 4096  # bytes that show what kind of output a file is
+_PDF_TAIL = 2**20  # a PDF has its mark near the end
 _LARGEST_STATE = 2**33  # bytes of a density matrix of 14 qubits, with room to spare
 
 
@@ -43,6 +47,12 @@ def _is_report(path: Path) -> bool:
     return b'<meta name="jaxmlme-report-version"' in _head(path)
 
 
+def _is_plot(path: Path) -> bool:
+    with path.open("rb") as stream:
+        stream.seek(max(0, path.stat().st_size - _PDF_TAIL))
+        return MARK.encode() in _head(path) + stream.read()
+
+
 class _Kind(NamedTuple):
     name: str
     recognise: Callable[[Path], bool]
@@ -53,6 +63,7 @@ OUTPUTS = {
     "out": _Kind("density matrix", _is_state, True),
     "save": _Kind("saved fit", _is_fit, True),
     "report": _Kind("report", _is_report, True),
+    "plot": _Kind("plot", _is_plot, True),
     "table": _Kind("table of results", _is_table, False),
 }
 
@@ -74,6 +85,24 @@ def check_outputs(args: Namespace) -> None:
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)
+    if args.command == "estimate":
+        _check_pictures(args)
+
+
+def _check_pictures(args: Namespace) -> None:
+    if args.kind and not args.plot:
+        raise ValueError("--kind says what to plot. Add --plot FILE.pdf.")
+    if args.kind and (args.kind in PLOTS) == bool(args.by):
+        remedy = (
+            "Choose a figure, such as fidelity"
+            if args.by
+            else "Add --by, or choose a picture such as bars"
+        )
+        raise ValueError(f"A sweep plots a figure of merit, and one state a picture. {remedy}.")
+    if args.up_to_phase and not args.target:
+        raise ValueError("--up-to-phase needs a target. Add --target.")
+    if args.plot or args.report:
+        pyplot()  # says at once if matplotlib is missing
 
 
 def _inputs(args: Namespace) -> Iterator[Path]:

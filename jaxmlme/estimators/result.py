@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..measurements.base import Measurement
 from ..text.fits import fit_text
+from ..text.results import Batched
 
 
 class PaperDetails(NamedTuple):
@@ -26,7 +27,7 @@ class PaperDetails(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Batched):
     """An estimated state with its certificates. Every array starts with the batch axes."""
 
     rho: Complex[Array, "*batch d d"]

@@ -77,6 +77,8 @@ class Data:
     by: str | None = None  # the column that made this a batch
     labels: tuple[str, ...] = ()  # its values
     members: tuple["Data", ...] = ()  # each with only its own outcomes
+    letters: str = "01"  # what the file calls a qubit's two basis states
+    names: tuple[str, ...] = ()  # and its outcomes, where those are projectors
 
 
 class Reading(NamedTuple):

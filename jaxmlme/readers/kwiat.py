@@ -313,7 +313,7 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
             background = records.singles.prod(axis=1) * share
     if mixing is None and not background.any():
         kets = product_kets(records.kets) * np.sqrt(records.gains)[:, None]
-        return Data(Projectors(kets), records.counts, (2,) * n, tuple(notes))
+        return Data(Projectors(kets), records.counts, (2,) * n, tuple(notes), letters="HV")
 
     require_memory(128 * count * 4**n, "These operators", "Leave out crosstalk and accidentals")
     operators = np.zeros((count, 2**n, 2**n), complex)
@@ -322,5 +322,5 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
         kets = product_kets(_flip(records.kets, _bits(records.port ^ port, n)))
         operators += np.einsum("j,ja,jb->jab", weights[:, port], kets, kets.conj())
     notes += ["crosstalk is in the operators"] * (mixing is not None)
-    data = Data(POVM(operators), records.counts, (2,) * n, tuple(notes))
+    data = Data(POVM(operators), records.counts, (2,) * n, tuple(notes), letters="HV")
     return with_background(data, background if background.any() else None)

@@ -43,7 +43,10 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
         data = _one_by_one(table, distinct, rows, amounts, conventions, notes)
     else:
         data = _by_setting(table, distinct, rows, amounts, conventions, notes)
-    return Reading(data, entry_of)
+    polarised = any(
+        letter in entry.setting + entry.outcome for entry in entries for letter in "HVhv"
+    )
+    return Reading(replace(data, letters="HV" if polarised else "01"), entry_of)
 
 
 def _joined(columns: list[Column], rows: Codes) -> list[str]:

@@ -1,6 +1,7 @@
 """Photon polarisation: projectors by name, or by wave-plate angles."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -21,7 +22,7 @@ def _reading(
     same = joint_codes(
         [np.unique(local.reshape(len(local), -1), axis=0, return_inverse=True)[1].ravel()]
     )[0]
-    return Reading(projector_data(kets, amounts, notes), same)
+    return Reading(replace(projector_data(kets, amounts, notes), letters="HV"), same)
 
 
 def read_projectors(table: Table, conventions: Conventions) -> Reading:
@@ -47,7 +48,8 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
     first = "leftmost" if len(parts) == 1 else f"in {columns[0].title!r}"
     note = f"first photon {first}, R = (H {'+' if plus else '-'} iV)/sqrt 2"
     local = local_kets(distinct, plus=plus)[codes]
-    return _reading(table, local, conventions, "table of projectors", note)
+    data, same = _reading(table, local, conventions, "table of projectors", note)
+    return Reading(replace(data, names=tuple(distinct[code] for code in codes)), same)
 
 
 def _one_for_each_photon(

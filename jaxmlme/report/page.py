@@ -1,90 +1,96 @@
 """One self-contained HTML page for a fit."""
 
 import base64
-import io
+from collections.abc import Iterable
 from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from .. import plot
 from .._version import __version__
-from ..base.figures import pyplot
 from ..base.files import atomic_write
-from ..base.paulis import pauli_matrix
 from ..certify.bounds import bounds
-from ..certify.entanglement import verify_entanglement
-from ..estimators.result import Fit
+from ..likelihood.problem import looks_like_probabilities
 from ..readers.data import Data
-from ..text.claims import headline, level_phrase
-from .summary import Facts, summary_rows
+from ..text import claims
+from ..text.fits import certificate_line, state_rows
+from . import wording
+from .figures import Analysis, Request
+from .pictures import picture, rendered, sweep_picture, usual_kind
+from .summary import Section, data_rows, fit_rows
 
 PAGE_VERSION = 1
-_MOST_QUBITS = 4  # beyond this the search for a witness takes minutes
+
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd }
-th { text-align: left; vertical-align: top; padding-right: 1.5rem; white-space: nowrap }
+th, td { text-align: left; vertical-align: top; padding-right: 1rem; overflow-wrap: break-word }
+.wide { overflow-x: auto } pre { font-size: .85rem; margin: 0 }
+.note { color: #555; font-size: .9rem }
+@media (max-width: 40rem) { tr { display: block; margin-bottom: .5rem } th, td { display: block } }
 img { max-width: 100% } footer { color: #666; margin-top: 2rem; font-size: .85rem }
 .lead { background: #eef4fb; padding: .7rem 1rem; border-left: 4px solid #2166ac }
 .warning { background: #fdf0e6; padding: .7rem 1rem; border-left: 4px solid #c8500a }
 """
 
 
-class Section(NamedTuple):
-    """One state: the whole file, or a member of a sweep."""
-
-    name: str
-    data: Data
-    fit: Fit
-    facts: Facts
-
-
-def write_report(target: Path, name: str, sections: list[Section], confidence: float) -> None:
+def write_report(
+    target: Path, name: str, whole: Data, sections: list[Section], request: Request, options: str
+) -> None:
+    """Every section must have its analysis."""
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta name="jaxmlme-report-version" content="{PAGE_VERSION}">',
         f"<title>{escape(name)}</title><style>{_STYLE}</style></head><body>",
     ]
-    for own, *rest in sections:
-        parts.append(f"<h1>State tomography of {escape(name + own.partition(name)[2])}</h1>")
-        parts += _section(*rest, confidence)  # type: ignore[arg-type, call-arg]
+    if whole.by is not None:
+        parts.append(f"<h1>{escape(name)}, along {escape(whole.by)}</h1>")
+        parts.append(_image(sweep_picture(None, whole, sections), "The sweep"))
+    for section in sections:
+        title = name + section.name.partition(name)[2]
+        parts += [f"<h1>Tomography of {escape(title)}</h1>", *_section(section, request, options)]
+    parts.append(f"<h2>References</h2><ol>{_items(wording.REFERENCES)}</ol>")
     parts.append(f"<footer>jaxmlme {__version__}</footer></body></html>")
     with atomic_write(target) as stream:
         stream.write("\n".join(parts).encode(errors="replace"))
 
 
-def _section(data: Data, fit: Fit, facts: Facts, confidence: float) -> list[str]:
-    rows = [row for row in summary_rows(data, fit, facts) if row[0] not in ("read as", "warning")]
-    warnings = facts.warnings + [text for _, text in rows if text.startswith("NOT CONVERGED")]
-    pictures = [_image(plot.density_matrix(fit.rho), "Density matrix")]
-    if data.measurement._truncated:
-        pictures.append(_image(plot.wigner(fit.rho), "Wigner function"))
-    pictures.append(_image(plot.spectrum(fit.rho), "Eigenvalues"))
-    if not data.measurement._continuous:
-        figure = plot.counts(data.measurement, data.counts, fit.rho)
-        pictures.append(_image(figure, "Observed against fitted counts"))
+def _section(section: Section, request: Request, options: str) -> list[str]:
+    _, data, fit, facts, analysis = section
+    assert analysis is not None
+    warnings = facts.warnings + [certificate_line(fit)] * (not fit.converged)
+    first = next(iter(analysis.figures.values()))
+    answer = f"The {first.title} is {wording.with_error(first)}. {_verdict(data, analysis)}"
+    matrices = [
+        f"<p>{name}</p><div class=wide><pre>{escape(text)}</pre></div>"
+        for name, text in wording.matrix_rows(data, fit)
+    ]
+    residuals = (
+        [] if data.measurement._continuous else [_image(picture("residuals", section), "Residuals")]
+    )
     return [
+        _paragraph(answer, "lead"),
         *(_paragraph(warning, "warning") for warning in warnings),
-        _paragraph(_verdict(data, confidence), "lead"),
-        "<h2>Estimate and certificates</h2><table>",
-        *(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in rows),
-        "</table>",
-        _paragraph(
-            "The gap bounds how far the log-likelihood per count is from its maximum. The entropy "
-            "gap bounds how much more entropy an equally likely state can have."
+        f"<h2>What was read</h2><ul>{_items(data.notes)}</ul>",
+        _table(data_rows(data, facts)),
+        "<h2>Figures</h2>",
+        _table(wording.figure_cells(analysis)),
+        _paragraph(" ".join(wording.figure_notes(analysis, fit)), "note"),
+        _image(picture(usual_kind(section), section), "The estimate"),
+        _image(picture("spectrum", section), "Eigenvalues"),
+        *matrices,
+        "<h2>Claims</h2>",
+        *_claims(section, request),
+        "<h2>Residuals</h2>",
+        *residuals,
+        _table(
+            [*fit_rows(fit, facts), *state_rows(fit)[-1:], ("certificate", certificate_line(fit))]
         ),
-        "<h2>The state</h2>",
-        *pictures,
-        "<h2>What was left unmeasured</h2>",
-        *_unmeasured(data, facts, confidence),
-        "<h2>What was read</h2><ul>",
-        *(f"<li>{escape(note)}</li>" for note in data.notes),
-        "</ul>",
+        "<h2>Methods</h2>",
+        _paragraph(wording.methods_paragraph(data, fit, analysis, options)),
     ]
 
 
@@ -92,55 +98,65 @@ def _paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
+def _items(texts: Iterable[str]) -> str:
+    return "".join(f"<li>{escape(text)}</li>" for text in texts)
+
+
+def _table(rows: Iterable[Iterable[str]]) -> str:
+    lines = (
+        f"<tr><th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells)
+        for name, *cells in rows
+    )
+    return f"<div class=wide><table>{'</tr>'.join(lines)}</tr></table></div>"
+
+
 def _image(figure: Any, description: str) -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=192, metadata={"Software": None})
-    pyplot().close(figure)
-    source, width = base64.b64encode(png.getvalue()).decode(), round(96 * figure.get_figwidth())
+    width = round(96 * figure.get_figwidth())
+    source = base64.b64encode(rendered(figure, "png", dpi=192)).decode()
     return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{source}">'
 
 
-def _verdict(data: Data, confidence: float) -> str:
+def _verdict(data: Data, analysis: Analysis) -> str:
+    if analysis.verdict is not None:
+        return claims.headline(analysis.verdict)
     if data.dims is None or len(data.dims) < 2:
-        return "Entanglement was not tested: the file does not describe several subsystems."
-    if len(data.dims) > _MOST_QUBITS:
-        return "Entanglement was not tested at this size. Use jaxmlme verify with a witness."
-    try:
-        verdict = verify_entanglement(
-            data.measurement, data.counts, data.dims, confidence=confidence
-        )
-    except ValueError as error:
-        return f"Entanglement was not tested. {error}"
-    detail = f" The negativity is at least {np.floor(1e4 * verdict.negativity) / 1e4:.4f}."
-    failure = "" if verdict.converged else " The solver stopped early, so the test was weaker."
-    return headline(verdict) + detail * bool(verdict.entangled) + failure
+        return ""
+    return "Entanglement was not tested. That needs counts, and beyond four qubits a witness."
 
 
-def _unmeasured(data: Data, facts: Facts, confidence: float) -> list[str]:
-    if facts.measured_directions is None:
-        return [_paragraph("There are too many directions to count.")]
-    missing = facts.dim**2 - facts.measured_directions
-    parts = [
-        _paragraph(
-            f"{missing} of the {facts.dim**2} operator directions were not measured. Along them "
-            "the estimate is the most mixed state that the data allow: a choice, not a finding."
-            if missing
-            else f"Nothing: the outcomes span all {facts.dim**2} operator directions."
+def _claims(section: Section, request: Request) -> list[str]:
+    _, data, _, facts, analysis = section
+    assert analysis is not None
+    parts = []
+    if (verdict := analysis.verdict) is not None:
+        least = f" The negativity is at least {claims.down(verdict.negativity, 4)}."
+        weaker = " The solver stopped early, so the test was weaker." * (not verdict.converged)
+        parts.append(
+            _paragraph(
+                wording.verdict_sentence(analysis) + least * bool(verdict.entangled) + weaker
+            )
         )
-    ]
-    if data.dims not in ((2,), (2, 2)):
+    if facts.measured_directions is not None:
+        missing = facts.dim**2 - facts.measured_directions
+        parts.append(
+            _paragraph(
+                f"{missing} of the {facts.dim**2} operator directions were not measured. Along "
+                "them the estimate is the most mixed that the data allow: a choice, not a finding."
+                if missing
+                else f"The outcomes span all {facts.dim**2} operator directions."
+            )
+        )
+    counted = not looks_like_probabilities(data.counts)  # type: ignore[arg-type]
+    if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]
-    try:
-        observables = np.array([pauli_matrix(label) for label in labels])
-        result = bounds(data.measurement, data.counts, observables, confidence=confidence)
-    except ValueError:  # probabilities in place of counts, which the verdict already explains
-        return parts
-    caption = (
-        f"Each interval holds {level_phrase(confidence)}, with nothing assumed about the state."
+    tolerance, level = request.tolerance, claims.level_phrase(request.confidence)
+    result = bounds(
+        data.measurement, data.counts, labels, confidence=request.confidence, tolerance=tolerance
     )
+    caption = f"Each interval holds {level}. {claims.tolerance_sentence(result)}"
     return [
         *parts,
         _image(plot.bounds(result, labels), "Bounds on Pauli means"),
-        _paragraph(caption),
+        _paragraph(caption, "note"),
     ]

@@ -6,8 +6,10 @@ import numpy as np
 
 from ..estimators.result import Fit, cutoff_warning
 from ..readers.data import Data
-from ..text.fits import certificate_rows, state_rows
-from ..text.tables import MISFIT_WARNING
+from ..text.fits import certificate_line, paper_rows, state_rows
+from ..text.tables import MISFIT_WARNING, Rows
+from .figures import Analysis
+from .wording import figure_rows, matrix_rows
 
 
 class Facts(NamedTuple):
@@ -17,6 +19,16 @@ class Facts(NamedTuple):
     degrees_of_freedom: int | None
     purity: float
     warnings: list[str]
+
+
+class Section(NamedTuple):
+    """One state: the whole file, or a member of a sweep."""
+
+    name: str
+    data: Data
+    fit: Fit
+    facts: Facts
+    analysis: Analysis | None
 
 
 def describe(data: Data, fit: Fit) -> Facts:
@@ -35,7 +47,16 @@ def describe(data: Data, fit: Fit) -> Facts:
     )
 
 
-def summary_rows(data: Data, fit: Fit, facts: Facts) -> list[tuple[str, str]]:
+def summary_rows(section: Section) -> Rows:
+    _, data, fit, facts, analysis = section
+    rows = [("read as", "; ".join(data.notes)), *data_rows(data, facts), *matrix_rows(data, fit)]
+    state = state_rows(fit)
+    rows += state if analysis is None else figure_rows(analysis, fit) + state[-1:]
+    rows += fit_rows(fit, facts) + [("warning", warning) for warning in facts.warnings]
+    return [*rows, ("certificate", certificate_line(fit))]
+
+
+def data_rows(data: Data, facts: Facts) -> Rows:
     measurement = data.measurement
     settings = measurement._grouping.count
     layout = f"{measurement.outcomes} outcomes of {settings} setting" + "s" * (settings > 1)
@@ -44,16 +65,17 @@ def summary_rows(data: Data, fit: Fit, facts: Facts) -> list[tuple[str, str]]:
         missing = facts.dim**2 - facts.measured_directions
         rest = f"{missing} unmeasured, filled by maximum entropy" if missing else "complete"
         measured = f"{facts.measured_directions} of {facts.dim**2} directions ({rest})"
-    rows = [
-        ("read as", "; ".join(data.notes)),
+    return [
         ("dimension", f"{facts.dim}" + (f" ({len(data.dims)}-qubit state)" if data.dims else "")),
         ("counts", f"{facts.counts:.10g} in {layout}"),
         ("measured", measured),
-        *state_rows(fit),
     ]
-    if np.isfinite(deviance := float(fit.deviance)):
-        free = facts.degrees_of_freedom
-        against = "" if free is None else f" on {free} degrees of freedom"
-        rows.append(("fit", f"deviance {deviance:.1f}{against}, p-value {float(fit.p_value):.2g}"))
-    rows += certificate_rows(fit)
-    return rows + [("warning", w) for w in facts.warnings if w != MISFIT_WARNING]
+
+
+def fit_rows(fit: Fit, facts: Facts) -> Rows:
+    if not np.isfinite(deviance := float(fit.deviance)):
+        return paper_rows(fit)
+    free = facts.degrees_of_freedom
+    against = "" if free is None else f" on {free} degrees of freedom"
+    test = f"deviance {deviance:.1f}{against}, p-value {float(fit.p_value):.2g}"
+    return [("fit", test), *paper_rows(fit)]

@@ -34,7 +34,7 @@ def _condition(result: "Bounds | Verdict", tolerance: Any, digits: int) -> str:
     return f"each projector is right to within {percent}%"
 
 
-def tolerance_sentence(result: "Bounds") -> str:
+def tolerance_sentence(result: "Bounds | Verdict") -> str:
     """What the level assumes of the apparatus."""
     if result.tolerance is None:
         return ""

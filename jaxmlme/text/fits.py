@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.status import ENTROPY_TOLERANCE
-from .tables import Rows, batch_rows, is_printable, status_rows, table
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
+from .tables import MISFIT_WARNING, Rows, batch_rows, is_printable, table
 
 if TYPE_CHECKING:
     from ..estimators.result import Fit
@@ -17,7 +17,8 @@ def fit_text(fit: "Fit") -> str:
     title = f"Fit of dimension {fit.rho.shape[-1]}, by {fit.method}"
     if fit.rho.ndim > 2:
         return table(f"{title}, batch {fit.rho.shape[:-2]}", batch_rows(fit))
-    return table(title, state_rows(fit) + certificate_rows(fit))
+    rows = state_rows(fit) + paper_rows(fit) + [("warning", MISFIT_WARNING)] * bool(fit.misfit)
+    return table(title, [*rows, ("certificate", certificate_line(fit))])
 
 
 def state_rows(fit: "Fit") -> Rows:
@@ -30,13 +31,25 @@ def state_rows(fit: "Fit") -> Rows:
     ]
 
 
-def certificate_rows(fit: "Fit") -> Rows:
+def certificate_line(fit: "Fit") -> str:
     gap, entropy_gap = float(fit.gap), float(fit.entropy_gap)
-    entropy = f"entropy gap {entropy_gap:.1e}"
-    if not entropy_gap <= ENTROPY_TOLERANCE:
-        entropy = f"the entropy is not certified ({entropy})"
-    rows = [("certificate", f"likelihood gap {gap:.1e}, {entropy}, gamma {float(fit.gamma):.1e}")]
-    if fit.details is not None:
-        verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
-        rows.append(("paper's rule", f"{verdict} (valid for exact probabilities only)"))
-    return rows + status_rows(fit, f"converged in {int(fit.steps)} steps")
+    likely, mixed = f"likelihood gap {gap:.1e}", f"entropy gap {entropy_gap:.1e}"
+    proved = entropy_gap <= ENTROPY_TOLERANCE
+    entropy = (
+        f"and of those the most mixed ({mixed})"
+        if proved
+        else f"but the entropy is not certified ({mixed})"
+    )
+    if not fit.converged:
+        doubt = mixed if proved else f"the entropy is not certified: {mixed}"
+        return f"NOT CONVERGED ({likely}, {doubt}). {Status(int(fit.status)).message}"
+    if gap > GAP_TOLERANCE:
+        return f"converged: nearly the most likely ({likely}), {entropy}"
+    return f"converged: the most likely ({likely}), {entropy}"
+
+
+def paper_rows(fit: "Fit") -> Rows:
+    if fit.details is None:
+        return []
+    verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
+    return [("paper's rule", f"{verdict} (valid for exact probabilities only)")]

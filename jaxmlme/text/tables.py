@@ -35,8 +35,18 @@ def is_printable(result: object) -> bool:
     return bool(leaves) and concrete and not is_traced(leaves)
 
 
-def table(title: str, rows: Rows) -> str:
-    return "\n".join([title, *(f"  {name:<14}{value}" for name, value in rows)])
+class Text(str):
+    """A table as text, which keeps its cells for a notebook."""
+
+    title_line: str
+    rows: Rows
+
+
+def table(title: str, rows: Rows) -> Text:
+    lines = (f"  {name:<13} " + value.replace("\n", "\n" + " " * 16) for name, value in rows)
+    text = Text("\n".join([title, *lines]))
+    text.title_line, text.rows = title, rows
+    return text
 
 
 def status_rows(result: Result, success: str = "converged") -> Rows:

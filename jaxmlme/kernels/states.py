@@ -1,6 +1,4 @@
-"""Functions of states. All are jittable, broadcast over leading axes, and have derivatives that
-stay finite at repeated and zero eigenvalues.
-"""
+"""Entropy, purity and distances."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .base.checks import as_numbers, require_hermitian
-from .base.lapack import cholesky_inverse
-from .base.linalg import (
+from ..base.checks import as_numbers, require_hermitian
+from ..base.lapack import cholesky_inverse
+from ..base.linalg import (
     Matrix,
     Scalar,
     cholesky,
@@ -23,7 +21,8 @@ from .base.linalg import (
     pack,
     trace,
 )
-from .base.spectral import is_nonzero, matrix_function, on_support
+from ..base.names import named_ket
+from ..base.spectral import is_nonzero, matrix_function, on_support
 
 States = Complex[ArrayLike, "*batch d d"]
 Values = Float[Array, " *batch"]
@@ -33,39 +32,39 @@ OUTSIDE = -1.0  # the conditional entropy of a matrix that is not a state
 
 def entropy(rho: States) -> Values:
     """The von Neumann entropy, in nats."""
-    return _over_states(entropy_of, _as_matrices(rho, "rho"))
+    return over_states(entropy_of, as_matrices(rho, "rho"))
 
 
 def conditional_entropy(rho: States) -> Values:
     """The entropy if ρ has a Cholesky factor, up to rounding, and −1 otherwise."""
-    return _over_states(conditional_entropy_of, _as_matrices(rho, "rho"))
+    return over_states(conditional_entropy_of, as_matrices(rho, "rho"))
 
 
 def purity(rho: States) -> Values:
     """tr ρ²."""
-    matrices = _as_matrices(rho, "rho")
+    matrices = as_matrices(rho, "rho")
     return inner(matrices, matrices)
 
 
-def fidelity(rho: States, sigma: States) -> Values:
-    """The squared Uhlmann fidelity. A one-dimensional argument is read as a ket."""
-    return _over_states(_fidelity, *_as_pair(rho, sigma))
+def fidelity(rho: States | str, sigma: States | str) -> Values:
+    """The squared Uhlmann fidelity. Either state may be a ket, or a name such as "bell"."""
+    return over_states(_fidelity, *_as_pair(rho, sigma))
 
 
-def trace_distance(rho: States, sigma: States) -> Values:
-    """‖ρ − σ‖₁/2. A one-dimensional argument is read as a ket."""
+def trace_distance(rho: States | str, sigma: States | str) -> Values:
+    """‖ρ − σ‖₁/2. Either state may be a ket, or a name such as "bell"."""
     first, second = _as_pair(rho, sigma)
-    return _over_states(_half_trace_norm, first - second)
+    return over_states(half_trace_norm, first - second)
 
 
 def gram_eigenvalue(states: Complex[ArrayLike, "*batch k d d"]) -> Values:
     """The smallest eigenvalue of the states' normalised Gram matrix: 0 if they are dependent."""
-    matrices = _as_matrices(states, "states")
+    matrices = as_matrices(states, "states")
     if matrices.ndim < 3:
         raise ValueError(f"`states` has shape {matrices.shape}. Stack the states as (k, D, D).")
     rows = pack(matrices)
     rows = rows / jnp.linalg.norm(rows, axis=-1, keepdims=True)
-    return _over_states(_smallest_eigenvalue, rows @ dagger(rows))
+    return over_states(smallest_eigenvalue, rows @ dagger(rows))
 
 
 def as_density(state: Any, name: str) -> Complex[Array, "*batch d d"]:
@@ -75,10 +74,10 @@ def as_density(state: Any, name: str) -> Complex[Array, "*batch d d"]:
         state = state[:, 0]
     if state.ndim == 1:
         state = state[:, None] * state.conj() / (state.conj() @ state).real
-    return _as_matrices(state, name)
+    return as_matrices(state, name)
 
 
-def _as_matrices(value: Any, name: str) -> Complex[Array, "*batch d d"]:
+def as_matrices(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     value = as_numbers(value, name)
     if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
         raise ValueError(f"`{name}` has shape {value.shape}. Pass square matrices, (..., D, D).")
@@ -87,7 +86,14 @@ def _as_matrices(value: Any, name: str) -> Complex[Array, "*batch d d"]:
 
 
 def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
-    first, second = as_density(rho, "rho"), as_density(sigma, "sigma")
+    if isinstance(rho, str) and isinstance(sigma, str):
+        raise ValueError("Two names do not give the dimension. Pass one of the states as an array.")
+    if isinstance(rho, str):
+        rho = named_ket(rho, as_density(sigma, "sigma").shape[-1])
+    first = as_density(rho, "rho")
+    second = as_density(
+        named_ket(sigma, first.shape[-1]) if isinstance(sigma, str) else sigma, "sigma"
+    )
     if first.shape[-1] != second.shape[-1]:
         raise ValueError(
             f"`rho` has dimension {first.shape[-1]} and `sigma` {second.shape[-1]}. Pass states "
@@ -97,7 +103,7 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
 
 
 @jax.jit(static_argnums=0)
-def _over_states(kernel: Callable[..., Scalar], *matrices: Array) -> Array:
+def over_states(kernel: Callable[..., Scalar], *matrices: Array) -> Array:
     signature = ",".join(["(d,d)"] * len(matrices)) + "->()"
     return jnp.vectorize(kernel, signature=signature)(*map(hermitian_part, matrices))
 
@@ -160,7 +166,7 @@ def _fidelity(rho: Matrix, sigma: Matrix) -> Scalar:
         roots.append(vectors * jnp.sqrt(jnp.where(is_nonzero(values), values, 0.0)))
     product = dagger(roots[0]) @ roots[1]
     product = jnp.block([[0 * product, product], [dagger(product), 0 * product]])
-    return jnp.where(jnp.isnan(rho + sigma).any(), jnp.nan, _half_trace_norm(product) ** 2)
+    return jnp.where(jnp.isnan(rho + sigma).any(), jnp.nan, half_trace_norm(product) ** 2)
 
 
 @_fidelity.defjvp
@@ -171,22 +177,22 @@ def _fidelity_jvp(primals: tuple[Matrix, Matrix], tangents: tuple) -> tuple[Scal
 
 
 @jax.custom_jvp
-def _half_trace_norm(a: Matrix) -> Scalar:
+def half_trace_norm(a: Matrix) -> Scalar:
     return jnp.abs(eigh(a)[0]).sum() / 2
 
 
-@_half_trace_norm.defjvp
+@half_trace_norm.defjvp
 def _half_trace_norm_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
     signs = matrix_function(lambda values: jnp.sign(values) * is_nonzero(jnp.abs(values)), *primals)
-    return _half_trace_norm(*primals), inner(signs, tangents[0]) / 2
+    return half_trace_norm(*primals), inner(signs, tangents[0]) / 2
 
 
 @jax.custom_jvp
-def _smallest_eigenvalue(a: Float[Array, "k k"]) -> Scalar:
+def smallest_eigenvalue(a: Float[Array, "k k"]) -> Scalar:
     return eigh(a)[0][0]
 
 
-@_smallest_eigenvalue.defjvp
+@smallest_eigenvalue.defjvp
 def _smallest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
     lowest = matrix_function(lambda values: jnp.zeros_like(values).at[0].set(1), *primals)
-    return _smallest_eigenvalue(*primals), inner(lowest, tangents[0])
+    return smallest_eigenvalue(*primals), inner(lowest, tangents[0])

@@ -1,0 +1,34 @@
+"""Functions of states. All are jittable, broadcast over leading axes, and have derivatives that
+stay finite at repeated and zero eigenvalues.
+"""
+
+from .entanglement import chsh, concurrence, negativity, partial_trace
+from .states import (
+    OUTSIDE,
+    as_density,
+    conditional_entropy,
+    conditional_entropy_of,
+    entropy,
+    entropy_of,
+    fidelity,
+    gram_eigenvalue,
+    purity,
+    trace_distance,
+)
+
+__all__ = [
+    "OUTSIDE",
+    "as_density",
+    "chsh",
+    "concurrence",
+    "conditional_entropy",
+    "conditional_entropy_of",
+    "entropy",
+    "entropy_of",
+    "fidelity",
+    "gram_eigenvalue",
+    "negativity",
+    "partial_trace",
+    "purity",
+    "trace_distance",
+]

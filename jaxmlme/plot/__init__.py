@@ -1,0 +1,21 @@
+"""Pictures of states and fits. Each draws into `ax`, or a new figure, and returns the figure.
+
+These need matplotlib, which the `plot` extra installs.
+"""
+
+from .data import bounds, counts, residuals, sweep
+from .solids import bars, bloch
+from .states import density_matrix, paulis, spectrum, wigner
+
+__all__ = [
+    "bars",
+    "bloch",
+    "bounds",
+    "counts",
+    "density_matrix",
+    "paulis",
+    "residuals",
+    "spectrum",
+    "sweep",
+    "wigner",
+]

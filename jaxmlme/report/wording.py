@@ -1,0 +1,137 @@
+"""An analysis in words: the matrix, the table of figures, and the paragraph of methods."""
+
+import math
+from importlib.metadata import version
+
+import numpy as np
+
+from .._version import __version__
+from ..estimators.result import Fit
+from ..readers.data import Data
+from ..text import claims
+from ..text.tables import Rows
+from .figures import Analysis, Figure
+
+_PRINTED = 8  # the dimension up to which a matrix fits a terminal
+
+REFERENCES = [
+    'Y. S. Teo, B.-G. Englert, J. Řeháček, Z. Hradil and D. Mogilevtsev, "Verification of state '
+    'and entanglement with incomplete tomography".',
+    f"The jaxmlme developers, jaxmlme, version {__version__}.",
+]
+
+
+def basis_names(data: Data) -> list[str]:
+    dim, letters = data.measurement.dim, str.maketrans("01", data.letters)
+    if data.dims is None or set(data.dims) != {2}:
+        return [str(i) for i in range(dim)]
+    return [f"{i:0{len(data.dims)}b}".translate(letters) for i in range(dim)]
+
+
+def matrix_rows(data: Data, fit: Fit) -> Rows:
+    if data.measurement.dim > _PRINTED:
+        return []
+    rho, names = np.asarray(fit.rho), basis_names(data)
+    return [("Re rho", grid(rho.real, names, names)), ("Im rho", grid(rho.imag, names, names))]
+
+
+def grid(numbers: np.ndarray, side: list[str], top: list[str]) -> str:
+    width = max(map(len, side))
+    lines = [" " * width + "".join(f"{name:>8}" for name in top)]
+    for name, row in zip(side, numbers):
+        lines.append(f"{name:<{width}}" + "".join(f"{round(x, 4) + 0:8.4f}" for x in row))
+    return "\n".join(lines)
+
+
+def with_error(figure: Figure) -> str:
+    """Two digits of the error, and the value to the same place."""
+    if figure.error is None:
+        return f"{figure.value:.6f}"
+    places = min(6, max(0, 1 - math.floor(math.log10(float(f"{figure.error:.1e}") or 1e-9))))
+    return f"{figure.value:.{places}f} ± {figure.error:.{places}f}"
+
+
+def figure_cells(analysis: Analysis) -> list[list[str]]:
+    """Each figure's name, value, certified interval, and what decides it if that is in doubt."""
+    doubt = not all(figure.fixed for figure in analysis.figures.values())
+    source = {
+        True: "fixed by the data",
+        False: "chosen by entropy",
+        None: "may be chosen by entropy",
+    }
+    return [
+        [figure.title, with_error(figure), _interval(figure), source[figure.fixed] * doubt]
+        for figure in analysis.figures.values()
+    ]
+
+
+def _interval(figure: Figure) -> str:
+    if figure.lower is None:
+        return ""
+    lower = claims.down(figure.lower, 4)
+    return (
+        f"at least {lower}" if figure.upper is None else f"{lower} to {claims.up(figure.upper, 4)}"
+    )
+
+
+def figure_rows(analysis: Analysis, fit: Fit) -> Rows:
+    cells = figure_cells(analysis)
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    rows = [("figures", "\n".join([*lines, *figure_notes(analysis, fit)]))]
+    return rows + [("entanglement", verdict_sentence(analysis))] * (analysis.verdict is not None)
+
+
+def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
+    notes = []
+    if analysis.samples:
+        understated = " The counts scatter more than that." * bool(fit.misfit)
+        notes.append(f"± is the scatter of {analysis.samples} resamples.{understated}")
+    if basis := analysis.claim or analysis.verdict:
+        notes.append(f"Each interval is certified {claims.level_phrase(basis.confidence)}.")
+        notes.append(claims.tolerance_sentence(basis))
+    if any(figure.fixed is False for figure in analysis.figures.values()):
+        notes.append("Chosen by entropy: other states fit equally well, and give other values.")
+    return notes + analysis.notes
+
+
+def verdict_sentence(analysis: Analysis) -> str:
+    verdict = analysis.verdict
+    assert verdict is not None
+    first = claims.paper_sentence(verdict) or claims.headline(verdict)
+    return f"{first} {claims.caution_sentence(verdict)}".strip()
+
+
+def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) -> str:
+    """What was done, in words that can go into a paper."""
+    measurement, libraries = data.measurement, [f"{n} {version(n)}" for n in ("jax", "numpy")]
+    sentences = [
+        f"The state was reconstructed from {data.counts.sum():.10g} counts in "
+        f"{measurement.outcomes} outcomes as the one of largest von Neumann entropy among those "
+        f"of maximum likelihood [1], with jaxmlme {__version__} [2] ({', '.join(libraries)}; "
+        f"method: {fit.method}).",
+        f"Its log-likelihood per count is within {claims.up(fit.gap, 1)} of the maximum, and its "
+        f"entropy within {claims.up(fit.entropy_gap, 1)} of the largest.",
+    ]
+    if fit.method == "ml":
+        sentences[0] = sentences[0].replace(
+            "the one of largest von Neumann entropy among those", "one"
+        )
+    if not fit.converged:
+        sentences.append("The solver did not converge.")
+    if np.isfinite(fit.p_value):
+        sentences.append(
+            f"A test of fit on the deviance gives a p-value of {float(fit.p_value):.2g}."
+        )
+    if analysis.samples:
+        drawn = "the samples" if measurement._continuous else "the fitted state"
+        sentences.append(
+            f"Errors are standard deviations over {analysis.samples} resamples of {drawn}."
+        )
+    if basis := analysis.claim or analysis.verdict:
+        sentences.append(
+            f"Intervals and verdicts hold {claims.level_phrase(basis.confidence)}, for "
+            f"independent copies, and assume nothing about unmeasured directions. "
+            f"{claims.tolerance_sentence(basis)}"
+        )
+    return " ".join([*sentences, f"Options: {options or 'the defaults'}."])
