@@ -70,14 +70,14 @@ def qubits(count: int, settings: int, tolerance: float | None) -> None:
     m, counts, *answer = (problems.noisy_pauli if tolerance else problems.planted_pauli)(
         0, count, settings
     )
-    fit, seconds, compiling = compiled(
-        partial(jm.estimate, m, method=jm.Factored(tolerance=tolerance)), counts
-    )
     mixed = problems.random_state(np.random.default_rng(0), m.dim)
-    eigh = timed(partial(jax.jit(jax.numpy.linalg.eigh), mixed)).seconds
+    diagonalise = partial(jax.jit(jax.numpy.linalg.eigh).lower(mixed).compile(), mixed)
+    eigh = once(diagonalise)[1] if count > 10 else timed(diagonalise, 3).seconds
+    del mixed, diagonalise
+    fit, seconds = once(partial(jm.estimate, m, counts, method=jm.Factored(tolerance=tolerance)))
     error = f"distance {trace_distance(fit.rho, answer[0]):.0e}" if answer else f"gap {fit.gap:.0e}"
     job = f"{count} qubits, {settings} settings, {'planted' if answer else 'noisy'}"
-    report(job, fit, seconds, compiling, error, f"{seconds / eigh:.0f} eigh calls")
+    report(job, fit, seconds, "included", error, f"{seconds / eigh:.0f} eigh calls")
 
 
 def homodyne(samples: int) -> None:
@@ -126,6 +126,7 @@ JOBS = {
     "ions": ["six_ions('default')", "six_ions('gibbs')", "six_ions('dense')", "six_ion_witness()"],
     "eight": ["qubits(8, 50, 1e-7)", "qubits(8, 20, None)"],
     "ten": ["qubits(10, 100, 1e-6)"],
+    "twelve": ["qubits(12, 100, 1e-6)"],
     "homodyne": ["homodyne(25_000)", "homodyne(100_000)"],
     "start": ["start_up()"],
 }

@@ -1,16 +1,70 @@
-"""Write the simulated example file: python examples/simulate.py > examples/simulated_bell.csv"""
+"""Write the simulated files of counts in this folder: python examples/simulate.py"""
+
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxmlme as jm
 
-bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
-rho = 0.95 * np.outer(bell, bell) + 0.05 * np.eye(4) / 4
-m = jm.Pauli(["ZZ", "XX"])
-counts = jm.random.counts(jax.random.key(1), m, rho, 2000)
+FOLDER = Path(__file__).parent
+KETS = dict(
+    zip("HVDR", np.array([[1, 0], [0, 1], [1, 1], [1, 1j]]) / np.sqrt([[1], [1], [2], [2]]))
+)
 
-print("# Simulated, not measured: 95% of (|00> + |11>)/sqrt 2 and 5% white noise.")
-print("setting,outcome,count")
-for j, count in enumerate(counts):
-    print(f"{m.labels[j // 4]},{j % 4:02b},{count:.0f}")
+
+def write(name: str, truth: str, header: str, rows: list[str]) -> None:
+    lines = [f"# Simulated, not measured: {truth}.", header, *rows, ""]
+    (FOLDER / f"simulated_{name}.csv").write_text("\n".join(lines))
+
+
+def pair(weight: float, phase: float = 0.0) -> np.ndarray:
+    ket = np.array([1, 0, 0, np.exp(1j * phase)]) / np.sqrt(2)
+    return weight * np.outer(ket, ket.conj()) + (1 - weight) * np.eye(4) / 4
+
+
+def pauli_rows(m: jm.Pauli, counts: np.ndarray, start: str = "") -> list[str]:
+    width = len(m.labels[0])
+    return [
+        f"{start}{m.labels[j // m.dim]},{j % m.dim:0{width}b},{n:.0f}" for j, n in enumerate(counts)
+    ]
+
+
+def main() -> None:
+    m, keys, columns = (
+        jm.Pauli(["ZZ", "XX"]),
+        jax.random.split(jax.random.key(0), 8),
+        "setting,outcome,count",
+    )
+    counts = jm.random.counts(jax.random.key(1), m, pair(0.95), 2000)
+    write("bell", "95% of (|00> + |11>)/sqrt 2 and 5% white noise", columns, pauli_rows(m, counts))
+
+    rows = []
+    for key, weight, hours in zip(keys, (0.95, 0.9, 0.8, 0.65), (0, 2, 4, 6)):
+        rows += pauli_rows(m, jm.random.counts(key, m, pair(weight), 2000), f"{hours},")
+    write("sweep", "a Bell state that fades into white noise", f"hours,{columns}", rows)
+
+    names = [a + b for a in KETS for b in KETS]
+    projectors = jm.Projectors([np.kron(KETS[a], KETS[b]) for a, b in names])
+    counts = jm.random.counts(keys[4], projectors, pair(0.93, 0.2), 40_000)
+    rows = [f"{a},{b},{n:.0f}" for (a, b), n in zip(names, counts)]
+    write("photons", "93% of (|HH> + exp(0.2i)|VV>)/sqrt 2", "Alice,Bob,coincidences", rows)
+
+    inputs, axes, hadamard = (
+        ["0", "1", "+", "+i"],
+        jm.Pauli(["X", "Y", "Z"]),
+        np.array([1, 1, 1, -1]) / 2,
+    )
+    channel = 0.96 * np.outer(hadamard, hadamard) + 0.04 * np.eye(4) / 4
+    counts = jm.random.counts(keys[5], jm.Process(inputs, axes), channel, 2000).reshape(4, -1)
+    rows = [row for name, own in zip(inputs, counts) for row in pauli_rows(axes, own, f"{name},")]
+    write("gate", "a Hadamard gate with 4% depolarisation", f"input,{columns}", rows)
+
+    readout = np.diag([0.98, 0.02, 0.07, 0.93]) / 2
+    counts = jm.random.counts(keys[6], jm.Detector(inputs, 2), readout, 10_000)
+    rows = [f"{inputs[j // 2]},{j % 2},{n:.0f}" for j, n in enumerate(counts)]
+    write("detector", "a readout that errs on 2% of |0> and 7% of |1>", "input,outcome,count", rows)
+
+
+if __name__ == "__main__":
+    main()

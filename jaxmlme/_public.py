@@ -33,13 +33,23 @@ from .kernels import (
 )
 from .likelihood.basis import operator_basis
 from .likelihood.certificates import gamma, gap, log_likelihood
-from .measurements import POVM, DisplacedParity, Homodyne, Pauli, Product, Projectors
+from .measurements import (
+    POVM,
+    Detector,
+    DisplacedParity,
+    Homodyne,
+    Pauli,
+    Process,
+    Product,
+    Projectors,
+)
 from .readers.load import load
 from .storage.fits import load_fit, save_fit
 from .storage.study import run_study
 
 __all__ = [
     "Bounds",
+    "Detector",
     "DisplacedParity",
     "Factored",
     "Fit",
@@ -49,6 +59,7 @@ __all__ = [
     "POVM",
     "PatternSearch",
     "Pauli",
+    "Process",
     "Product",
     "Projectors",
     "SDP",

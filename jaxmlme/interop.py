@@ -12,11 +12,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, Int
 
 from .base.checks import as_numbers, as_one_state
+from .base.foreign import choi_order, qiskit_order
 from .base.status import Status
 from .estimators.estimate import estimate
 from .estimators.protocol import Method
+from .estimators.result import Fit
 from .likelihood.problem import as_counts
-from .measurements import Measurement, Pauli, Product
+from .measurements import Measurement, Pauli, Process, Product
 from .readers.data import Conventions
 from .readers.dictionaries import read_counts
 from .readers.qiskit import is_result, read_result
@@ -91,81 +93,113 @@ def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float
     return measurement, np.bincount(places, minlength=measurement.outcomes).astype(float)
 
 
-def to_qutip(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None) -> Any:
-    """A `Qobj`. `dims` lists the subsystems; the default is a single system."""
+def to_qutip(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = None) -> Any:
+    """A `Qobj`. `dims` lists the subsystems; the default is a single system.
+
+    The fit of a process gives a superoperator, with `dims` for each side.
+    """
     import qutip
 
-    matrix, dims = _with_dims(rho, dims, qubits=False)
-    return qutip.Qobj(matrix, dims=[dims, dims])
+    if isinstance(rho, Fit) and rho.sides is not None:
+        before, after = (_subsystems(d, dims, qubits=False) for d in rho.sides[:2])
+        choi = qutip.Qobj(as_one_state(rho.choi), dims=[[before, after]] * 2, superrep="choi")
+        return qutip.to_super(choi)
+    matrix = as_one_state(rho.rho if isinstance(rho, Fit) else rho)
+    return qutip.Qobj(matrix, dims=[_subsystems(len(matrix), dims, qubits=False)] * 2)
 
 
-def to_qiskit(rho: Complex[ArrayLike, "d d"], dims: Sequence[int] | None = None) -> Any:
-    """A `DensityMatrix` whose qubit 0 is the first qubit. The default `dims` are qubits."""
-    from qiskit.quantum_info import DensityMatrix
+def to_qiskit(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = None) -> Any:
+    """A `DensityMatrix` whose qubit 0 is the first qubit. The default `dims` are qubits.
 
-    matrix, dims = _with_dims(rho, dims, qubits=True)
-    backwards = np.arange(len(matrix)).reshape(dims).T.ravel()
-    return DensityMatrix(matrix[np.ix_(backwards, backwards)], dims=tuple(dims))
+    The fit of a process gives a `Choi`, with `dims` for each side.
+    """
+    from qiskit.quantum_info import Choi, DensityMatrix
+
+    if isinstance(rho, Fit) and rho.sides is not None:
+        before, after = (tuple(_subsystems(d, dims, qubits=True)) for d in rho.sides[:2])
+        order = np.argsort(choi_order(before, after))
+        return Choi(as_one_state(rho.choi)[np.ix_(order, order)], before, after)
+    matrix = as_one_state(rho.rho if isinstance(rho, Fit) else rho)
+    dims = _subsystems(len(matrix), dims, qubits=True)
+    order = np.argsort(qiskit_order(dims))
+    return DensityMatrix(matrix[np.ix_(order, order)], dims=tuple(dims))
 
 
-def _with_dims(
-    rho: Any, dims: Sequence[int] | None, *, qubits: bool
-) -> tuple[np.ndarray, list[int]]:
-    matrix = as_one_state(rho)
-    count = len(matrix).bit_length() - 1
+def _subsystems(dim: int, dims: Sequence[int] | None, *, qubits: bool) -> list[int]:
     if dims is None:
-        dims = [2] * count if qubits and 2**count == len(matrix) else [len(matrix)]
-    if math.prod(dims) != len(matrix):
-        raise ValueError(f"`dims` {dims} do not multiply to {len(matrix)}. List every subsystem.")
-    return matrix, list(dims)
+        dims = [2] * (dim.bit_length() - 1) if qubits and dim.bit_count() == 1 else [dim]
+    if math.prod(dims) != dim:
+        raise ValueError(f"`dims` {dims} do not multiply to {dim}. List every subsystem.")
+    return list(dims)
 
 
 def qiskit_fitter(
     outcome_data: Int[np.ndarray, "c b k"],
     shot_data: Int[np.ndarray, " b"],
     measurement_data: Int[np.ndarray, "b n"],
-    preparation_data: Int[np.ndarray, "b 0"],
+    preparation_data: Int[np.ndarray, "b p"],
     *,
     measurement_basis: Any,
     measurement_qubits: Sequence[int] | None = None,
+    preparation_basis: Any = None,
+    preparation_qubits: Sequence[int] | None = None,
     method: str | Method = "auto",
     **other: Any,
 ) -> tuple[Any, dict[str, Any]]:
-    """For `StateTomography(...).analysis.set_options(fitter=qiskit_fitter)`.
+    """The `fitter` option of the analysis of `StateTomography` or `ProcessTomography`.
 
-    The operators come from the experiment's own basis, so readout mitigation carries over. A fit
+    The operators come from the experiment's own bases, so readout mitigation carries over. A fit
     that does not converge raises, and shows in `analysis_status()`.
     """
-    if preparation_data.size or other.get("conditional_measurement_indices"):
-        raise ValueError(
-            "jaxmlme fits states, conditional on circuit bits at most. Use one of Qiskit's fitters "
-            "for processes, or for conditioning on measured qubits."
-        )
-    qubits = measurement_qubits or range(measurement_data.shape[1])
-    sites = [
-        [
-            [
-                np.asarray(measurement_basis.matrix([i], k, [q]))
-                for k in range(measurement_basis.outcome_shape([q])[0])
-            ]
-            for i in range(measurement_basis.index_shape([q])[0])
-        ]
-        for q in qubits
+    conditions = [
+        other.get(f"conditional_{side}_indices") for side in ("measurement", "preparation")
     ]
-    # Qiskit's first qubit is its last Kronecker factor, and its outcomes' least significant bit.
-    measurement = Product([np.array(site) for site in sites[::-1]], measurement_data[:, ::-1])
-    counts = outcome_data.reshape(len(outcome_data), -1)
+    if any(conditions) or (
+        preparation_data.size and (len(outcome_data) > 1 or preparation_basis is None)
+    ):
+        raise ValueError(
+            "jaxmlme fits processes with their `preparation_basis`, and states that are "
+            "conditional on circuit bits at most. Use one of Qiskit's fitters for other conditions."
+        )
+    qubits = list(measurement_qubits or range(measurement_data.shape[1]))
+    metadata: dict[str, Any] = {"output_dims": measurement_basis.matrix_shape(qubits)}
+    measurement: Measurement
+    if preparation_data.size:
+        prepared = list(preparation_qubits or range(preparation_data.shape[1]))
+        metadata["input_dims"] = preparation_basis.matrix_shape(prepared)
+        preparations, input_of = np.unique(preparation_data, axis=0, return_inverse=True)
+        bases, basis_of = np.unique(measurement_data, axis=0, return_inverse=True)
+        inputs = [np.asarray(preparation_basis.matrix(list(row), prepared)) for row in preparations]
+        measurement = Process(np.array(inputs), _product_of(measurement_basis, qubits, bases))
+        grid = np.zeros((len(inputs), len(bases), outcome_data.shape[-1]))
+        np.add.at(grid, (input_of.ravel(), basis_of.ravel()), outcome_data[0])
+        counts, size = grid.reshape(1, -1), len(inputs[0])
+    else:
+        measurement = _product_of(measurement_basis, qubits, measurement_data)
+        counts, size = outcome_data.reshape(len(outcome_data), -1), 1
     seen = np.flatnonzero(counts.sum(axis=1))
     fits = [estimate(measurement, counts[i], method=method) for i in seen]
     for fit in fits:
         if not fit.converged:
             raise RuntimeError(f"jaxmlme: {Status(int(fit.status)).message}")
-    metadata: dict[str, Any] = {"fitter": "jaxmlme", "misfit": any(fit.misfit for fit in fits)}
+    metadata |= {"fitter": "jaxmlme", "misfit": any(fit.misfit for fit in fits)}
     metadata |= {
         name: max(float(getattr(f, name)) for f in fits) for name in ("gap", "gamma", "entropy_gap")
     }
-    metadata["output_dims"] = measurement_basis.matrix_shape(list(qubits))
-    matrices = [np.array(fit.rho) * counts[i].sum() / counts.sum() for i, fit in zip(seen, fits)]
+    shares = size * counts.sum(axis=1) / counts.sum()
+    matrices = [np.array(fit.rho) * shares[i] for i, fit in zip(seen, fits)]
     if len(counts) == 1:
         return matrices[0], metadata
     return matrices, metadata | {"conditional_circuit_outcome": seen.tolist()}
+
+
+def _product_of(basis: Any, qubits: list[int], choices: Int[np.ndarray, "b n"]) -> Product:
+    sites = [
+        [
+            [np.asarray(basis.matrix([i], k, [q])) for k in range(basis.outcome_shape([q])[0])]
+            for i in range(basis.index_shape([q])[0])
+        ]
+        for q in qubits
+    ]
+    # Qiskit's first qubit is its last Kronecker factor, and its outcomes' least significant bit.
+    return Product([np.array(site) for site in sites[::-1]], choices[:, ::-1])

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from importlib.metadata import version
@@ -20,6 +21,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 import hypothesis
+import jax
 import pytest
 
 import jaxmlme  # noqa: F401
@@ -62,3 +64,12 @@ def command(capsys):
 def cases(data):
     """Simulated inputs on which an earlier release failed."""
     return data.parent / "cases"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program takes memory maps, and a process crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

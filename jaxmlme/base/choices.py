@@ -4,7 +4,8 @@ from typing import Any
 
 METHODS = ("auto", "gibbs", "factored", "sdp", "pattern-search", "steepest-ascent", "ml")
 TARGETS = "bell, phi+, phi-, psi+, psi-, ghz, w, or a product such as HV or 0+"
-PLOTS = ("bars", "matrix", "bloch", "paulis", "spectrum", "residuals", "wigner")
+GATES = "identity, X, Y, Z, H, S, T, CX, CZ, SWAP, iSWAP, CCX"
+PLOTS = ("bars", "matrix", "bloch", "paulis", "spectrum", "residuals", "wigner", "transfer")
 FIGURES = ("fidelity", "purity", "entropy", "concurrence", "negativity", "chsh")
 
 # Conventions that no file reveals. The first choice of each is the default.

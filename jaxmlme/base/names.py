@@ -29,6 +29,7 @@ _SPELLINGS = {
 _QUBITS = {name: ket for names, ket in _SPELLINGS.items() for name in names.split()}
 # The ways to cut a label into qubits. In "+i" the sign belongs to the i, unless that is too few.
 _CUTS = ("[XYZ][-+PM]", "[-+][XYZ]", "[-+]I|[-+01HVDARLI]", "[-+01HVDARLI]")
+_MOST_INPUT_QUBITS = 8  # more than any process may have, but few enough to form
 
 
 def qubit_names(label: str) -> list[list[str]]:
@@ -86,3 +87,13 @@ def with_paulis(observables: Any, dim: int) -> Any:
 
 def _holds_text(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1
+
+
+def named_inputs(labels: list[str], *, plus: bool = True) -> Complex[np.ndarray, "k d"] | None:
+    """Product kets with the same number of qubits, if every label can be read so."""
+    readings = [qubit_names(label) for label in labels]
+    for size in map(len, readings[0]):
+        fitting = [next((names for names in own if len(names) == size), None) for own in readings]
+        if None not in fitting and size <= _MOST_INPUT_QUBITS:
+            return np.array([product_ket(names or [], plus=plus) for names in fitting])
+    return None

@@ -18,7 +18,17 @@ from ..base.linalg import Matrix, Scalar, trace, unpack
 from ..likelihood.problem import Problem
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
-from ..sdp.nearest import Aim, Cone, Model, Nearest, all_states, is_wide, model_of, nearest
+from ..sdp.nearest import (
+    Aim,
+    Cone,
+    Model,
+    Nearest,
+    all_states,
+    dual_sum,
+    is_wide,
+    model_of,
+    nearest,
+)
 from .splitting import deal, key_for
 
 CHUNKS = np.array([0.1, 0.15, 0.25, 0.5])  # the first does not bet
@@ -62,6 +72,7 @@ class Proof(NamedTuple):
     d: Float[Array, "n m"]
     duals: Array
     tilt: Float[Array, " n"]
+    shift: Array | None  # along a channel's equalities; it has mean 0, so any is valid
 
 
 class Winnings(NamedTuple):
@@ -139,7 +150,9 @@ def bet(
     def place(lane: tuple[Outcomes, Scalar]) -> tuple[Proof, Outcomes, Array]:
         aim = None if observable is None else Aim(observable, lane[1])
         found = nearest(table.model, cone, lane[0], _BET_NATS / table.shots, aim)
-        proof = Proof(found.y, found.duals[:, -1], found.tilt)
+        sides = problem.measurement._sides
+        shift = None if sides is None else sides.along(dual_sum(cone, found))
+        proof = Proof(found.y, found.duals[:, -1], found.tilt, shift)
         return proof, table.model.rows @ found.parts.sum(0), found.done
 
     placed, rivals, done = _each(place, lanes, problem.dim)
@@ -174,7 +187,7 @@ def _settle(table: Table, placed: Proof, rivals: Array, stake: Scalar, risk: Sca
     level = weights @ logs - xlogy(weights, len(logs) * weights).sum(1) + jnp.log(risk)
     d = weights @ means - jnp.expm1(level / total)[:, None] * sizes.sum(0)
     blend = stake * weights[:, :, None] * table.chunks[0].sum(1) / total
-    return Proof(d, jnp.tensordot(blend, placed.duals), jnp.tensordot(blend, placed.tilt))
+    return Proof(d, *jax.tree.map(lambda a: jnp.tensordot(blend, a), placed[1:]))
 
 
 def _each(function: Callable[[Any], Any], lanes: Any, dim: int) -> Any:

@@ -11,13 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..base.batching import run, worker_count
-from ..base.checks import as_numbers, is_traced
+from ..base.checks import is_traced
 from ..base.linalg import compose, dagger, eigh, inner
-from ..base.names import named_ket
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.transforms import with_slope_of, without_derivative
-from ..kernels import as_density
-from ..likelihood.problem import as_counts
+from ..kernels import pure_target
+from ..likelihood.problem import as_counts, without_empty_settings
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.program import Certified
@@ -103,6 +102,8 @@ def bounds(
     """
     counts = as_counts(measurement, counts)
     question = as_question(measurement, confidence, solver)
+    if confidence is not None:
+        measurement, counts = without_empty_settings(measurement, counts)
     terms = as_terms(confidence, tolerance, key)
     given: Any = as_observables(observables, measurement.dim, "observables")
     stack, shape = given.reshape(-1, *given.shape[-2:]), counts.shape[:-1]
@@ -128,15 +129,19 @@ def fidelity_bounds(
     simultaneous: bool = False,
     key: PRNGKeyArray | None = None,
     solver: str = "jax",
+    average: bool = False,
 ) -> Bounds:
-    """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm."""
+    """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm.
+
+    For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
+    process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
+    """
     require_measurement(measurement)
-    ket = as_numbers(
-        named_ket(target, measurement.dim) if isinstance(target, str) else target, "target"
-    )
-    if ket.shape not in ((measurement.dim,), (measurement.dim, 1)):
-        raise ValueError(f"`target` has shape {ket.shape}. Pass a ket of length {measurement.dim}.")
-    projector = as_density(ket, "target")
+    sides, projector = measurement._sides, pure_target(target, measurement.dim, measurement._sides)
+    if average:
+        if sides is None or sides.d_in != sides.d_out:
+            raise ValueError("An average gate fidelity needs a jm.Process with equal dimensions.")
+        projector = (sides.d_in * projector + np.eye(sides.dim)) / (sides.d_in + 1)
     return bounds(
         measurement,
         counts,
@@ -239,6 +244,7 @@ def over_ml_set(
 
     slope = jax.vmap(lagrangian)(observables, found.state, multipliers)
     certificates = multipliers * lax.stop_gradient(problem.weights)
+    certificates = certificates[:, : len(shares) - problem.measurement._equalities]
     upper = jnp.fmin(found.bound, jax.vmap(eigh)(still)[0][:, -1])
     return found._replace(bound=with_slope_of(upper, slope)), certificates
 

@@ -13,7 +13,7 @@ from ..base.batching import run
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.subsystems import Cut, all_cuts, as_cut, as_dims
 from ..base.transforms import without_derivative
-from ..likelihood.problem import ROUNDING, as_counts
+from ..likelihood.problem import ROUNDING, as_counts, without_empty_settings
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from ..sdp.sets import maximise
@@ -83,7 +83,7 @@ _MODES = ("any", "every", "genuine")
 def verify_entanglement(
     measurement: Measurement,
     counts: Float[ArrayLike, "*batch m"],
-    dims: Sequence[int],
+    dims: Sequence[int] | None = None,
     *,
     confidence: float | None = 0.95,
     cut: int | Sequence[int] | str = "any",
@@ -95,7 +95,8 @@ def verify_entanglement(
     """Certify entanglement: a separable state gets this verdict with probability ≤ 1 − confidence.
 
     Args:
-        dims: The subsystem dimensions, first Kronecker factor first.
+        dims: The subsystem dimensions, first Kronecker factor first. For a `Process` leave it out:
+            the verdict is then that the channel does not break entanglement.
         confidence: None works over the ML set, which is valid for exact probabilities only.
         cut: The subsystems on one side; or "any" or "every" cut; or "genuine", which excludes
             every mixture of states that are each PPT across some cut.
@@ -107,7 +108,8 @@ def verify_entanglement(
         key: For the random split of the counts. The default is a fixed key.
     """
     counts = as_counts(measurement, counts)
-    question, dims = as_question(measurement, confidence, solver), as_dims(dims, measurement.dim)
+    question, dims = as_question(measurement, confidence, solver), _parts(measurement, dims)
+    measurement, counts = without_empty_settings(measurement, counts)
     terms, stated = as_terms(confidence, tolerance, key), tolerance is not None
     if isinstance(cut, str) and cut not in _MODES:
         raise ValueError(f"`cut` is {cut!r}. List subsystems, or choose one of {_MODES}.")
@@ -133,6 +135,20 @@ def verify_entanglement(
             _verify, task, shared, counts, shape, work_bytes=work, result_bytes=16 * directions + 64
         )
     )
+
+
+def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, ...]:
+    if (sides := measurement._sides) is None:
+        return as_dims(dims, measurement.dim)
+    if sides.classical:
+        raise ValueError(
+            "Every detector breaks entanglement. Pass a state's data, or a jm.Process."
+        )
+    if dims is not None and as_dims(dims) != sides[:2]:
+        raise ValueError(
+            f"A process is cut into its input and its output, {sides[:2]}. Leave `dims` out."
+        )
+    return sides[:2]
 
 
 def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
@@ -181,7 +197,7 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
         misfit=basis.misfit,
         confidence=task.question.confidence,
         cuts=task.cuts,
-        claim=_claim(task),
+        claim=_claim(task) if measurement._sides is None else "entanglement-preserving",
         tolerance_stated=task.stated,
         **apparatus,
     )

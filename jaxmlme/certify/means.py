@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base.linalg import Matrix, Scalar, eigh, inner, pack, trace
 from ..base.transforms import only_if, select
 from ..measurements.base import Measurement
-from ..measurements.grouping import Outcomes
 from ..sdp.nearest import all_states
 from ..sdp.sets import maximise
-from .betting import Stakes, bet, can_bet_on_bounds, lay_table, region_inequality
+from .betting import Proof, Stakes, bet, can_bet_on_bounds, lay_table, region_inequality
 from .case import Case, region_is_tight
 from .linear import linear_upper_bounds
 from .tolerance import Line
@@ -57,9 +56,10 @@ def upper_lines(
             return _by_bets(case, observables, risks, stakes, cautious)
         return _by_region(case, observables, risks.region, solver)
 
-    # In one large group a shot's term has a wide range, for which Chernoff's bound pays.
+    # In one large group a shot's term has a wide range, for which Chernoff's bound pays. So it
+    # has for a channel, whose inputs are far from orthogonal.
     lone = measurement._grouping.count == 1 and measurement.outcomes > measurement.dim
-    if lone and uses_bets(measurement):
+    if (lone or measurement._sides is not None) and uses_bets(measurement):
         return indirect()
     linear = linear_upper_bounds(case.problem, case.counts, observables, risks.each)
     inequalities = linear.upper[:, None] - linear.coefficients
@@ -90,13 +90,14 @@ def _by_bets(
     radius = case.radius(risks.region) if cautious else None
 
     def one(observable: Matrix) -> Means:
+        observable = case.problem.reduced(observable)
         centred = observable - trace(observable) / dim * jnp.eye(dim)
         norm = jnp.sqrt(inner(centred, centred))
         aim = pack(centred) / jnp.maximum(norm, 1e-100)
         won = bet(table, all_states(dim), aim, risks.each, stakes, radius)
         proofs = [won.bets] if won.region is None else [won.bets, won.region]
-        d, _, tilt = jax.tree.map(lambda *parts: jnp.concatenate(parts), *proofs)
-        lines = jax.vmap(lambda d, t: _lines(case, observable, d, norm / t))(d, tilt)
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *proofs)
+        lines = jax.vmap(lambda proof: _lines(case, observable, proof, norm / proof.tilt))(joined)
         own = jax.tree.map(lambda a: a[: len(won.bets.d)].ravel(), lines)
         best = jnp.stack([jnp.argmin(own.at(case.tolerance)), jnp.argmax(own.lasts())])
         return Means(jax.tree.map(lambda a: a[best], own), lines.value[-1].min(), won.solved)
@@ -104,9 +105,9 @@ def _by_bets(
     return lax.map(one, observables)
 
 
-def _lines(case: Case, observable: Matrix, d: Outcomes, scale: Scalar) -> Line:
+def _lines(case: Case, observable: Matrix, proof: Proof, scale: Scalar) -> Line:
     """tr ρO ≤ λ_max(O + λH) + ελ·price for every λ ≥ 0. Bisect for the two best λ."""
-    operator, price = case.apparatus.operator(d), case.apparatus.price(d)
+    operator, price = case.apparatus.operator(proof.d, proof.shift), case.apparatus.price(proof.d)
 
     def search(gauge: Matrix, offset: Scalar) -> Line:
         def halve(index: Array, carry: tuple) -> tuple:

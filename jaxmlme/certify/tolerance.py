@@ -63,9 +63,10 @@ class Apparatus(NamedTuple):
         """The same, for a state of trace 1."""
         return self.spread(d) * jnp.where(self.by_setting, self.brightest, 1.0)
 
-    def operator(self, d: Outcomes) -> Matrix:
-        """Σ d_j Π_j, over every outcome."""
-        return self.problem.measurement._adjoint(self.problem.weights * d)
+    def operator(self, d: Outcomes, shift: Matrix | None = None) -> Matrix:
+        """Σ d_j Π_j, over every outcome. With a shift, its part along the equalities is −shift."""
+        operator = self.problem.measurement._adjoint(self.problem.weights * d)
+        return operator if shift is None else self.problem.reduced(operator) - shift
 
 
 def apparatus_of(problem: Problem) -> Apparatus:
@@ -74,7 +75,7 @@ def apparatus_of(problem: Problem) -> Apparatus:
     by_setting, norms, brightest = jnp.array(True), traces, jnp.float64(1.0)
     if not measurement._complete:
         brightest += jnp.linalg.norm(problem.total - identity)
-        if measurement._grouping.count == 1:
+        if measurement._grouping.count == 1 + bool(measurement._equalities):
             by_setting = ~problem.lossy & (jnp.abs(problem.weights[0] - 1) < _SUMS_TO_ONE)
             norms = problem.weights * jnp.linalg.norm(measurement._packed(identity), axis=1)
     return Apparatus(problem, by_setting, traces > 0, norms, brightest)
@@ -105,8 +106,9 @@ def least_tolerance(apparatus: Apparatus, rho: Matrix, allowed: Scalar, needed: 
         shape = jnp.where(apparatus.by_setting, problem.total, identity)
         spread = apparatus.spread(ratios - 1)
         slope = apparatus.operator(ratios - 1) + tolerance * spread * shape
+        slope = problem.balanced(slope, sigma)
         turn = identity + slope / (2 * apparatus.brightest + jnp.linalg.norm(slope))
-        sigma = product(product(turn, sigma), dagger(turn))
+        sigma = problem.feasible(product(product(turn, sigma), dagger(turn)))
         sigma /= jnp.where(apparatus.by_setting, inner(sigma, problem.total), 1.0)
         # √KL is nearly linear in ε.
         step = 2 * (divergence - jnp.sqrt(divergence * allowed)) / (spread * inner(sigma, shape))

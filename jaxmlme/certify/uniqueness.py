@@ -84,7 +84,7 @@ def suggest_setting(
         raise ValueError('Pass `candidates` as a list of measurements, such as [jm.Pauli(["YY"])].')
     for candidate in candidates:
         require_measurement(candidate)
-        if candidate.dim != measurement.dim:
+        if (candidate.dim, candidate._sides) != (measurement.dim, measurement._sides):
             raise ValueError(
                 f"{candidate} is for another system. Pass dimension {measurement.dim}."
             )
@@ -103,10 +103,15 @@ class _Extent(NamedTuple):
     solved: Bool[Array, ""]
 
 
+def _visible(region: MLSet, a: Array) -> Array:
+    sides = region.problem.measurement._sides
+    return a if sides is None else sides.dephased(a)
+
+
 def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
     """Bound the diameter from both sides, by the extremes along each direction left free."""
     states, (directions, free) = region.states, free_in.free_directions()
-    directions = free_in.states.extend(directions)
+    directions = _visible(region, free_in.states.extend(directions))
     signed = jnp.concatenate([directions, -directions])
     found = region.charged(signed, maximise(states, signed, solver))
     ranges = jnp.where(free, jnp.maximum(found.bound.reshape(2, -1).sum(axis=0), 0.0), 0.0)
@@ -119,6 +124,7 @@ def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
         return jnp.where(ends.solved.all(), ends.state[0] - ends.state[1], chord)
 
     chord = jax.lax.fori_loop(0, _STRETCHES, stretch, chord)
+    chord = _visible(region, chord)
     bound = jnp.fmin(jnp.linalg.norm(ranges) + 2 * free_in.tilt, jnp.sqrt(2.0))
     used = jnp.tile(free, 2)
     doubt = 2 * jnp.max(jnp.where(used, found.charge + found.error, 0.0))
@@ -139,7 +145,11 @@ def _uniqueness(question: Question, measurement: Measurement, counts: Outcomes) 
         (undecided, Status.REDUCED_ACCURACY),
     )
     unique = (bound < _POINT) & (evidence.status == 0)
-    dimension = jnp.where(unique, 0, region.dimension)
+    dimension = region.dimension
+    if measurement._sides and measurement._sides.classical:
+        free = _visible(region, region.states.extend(region.free_directions()[0]))
+        dimension = jnp.round(inner(free, free).sum()).astype(dimension.dtype)
+    dimension = jnp.where(unique, 0, dimension)
     return Uniqueness(unique, dimension, width, bound, status == 0, status, evidence.misfit)
 
 

@@ -12,12 +12,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..base.linalg import Matrix, Scalar, compose, eigh, pack, partial_transpose, trace, unpack
 from ..base.subsystems import Cut
 from ..base.transforms import only_if, select
-from ..measurements.grouping import Outcomes
 from ..sdp.ml_set import MLSet
 from ..sdp.nearest import Cone
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, WitnessFamily, best_witness
-from .betting import MANY_STAKES, bet, region_inequality
+from .betting import MANY_STAKES, Proof, bet, region_inequality
 from .case import Case
 from .tolerance import Line
 
@@ -79,10 +78,8 @@ def by_bets(search: Search, case: Case, risk: float, region_risk: float) -> Foun
 
     def against(cone: Cone) -> Found:
         won = bet(table, cone, None, risk, MANY_STAKES, case.radius(region_risk))
-        d, duals, _ = jax.tree.map(lambda *parts: jnp.concatenate(parts), won.bets, won.region)
-        if len(cone) == 1 and not case.problem.measurement._complete:
-            duals = jax.vmap(lambda d, q: _polished(case, cone[0, 1], d, q[0])[None])(d, duals)
-        witnesses, lines, largest = jax.vmap(lambda d, q: _read_off(case, cone, d, q))(d, duals)
+        proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), won.bets, won.region)
+        witnesses, lines, largest = jax.vmap(lambda proof: _read_off(case, cone, proof))(proofs)
         values = lines.at(case.tolerance)[:-1]
         best, lasts = jnp.argmin(values), lines.lasts()[:-1].max()
         return Found(
@@ -92,9 +89,8 @@ def by_bets(search: Search, case: Case, risk: float, region_risk: float) -> Foun
     return lax.map(against, cones[None] if search.genuine else cones[:, None])
 
 
-def _polished(case: Case, shuffle: Int[Array, " d*d"], d: Outcomes, dual: Matrix) -> Matrix:
+def _polished(case: Case, shuffle: Int[Array, " d*d"], operator: Matrix, dual: Matrix) -> Matrix:
     """The bets' Q is made for tr σG = 1. Under loss, another has a lower λ_max(H + Q^Γ)."""
-    operator = case.apparatus.operator(d)
 
     def transposed(a: Matrix) -> Matrix:
         return unpack(pack(a)[shuffle])
@@ -114,11 +110,12 @@ def _polished(case: Case, shuffle: Int[Array, " d*d"], d: Outcomes, dual: Matrix
     return only_if(case.problem.lossy, rounds, dual)
 
 
-def _read_off(
-    case: Case, cone: Cone, d: Outcomes, duals: Complex[Array, "parts d d"]
-) -> tuple[Matrix, Line, Scalar]:
+def _read_off(case: Case, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
     """With H = Σ d_j Π_j and any Q ⪰ 0, tr ρQ^Γ ≤ λ_max(H + Q^Γ). No solver is trusted here."""
-    operator, identity = case.apparatus.operator(d), jnp.eye(case.problem.dim)
+    d, duals, _, shift = proof
+    operator, identity = case.apparatus.operator(d, shift), jnp.eye(case.problem.dim)
+    if len(cone) == 1 and not case.problem.measurement._complete:
+        duals = _polished(case, cone[0, 1], operator, duals[0])[None]
     spectra = jax.vmap(eigh)(duals)[0]
     lacking = jnp.maximum(-spectra[:, 0], 0.0)
     positive = pack(duals + lacking[:, None, None] * identity)

@@ -5,9 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._version import __version__
-from ..base.choices import CHOICES, FIGURES, METHODS, PLOTS, TARGETS
+from ..base.choices import CHOICES, FIGURES, GATES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
+_TARGETS = f"{TARGETS}; for a process {GATES}; or a .npy file"
 _OF_OUTPUT = ("files", "json", "out", "save", "table", "report", "plot", "kind", "force")
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
@@ -29,7 +30,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
 
     estimate = _command(commands, "estimate", "find the state, with its figures of merit")
-    _repeatable(estimate, "--target", "STATE", f"best-bell, {TARGETS}; or a .npy file")
+    _repeatable(estimate, "--target", "STATE", f"best-bell, {_TARGETS}")
     estimate.add_argument(
         "--up-to-phase", action="store_true", help="give each qubit of a target its best phase"
     )
@@ -95,7 +96,7 @@ def options_of(args: argparse.Namespace) -> str:
 
 def _claim(commands: argparse._SubParsersAction, name: str, job: str) -> argparse.ArgumentParser:
     command = _command(commands, name, job)
-    _repeatable(command, "--target", "STATE", f"{TARGETS}; or a ket in a .npy file")
+    _repeatable(command, "--target", "STATE", _TARGETS)
     command.add_argument(
         "--confidence", type=_confidence, default=0.95, help="default 0.95; none for the ML set"
     )
@@ -174,6 +175,7 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     roles.add_argument(
         "--ignore", action="append", default=[], metavar="TITLE", help="leave it out"
     )
+    roles.add_argument("--inputs", type=Path, metavar="FILE", help="Bloch vectors, as input,x,y,z")
     roles.add_argument("--sheet", help="the sheet of a workbook")
     roles.add_argument("--window", type=float, metavar="NS", help="turn singles into accidentals")
     roles.add_argument("--register", type=int, help="of Qiskit's keys, from 0 at the right")

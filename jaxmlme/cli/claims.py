@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.gates import average_gate_fidelity
 from ..base.names import named_pauli
 from ..base.subsystems import all_cuts, as_dims
 from ..certify.bounds import bounds
@@ -19,10 +20,9 @@ from .answer import Answer, record_of
 
 
 def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim, plus = data.measurement.dim, args.handedness == "plus"
-    asked = [
-        (f"fidelity to {name}", observables.target(name, dim, plus=plus)) for name in args.target
-    ]
+    dim, sides = data.measurement.dim, data.measurement._sides
+    kind = "fidelity" if sides is None else "process fidelity"
+    asked = [(f"{kind} to {name}", observables.target(name, data, args)) for name in args.target]
     asked += [(f"mean of {label.upper()}", named_pauli(label, dim)) for label in args.pauli]
     asked += [(f"mean of {name}", observables.matrix(name, dim)) for name in args.observable]
     if not asked:
@@ -41,22 +41,31 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
         f"The {name} is between {down(low)} and {up(high)} {level_phrase(args.confidence)}."
         for name, low, high in zip(names, result.lower, result.upper)
     ]
+    record: dict[str, Any] = {"observables": names}
+    if sides is not None and sides.d_in == sides.d_out and args.target:
+        lower, upper = (
+            average_gate_fidelity(np.asarray(end)[: len(args.target)], sides.d_in)
+            for end in (result.lower, result.upper)
+        )
+        record |= {"average_gate_fidelity": {"lower": lower, "upper": upper}}
+        lines += [
+            f"So the average gate fidelity to {name} is between {down(low)} and {up(high)}."
+            for name, low, high in zip(args.target, lower, upper)
+        ]
     lines += [words.scope_sentence(result), words.tolerance_sentence(result)]
     fields = ("lower", "upper", "confidence", "tolerance", "tolerance_stated", "simultaneous")
-    record = record_of(result, *fields, "by_setting") | {"observables": names}
+    record = record_of(result, *fields, "by_setting") | record
     return _answer(source, data, result, lines, record)
 
 
 def verify_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim, plus = data.measurement.dim, args.handedness == "plus"
-    dims = args.dims or data.dims
+    dim, sides = data.measurement.dim, data.measurement._sides
+    dims = args.dims or (data.dims if sides is None else sides[:2])
     if dims is None and dim.bit_count() == 1 and not data.measurement._truncated:
         dims = (2,) * (dim.bit_length() - 1)
     if dims is None or len(dims) < 2:
         raise ValueError("Entanglement needs two or more subsystems. List them, as in --dims 2,3.")
-    given = [
-        _fidelity_witness(observables.target(name, dim, plus=plus), dims) for name in args.target
-    ]
+    given = [_fidelity_witness(observables.target(name, data, args), dims) for name in args.target]
     given += [observables.matrix(name, dim) for name in args.witness]
     verdict = verify_entanglement(
         data.measurement,

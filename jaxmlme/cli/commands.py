@@ -86,6 +86,7 @@ def _conventions(args: Namespace) -> Conventions:
         "sheet",
         "window",
         "register",
+        "inputs",
     )
     options: dict[str, Any] = {name: getattr(args, name) for name in names}
     options["columns"] = dict(args.column) | dict.fromkeys(args.ignore, "ignore") or None

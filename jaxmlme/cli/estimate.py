@@ -41,6 +41,13 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
     facts, analysis = describe(data, fit), None
     record = record_of(fit, *_FIELDS, "method") | facts._asdict()
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
+    if fit.sides is not None:
+        forms = (
+            ["povm"]
+            if fit.sides.classical
+            else ["choi", "kraus", "ptm"][: 2 + (facts.dim.bit_count() == 1)]
+        )
+        record |= fit.sides._asdict() | {form: getattr(fit, form) for form in forms}
     if args.target or args.figures or args.report or (args.plot and args.by):
         analysis = analyse(data, fit, request)
         record |= _record_of_analysis(analysis)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian
+from ..base.gates import gate_ket, named_gate
 from ..base.names import BELL_STATES, named_ket, named_pauli
 from ..readers.arrays import parse_npy
 from ..readers.cells import text_rows
@@ -20,14 +21,18 @@ Operator = Complex[np.ndarray, "d d"]
 _ROUNDING = 1e-8
 
 
-def target(name: str, dim: int, *, plus: bool = True, mixed: bool = False) -> Operator:
-    """The density matrix of a named state, or of one in a file."""
+def target(name: str, data: Data, args: Namespace, *, mixed: bool = False) -> Operator:
+    """The density matrix of a state or a gate, by name or from a file."""
+    dim, sides = data.measurement.dim, data.measurement._sides
     try:
-        state = named_ket(name, dim, plus=plus)
+        plus = args.handedness == "plus"
+        state = named_ket(name, dim, plus=plus) if sides is None else named_gate(name, *sides[:2])
     except ValueError as error:
         if not Path(name).is_file():
             raise ValueError(f"{error} A .npy file will do too.") from None
         state = _read(name, dim)
+    if sides is not None and state.shape == (sides.d_out, sides.d_in):
+        state = gate_ket(state)
     if state.shape == (dim, dim):
         require_hermitian(state, name)
         if abs(np.trace(state) - 1) > _ROUNDING or np.linalg.eigvalsh(state)[0] < -_ROUNDING:
@@ -45,15 +50,13 @@ def target_of(name: str, data: Data, args: Namespace) -> Target:
         data.measurement.dim,
         tuple(BELL_STATES) if name.lower() == "best-bell" else (name,),
     )
-    states = np.array(
-        [target(own, dim, plus=args.handedness == "plus", mixed=True) for own in names]
-    )
+    states = np.array([target(own, data, args, mixed=True) for own in names])
     pure = is_pure(states[0])
     if args.up_to_phase and (dim.bit_count() > 1 or data.measurement._truncated or not pure):
         raise ValueError(
             "--up-to-phase turns each qubit about Z, so it needs a pure state of qubits."
         )
-    return Target(states, names, name, pure, args.up_to_phase)
+    return Target(states, names, name, pure, args.up_to_phase, data.measurement._sides is not None)
 
 
 def is_pure(state: Operator) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.choices import PLOTS
 from ..base.figures import pyplot
+from ..readers.inputs import LISTING
 from ..readers.kwiat import companions
 from ..report.pictures import MARK
 from ..storage.fits import FORMAT
@@ -108,11 +109,10 @@ def _check_pictures(args: Namespace) -> None:
 def _inputs(args: Namespace) -> Iterator[Path]:
     """Every file that the command may read."""
     for path in args.files:
-        yield from (path, *filter(Path.exists, companions(path)))
+        yield from (path, *filter(Path.exists, [*companions(path), path.parent / LISTING]))
     for flag in ("target", "observable", "witness"):
         yield from map(Path, getattr(args, flag, ()))
-    if args.readout:
-        yield args.readout
+    yield from filter(None, (args.readout, args.inputs))
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -26,7 +26,7 @@ class FactoredFirst(Method):
     """Keep the factored result if its certificates are tight, and else follow the Gibbs path."""
 
     _name = "factored or gibbs"
-    _proves_entropy = True
+    _proves_entropy = _fits_channels = True
 
     def _attempts(self) -> tuple[Method, ...]:
         return _FactoredOnly(), _GibbsOnly()

@@ -30,6 +30,15 @@ _FAST_MAPS_WIN = 16  # the dimension from which that holds for Pauli settings
 
 
 def choose(method: str | Method, measurement: Measurement) -> Method:
+    chosen = _choose(method, measurement)
+    if measurement._sides is not None and not chosen._fits_channels:
+        raise ValueError(
+            f"The method {chosen._name!r} fits states only. Use 'auto', 'gibbs' or 'factored'."
+        )
+    return chosen
+
+
+def _choose(method: str | Method, measurement: Measurement) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str) or method not in METHODS:

@@ -38,7 +38,7 @@ def entropy_gap_alone(problem: Problem, rho: Matrix) -> Scalar:
         return certify_matrix_free(problem, rho).entropy_gap
     gap, face, tilt = likelihood_of(problem, rho)
     projector = compose(1.0 * face.inside, face.basis)
-    shares = problem.shares(projector @ rho @ projector)
+    shares = problem.on_equalities(0.0, problem.shares(projector @ rho @ projector))
     target = Target(face, shares, jnp.minimum(tilt, _MOST_NOISE) + EPS)
     u = match_shares(problem, target, ~jnp.isfinite(gap), jnp.int32(0), MAX_STEPS).point.u
     charge = _SHARE_ERROR * jnp.maximum(gap, _LEAST_GAP) * (1 + jnp.abs(u) @ shares)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -19,7 +20,7 @@ from ..base.transforms import opaque, without_derivative
 from ..kernels import entropy_of
 from ..likelihood.certificates import Certificate, certify, log_likelihood_of
 from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
-from ..likelihood.problem import Problem, as_counts, make_problem, screen
+from ..likelihood.problem import Problem, as_counts, make_problem, screen, without_empty_settings
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from .choice import choose
@@ -41,7 +42,8 @@ def estimate(
     """Return the state of largest entropy among those of largest likelihood.
 
     Args:
-        measurement: The outcomes, such as `POVM`, `Projectors` or `Pauli`.
+        measurement: The outcomes, such as `POVM`, `Projectors` or `Pauli`; or a `Process` or
+            a `Detector`.
         counts: One number per outcome; leading axes are a batch. Fractional counts and exact
             probabilities are fine.
         method: A name, or a method object that carries options.
@@ -52,7 +54,24 @@ def estimate(
         ValueError: On bad concrete input. Under a trace, the member's `status` says it instead.
     """
     counts = as_counts(measurement, counts)
-    chosen = choose(method, measurement)
+    fewer, kept = without_empty_settings(measurement, counts)
+    fit = _estimate(fewer, kept, choose(method, fewer), key, mesh)
+    if fewer is not measurement:
+        fit = replace(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
+    if not is_traced(fit.status):
+        raise_on_bad_input(fit.status)
+        if warning := cutoff_warning(measurement, fit):
+            warnings.warn(warning, stacklevel=2)
+    return fit
+
+
+def _estimate(
+    measurement: Measurement,
+    counts: Array,
+    chosen: Method,
+    key: PRNGKeyArray | None,
+    mesh: Mesh | None,
+) -> Fit:
     work_bytes = chosen._work_bytes(measurement)
     task = f"Fitting {measurement.outcomes} outcomes in dimension {measurement.dim}"
     require_memory(work_bytes, f"{task} by {chosen._name}", "Use method='auto' or fewer outcomes")
@@ -71,16 +90,7 @@ def estimate(
             mesh=mesh,
         )
         if not is_traced(fit.status) and not np.asarray(fit.status).any():
-            return _with_warning(measurement, fit)
-    if is_traced(fit.status):
-        return fit
-    raise_on_bad_input(fit.status)
-    return _with_warning(measurement, fit)
-
-
-def _with_warning(measurement: Measurement, fit: Fit) -> Fit:
-    if warning := cutoff_warning(measurement, fit):
-        warnings.warn(warning, stacklevel=3)
+            break
     return fit
 
 
@@ -103,7 +113,7 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes)
     # Repeats that disagree would only add rounding, as the path pushes against both.
     pooled = measurement._pooled(counts)
     solution, certificate, p_value = solve(make_problem(measurement, pooled), counts, bad, key)
-    if method._matrix_free:
+    if method._matrix_free and measurement._sides is None:
         rho = with_matrix_free_derivative(measurement, pooled, solution.rho)
     else:
         rho, _ = with_derivative(
@@ -124,9 +134,10 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes)
         (jnp.logical_not(certified), Status.REDUCED_ACCURACY),
     )
     deviance = jnp.where(bad, 0.0, deviance_of(measurement, counts, p))
+    clipped = jnp.where(p < 0, p - lax.stop_gradient(p), p)  # rounding can give −1e-17
     return Fit(
         rho=rho,
-        probabilities=jnp.where(p < 0, p - lax.stop_gradient(p), p),  # rounding can give −1e-17
+        probabilities=clipped[: measurement.outcomes - measurement._equalities],
         entropy=entropy,
         log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
         gap=jnp.where(bad, jnp.inf, certificate.gap),
@@ -141,6 +152,7 @@ def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes)
         method=method._name,
         entropy_gap=jnp.where(bad, jnp.inf, certificate.entropy_gap),
         p_value=jnp.where(bad, jnp.nan, p_value),
+        sides=measurement._sides,
     )
 
 

@@ -37,6 +37,7 @@ class Method(ABC):
     _gamma_tolerance: ClassVar[float] = float("inf")  # nor with a larger γ
     _proves_entropy: ClassVar[bool] = False  # whether it must also have a small entropy gap
     _matrix_free: ClassVar[bool] = False  # whether its derivative must avoid Newton matrices too
+    _fits_channels: ClassVar[bool] = False  # whether it respects equalities
     _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 
     @abstractmethod

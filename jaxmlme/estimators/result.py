@@ -8,9 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..base.channels import Sides
 from ..measurements.base import Measurement
 from ..text.fits import fit_text
 from ..text.results import Batched
+
+
+class NotAChannel(AttributeError, ValueError):
+    """Bad input like any other, but `hasattr` and tab completion must get past it."""
 
 
 class PaperDetails(NamedTuple):
@@ -47,6 +52,36 @@ class Fit(Batched):
     # Bounds S(MLME) − S(ρ) from above. NaN in a fit that was saved without it, as is the p-value.
     entropy_gap: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
     p_value: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
+    sides: Sides | None = field(default=None, metadata={"static": True})  # of a channel
+
+    @property
+    def choi(self) -> Complex[Array, "*batch d d"]:
+        """A process's Choi matrix J, on input ⊗ output, with tr_out J = 1."""
+        return self._channel("choi").d_in * self.rho
+
+    @property
+    def ptm(self) -> Float[Array, "*batch o*o i*i"]:
+        """Its Pauli transfer matrix tr(P_a E(P_b))/d_in, in the order I, X, Y, Z."""
+        return self._channel("ptm").transfer_matrix(self.rho)
+
+    @property
+    def kraus(self) -> Complex[Array, "*batch d o i"]:
+        """Its Kraus operators, the largest first. Those beyond its rank are zero."""
+        return self._channel("kraus").kraus(self.rho)
+
+    @property
+    def povm(self) -> Complex[Array, "*batch outcomes i i"]:
+        """A detector's elements, ready for `POVM`."""
+        if self.sides is None or not self.sides.classical:
+            raise NotAChannel("Only the fit of a jm.Detector has `povm`.")
+        return self.sides.elements(self.rho)
+
+    def _channel(self, name: str) -> Sides:
+        if self.sides is None:
+            raise NotAChannel(
+                f"This is the fit of a state. Only that of a jm.Process has `{name}`."
+            )
+        return self.sides
 
     def __repr__(self) -> str:
         return fit_text(self)

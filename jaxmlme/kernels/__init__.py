@@ -12,6 +12,7 @@ from .states import (
     entropy_of,
     fidelity,
     gram_eigenvalue,
+    pure_target,
     purity,
     trace_distance,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "gram_eigenvalue",
     "negativity",
     "partial_trace",
+    "pure_target",
     "purity",
     "trace_distance",
 ]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..base.checks import as_numbers, require_hermitian
+from ..base.channels import Sides
+from ..base.checks import as_numbers, is_traced, require_hermitian
+from ..base.gates import gate_ket, is_gate, named_gate
 from ..base.lapack import cholesky_inverse
 from ..base.linalg import (
     Matrix,
@@ -77,6 +79,22 @@ def as_density(state: Any, name: str) -> Complex[Array, "*batch d d"]:
     return as_matrices(state, name)
 
 
+def pure_target(target: Any, dim: int, sides: Sides | None) -> Matrix:
+    """The projector on a ket or a named state; for a channel, on the state of a gate."""
+    if isinstance(target, str):
+        target = named_ket(target, dim) if sides is None else named_gate(target, *sides[:2])
+    state = as_numbers(target, "target")
+    if sides is not None and state.shape == (sides.d_out, sides.d_in):
+        state = gate_ket(state)
+    channel = sides is not None and state.shape == (dim, dim) and not is_traced(state)
+    if state.shape not in ((dim,), (dim, 1)) and not (
+        channel and np.allclose(state @ state, state)
+    ):
+        wanted = f"a ket of length {dim}" if sides is None else f"a unitary matrix, {sides[1::-1]}"
+        raise ValueError(f"`target` has shape {state.shape}. Pass {wanted}.")
+    return as_density(state, "target")
+
+
 def as_matrices(value: Any, name: str) -> Complex[Array, "*batch d d"]:
     value = as_numbers(value, name)
     if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
@@ -91,9 +109,21 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
     if isinstance(rho, str):
         rho = named_ket(rho, as_density(sigma, "sigma").shape[-1])
     first = as_density(rho, "rho")
-    second = as_density(
-        named_ket(sigma, first.shape[-1]) if isinstance(sigma, str) else sigma, "sigma"
-    )
+    dim = first.shape[-1]
+    if isinstance(sigma, str):
+        side = round(dim**0.5)
+        sigma = (
+            gate_ket(named_gate(sigma, side, side))
+            if is_gate(sigma, dim)
+            else named_ket(sigma, dim)
+        )
+    elif (
+        (sigma := as_numbers(sigma, "sigma")).ndim == 2
+        and sigma.size == dim
+        and min(sigma.shape) > 1
+    ):
+        sigma = gate_ket(sigma)
+    second = as_density(sigma, "sigma")
     if first.shape[-1] != second.shape[-1]:
         raise ValueError(
             f"`rho` has dimension {first.shape[-1]} and `sigma` {second.shape[-1]}. Pass states "

@@ -12,7 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.batching import run
 from ..base.checks import is_traced, require_memory
-from ..base.linalg import EPS, Matrix, Scalar, eigh, generic_hermitian, inner, inverse_root, product
+from ..base.linalg import (
+    EPS,
+    Matrix,
+    Scalar,
+    dagger,
+    eigh,
+    generic_hermitian,
+    inner,
+    inverse_root,
+    product,
+)
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
 from ..base.transforms import only_if
 from ..kernels import entropy_of
@@ -33,6 +43,7 @@ _LIFT = 1e-9  # the white noise that such outcomes are given; the gap grows by a
 _LEAST_SLACK, _SLACK_PER_GAP = 1e-9, 1e3  # eigenvalues of G − R that cannot be told from zero
 _FREE = 1e-4  # the unmeasured part of a generic matrix, above which the state is not pinned down
 _CG_TOLERANCE = 1e-6
+_NOT_PRESERVED = 1e-8  # a larger error in an equality makes a matrix no channel
 
 
 class Certificate(NamedTuple):
@@ -93,20 +104,23 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
     """
     p = problem.probabilities(rho)
     lift = jnp.where(p < _RARE * problem.traces / problem.dim, _LIFT / problem.dim, 0.0)
+    lift = problem.on_equalities(0.0, lift)
     lifted = p + lift * problem.traces
     r = problem.combine(problem.ratios(lifted)) * inner(rho, problem.total)
+    if sides := problem.measurement._sides:
+        r -= sides.multiplier(r - problem.total, rho)
     complete, root = problem.measurement._complete, jnp.eye(problem.dim, dtype=complex)
     if not complete:
         root = only_if(problem.lossy, lambda: inverse_root(problem.total), root)
     values, basis = eigh(r if complete else product(product(root, r), root))
     cost = problem.frequencies @ jnp.log(jnp.where(lift > 0, lifted / p, 1.0))
-    possible = jnp.all((p > 0) | ~problem.observed)
+    possible = jnp.all(problem.on_equalities(abs(p) < _NOT_PRESERVED, (p > 0) | ~problem.observed))
     gap = jnp.where(possible, jnp.maximum(values[-1] - 1 + cost, 0.0), jnp.inf)
 
     # The face is the kernel of G − R, as far as the gap and the lifts can tell.
     slacks, basis = (values - 1, basis) if complete else eigh(r - problem.total)
     doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ (
-        lift * problem.traces**2 / (lifted + 1e-300)
+        lift * problem.traces**2 / (problem.on_equalities(1.0, lifted) + 1e-300)
     )
     inside = slacks > -(_LEAST_SLACK + doubt)
     tilt = (gap + 4 * EPS) / jnp.where(inside, jnp.inf, -slacks).min()
@@ -134,7 +148,10 @@ def certify(problem: Problem, rho: Matrix, witness: Witness | None) -> Certifica
     support = values > SUPPORT
     fitted = problem.shares(rho)
     log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
-    probes = jnp.stack([log_rho, generic_hermitian(problem.dim)])
+    generic, sides = generic_hermitian(problem.dim), problem.measurement._sides
+    if sides and sides.classical:
+        generic = dagger(basis) @ sides.dephased(generic) @ basis
+    probes = jnp.stack([log_rho, generic])
     outside = jax.vmap(unmeasured_part(problem, basis, support, fitted))(probes)
     gamma, freedom = jnp.sqrt(inner(outside, outside))
     # The state can jump if it is not pinned down, although the counts press on it.
@@ -150,7 +167,7 @@ def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
     support = values > SUPPORT
 
     pressed, rank = problem.is_pressed(rho), support.sum()
-    may_be_pinned = pressed & (rank**2 <= problem.observed.sum()) & (problem.dim < MANY_WIDTHS)
+    may_be_pinned = pressed & (rank**2 <= problem.binding.sum()) & (problem.dim < MANY_WIDTHS)
 
     def fit_logarithm(width: int) -> tuple[Outcomes, Scalar, Scalar]:
         log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)

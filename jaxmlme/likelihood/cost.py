@@ -47,7 +47,8 @@ def span_flops(measurement: Measurement) -> float:
 
 
 def matrix_free_bytes(measurement: Measurement) -> float:
-    return 16.0 * 80 * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
+    matrices = 80 if measurement.dim <= 64 else 34  # L-BFGS remembers less beyond that
+    return 16.0 * matrices * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
 
 
 def _is_tall(sizes: Sizes) -> bool:

@@ -29,9 +29,8 @@ class PathPoint(NamedTuple):
     t: Scalar
     g: Scalar
 
-    @property
-    def y(self) -> Outcomes:
-        return 1 + self.u / self.t
+    def y(self, problem: Problem) -> Outcomes:
+        return problem.on_equalities(1.0, 1 + self.u / self.t)
 
     def exponent(self, problem: Problem) -> Matrix:
         return problem.combine(self.u) - self.t * problem.unobserved

@@ -44,8 +44,8 @@ class FaceConstraints(NamedTuple):
 
     @property
     def scales(self) -> Outcomes:
-        observed = self.problem.observed
-        return observed / jnp.sqrt(jnp.where(observed, self.fitted * self.problem.traces, 1.0))
+        binding, shares = self.problem.binding, self.problem.on_equalities(1.0, self.fitted)
+        return binding / jnp.sqrt(jnp.where(binding, shares * self.problem.traces, 1.0))
 
     def unrestricted(self, u: Outcomes) -> Matrix:
         u = self.scales * u

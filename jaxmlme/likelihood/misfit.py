@@ -26,6 +26,7 @@ _MATCHED = 1e-6  # a deviance that is zero but for rounding
 _SPARSE = 10.0  # expected counts, up to which a cell's moments are summed
 _TERMS = np.arange(32.0)  # the counts in those sums; the rest have a probability below 1e-7
 _LEAST_SLACK = 1e-9  # stands for the zero slack on the support, where the state moves freely
+_RIGID = 30.0  # an equality weighs as much as this², times all the counts
 _NEGLIGIBLE = 1e-3  # expected counts
 # A fit on the boundary can leave less than one degree of freedom, and cells of one count have
 # almost no variance. Neither is known well enough to accuse the model.
@@ -121,10 +122,10 @@ def _leverages(problem: Problem, sigma: Matrix, p: Outcomes) -> Outcomes:
     """
     measurement = problem.measurement
     slack = problem.total - problem.combine(problem.ratios(problem.probabilities(sigma)))
-    values, basis = eigh(sigma - slack)
+    values, basis = eigh(sigma - problem.balanced(slack, sigma))
     weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
     roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))
-    scales = problem.weights / jnp.sqrt(p)
+    scales = problem.on_equalities(_RIGID, problem.weights / jnp.sqrt(p))
     if is_tall(measurement):
         rows = measurement._packed(basis) * roots.ravel() * scales[:, None]
         inverse = cholesky_inverse(rows.T @ rows + jnp.eye(problem.dim**2))[1]

@@ -14,23 +14,30 @@ from ..base.linalg import Matrix, Scalar, generic_hermitian, inner
 from ..base.status import Status, first_failure
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
+from .cost import is_quick
 
 # Exact probabilities carry rounding errors of this relative size, of either sign.
 ROUNDING = 1e-15
 _NEGATIVE_ROUNDING = 1e-14
 # Settings whose sums differ by δ change the likelihood per count by δ²/2.
 _SETTING_MISMATCH = 1e-6
+_NEARLY_LOSSLESS = 1e-3  # far too little loss to cost G its positivity
 
 
 class Problem(NamedTuple):
-    """log L/N = Σ f_j log tr(ρΠ_j) − log tr(ρG) + const, where Π_j includes `weights[j]`."""
+    """log L/N = Σ f_j log tr(ρΠ_j) − log tr(ρG) + const, where Π_j includes `weights[j]`.
+
+    For a channel the last rows are equalities. They have no weight and no counts, so statistics
+    pass them over, but they constrain ρ as an observed outcome does. Operators that differ by a
+    sum of them, such as G and 1, are the same to every channel.
+    """
 
     measurement: Measurement
     weights: Outcomes  # the setting's share of the counts, scaled so that tr G = D
     frequencies: Outcomes  # f
     total: Matrix  # G
     unobserved: Matrix  # Z = G − Σ Π_j over observed outcomes
-    traces: Outcomes  # tr Π_j, or 0 where unobserved
+    traces: Outcomes  # tr Π_j, or 0 where unobserved; D for an equality
 
     @property
     def dim(self) -> int:
@@ -41,13 +48,38 @@ class Problem(NamedTuple):
         return self.frequencies > 0
 
     @property
+    def binding(self) -> Bool[Array, " m"]:
+        """The rows that constrain the ML set."""
+        return self.on_equalities(True, self.observed)
+
+    def on_equalities(self, value: Any, others: Outcomes) -> Outcomes:
+        """`others`, with `value` in the rows of the equalities."""
+        if not (count := self.measurement._equalities):
+            return others
+        return jnp.where(np.arange(len(others))[::-1] < count, value, others)
+
+    def feasible(self, sigma: Matrix) -> Matrix:
+        """σ, with the solver's error in the equalities removed."""
+        sides = self.measurement._sides
+        return sigma if sides is None else sides.preserving(sigma)
+
+    def balanced(self, slope: Matrix, sigma: Matrix) -> Matrix:
+        """A gradient at σ, less the part that the equalities hold up."""
+        sides = self.measurement._sides
+        return slope if sides is None else slope - sides.multiplier(slope, sigma)
+
+    def reduced(self, a: Matrix) -> Matrix:
+        """A, less its part along the equalities."""
+        return _reduced(self.measurement, a)
+
+    @property
     def lossy(self) -> Bool[Array, ""]:
         deviation = self.total - jnp.eye(self.dim)
         return jnp.sum(deviation.real**2 + deviation.imag**2) > 1e-22
 
     @property
     def observed_weights(self) -> Outcomes:
-        return jnp.where(self.observed, self.weights, 0.0)
+        return self.on_equalities(1.0, jnp.where(self.observed, self.weights, 0.0))
 
     def probabilities(self, rho: Matrix) -> Outcomes:
         """tr(ρΠ_j), or 0 where unobserved."""
@@ -88,21 +120,53 @@ def make_problem(measurement: Measurement, counts: Outcomes) -> Problem:
     else:
         sizes = grouping.own_total(traces) / dim
         weights = grouping.own_total(frequencies) / jnp.where(sizes > 0, sizes, 1.0)
-        total = identity if measurement._complete else measurement._adjoint(weights)
+        total = identity if measurement._complete else _total(measurement, weights)
         unobserved = measurement._adjoint(jnp.where(observed, 0.0, weights))
     traces = jnp.where(observed, weights * traces, 0.0)
-    return Problem(measurement, weights, frequencies, total, unobserved, traces)
+    problem = Problem(measurement, weights, frequencies, total, unobserved, traces)
+    return problem._replace(traces=problem.on_equalities(dim, traces))
+
+
+def _total(measurement: Measurement, weights: Outcomes) -> Matrix:
+    total = measurement._adjoint(weights)
+    if measurement._sides is None:
+        return total
+    reduced = _reduced(measurement, total)  # 1, unless there is loss; then it may not be positive
+    lossless = jnp.abs(reduced - jnp.eye(len(total))).max() < _NEARLY_LOSSLESS
+    return jnp.where(lossless, reduced, total)
+
+
+def _reduced(measurement: Measurement, a: Matrix) -> Matrix:
+    return a if measurement._sides is None else a - measurement._sides.along(a)
+
+
+def without_empty_settings(measurement: Measurement, counts: Any) -> tuple[Measurement, Any]:
+    """A large gate's circuits are mostly not run, and then are not worth carrying along."""
+    if measurement._sides is None or is_quick(measurement) or is_traced(measurement, counts):
+        return measurement, counts
+    shots = np.bincount(
+        measurement.settings, np.asarray(counts).reshape(-1, measurement.outcomes).sum(0)
+    )
+    kept = shots[measurement.settings] > 0
+    if kept.all() or not kept.any():
+        return measurement, counts
+    return measurement._only(kept), np.asarray(counts)[..., kept]
 
 
 def screen(
     measurement: Measurement, counts: Outcomes, *, validated: bool
 ) -> tuple[Measurement, Outcomes, Int[Array, ""]]:
-    """Find bad input, and swap it for harmless input so that no NaN reaches other members."""
+    """Find bad input, and swap it for harmless input so that no NaN reaches other members.
+
+    The results have a row for each equality too.
+    """
     operators_valid = jnp.array(True)
     if not validated:
         operators_valid = lax.stop_gradient(measurement)._is_valid()
         measurement = measurement._harmless(operators_valid)
-    counts = counts.astype(float)
+    measurement, counts = measurement._with_equalities(), counts.astype(float)
+    if measurement._equalities:
+        counts = jnp.pad(counts, (0, measurement._equalities))
     size = counts.sum()
     counts_valid = jnp.isfinite(size) & (size > 0) & jnp.all(counts >= -_NEGATIVE_ROUNDING * size)
     counts = jnp.where(counts > ROUNDING * size, counts, 0.0)
@@ -126,7 +190,8 @@ def _settings_agree(measurement: Measurement, counts: Outcomes, traces: Outcomes
     shots, sizes = grouping.totals(counts), grouping.totals(traces) / measurement.dim
     agree = jnp.array(True)
     for seed in (0, 1):
-        overlaps = grouping.totals(measurement._forward(generic_hermitian(measurement.dim, seed)))
+        probe = _reduced(measurement, generic_hermitian(measurement.dim, seed))
+        overlaps = grouping.totals(measurement._forward(probe))
         overlaps = overlaps / jnp.where(sizes > 0, sizes, 1.0)
         mismatch = jnp.where(shots > 0, overlaps - overlaps[jnp.argmax(shots)], 0.0)
         agree &= jnp.all(jnp.abs(mismatch) <= _SETTING_MISMATCH * measurement.dim**0.5)
@@ -142,10 +207,10 @@ def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]
     require_measurement(measurement)
     counts = as_numbers(counts, "counts")
     if counts.shape[-1:] != (measurement.outcomes,):
+        order = "setting after setting" if measurement._sides is None else "input after input"
         raise ValueError(
             f"`counts` has shape {counts.shape}, but the measurement has {measurement.outcomes} "
-            "outcomes. Put all outcomes on the last axis, setting after setting, with 0 for "
-            "those never seen."
+            f"outcomes. Put all outcomes on the last axis, {order}, with 0 for those never seen."
         )
     if counts.dtype.kind == "c":
         raise ValueError("`counts` is complex. Pass real numbers, such as `counts.real`.")

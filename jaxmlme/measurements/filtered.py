@@ -17,6 +17,10 @@ class Filtered(Measurement):
     def dim(self) -> int:
         return self.inner.dim
 
+    @property
+    def _equalities(self) -> int:  # type: ignore[override]
+        return self.inner._equalities
+
     def sandwich(self, a: Matrix) -> Matrix:
         return product(product(self.filter, a), self.filter)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..base.channels import Sides
 from ..base.checks import GIB, as_numbers, memory_limit
 from ..base.linalg import Matrix
 from .grouping import Grouping, Outcomes
@@ -34,7 +35,9 @@ class MeasurementProtocol(ABC):
     _fast: ClassVar[bool] = False  # `_forward` costs far less than a product with dense operators
     _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
 
-    _grouping: Grouping  # each outcome's setting
+    _sides: Sides | None = None  # if the unknown is a channel
+    _equalities: int = 0  # trailing rows that are no outcomes, but operators E with tr σE = 0
+    _grouping: Grouping  # each outcome's setting; the equalities have one of their own
     # Set once concrete arrays pass validation. It does not survive a pytree round trip, so a
     # measurement whose leaves were replaced is checked again.
     _validated: bool = False
@@ -96,6 +99,14 @@ class MeasurementProtocol(ABC):
     def _as_data(self) -> Any:
         """The same outcomes with as little as possible static, for a compiled program."""
         return self
+
+    def _with_equalities(self) -> Any:
+        """The same outcomes, followed by the equalities that the unknown must meet."""
+        return self
+
+    def _only(self, outcomes: Bool[np.ndarray, " m"]) -> Any:
+        """A measurement of these whole settings alone. Only channels offer it."""
+        raise NotImplementedError
 
     def _pooled(self, counts: Outcomes) -> Outcomes:
         """Counts with the same likelihood, in which repeats of a setting agree."""

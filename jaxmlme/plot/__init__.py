@@ -3,6 +3,7 @@
 These need matplotlib, which the `plot` extra installs.
 """
 
+from .channels import transfer_matrix
 from .data import bounds, counts, residuals, sweep
 from .solids import bars, bloch
 from .states import density_matrix, paulis, spectrum, wigner
@@ -17,5 +18,6 @@ __all__ = [
     "residuals",
     "spectrum",
     "sweep",
+    "transfer_matrix",
     "wigner",
 ]

@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 
-from ..measurements import POVM, Projectors
+from ..measurements import POVM, Measurement, Process, Projectors
 from .data import Conventions, Data
 from .leftovers import account_for_keys
 from .source import MAX_ARCHIVE, require_size
@@ -49,12 +49,14 @@ def read_npz(archive: zipfile.ZipFile, conventions: Conventions) -> Data:
             "`settings` if there are several."
         )
     settings = arrays.get("settings")
-    measurement = (
+    measurement: Measurement = (
         POVM(arrays["operators"], settings)
         if "operators" in arrays
         else Projectors(arrays["kets"], settings)
     )
-    used = ("operators" if "operators" in arrays else "kets", "counts", "settings")
+    used = ("operators" if "operators" in arrays else "kets", "counts", "settings", "inputs")
+    if "inputs" in arrays:
+        measurement = Process(arrays["inputs"], measurement)
     extra = {k: "" if a.dtype.kind in "US" else a for k, a in arrays.items() if k not in used}
     notes = ("NumPy archive", "operators as given", *account_for_keys(extra, conventions.roles()))
     return Data(measurement, arrays["counts"], None, notes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Conventions:
     sheet: str | None = None
     window: float | None = None  # ns
     register: int | None = None
+    inputs: Any = None
+    folder: Path | None = None  # of the file
     _used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -64,7 +67,7 @@ class Conventions:
         for name, default in vars(Conventions()).items():
             value = getattr(self, name)
             changed = value is not None if default is None else value != default
-            if changed and name not in self._used | {"_used", "decimal"}:
+            if changed and name not in self._used | {"_used", "decimal", "folder"}:
                 raise ValueError(f"`{name}` has no meaning for this kind of file. Leave it out.")
 
 
@@ -78,7 +81,7 @@ class Data:
     labels: tuple[str, ...] = ()  # its values
     members: tuple["Data", ...] = ()  # each with only its own outcomes
     letters: str = "01"  # what the file calls a qubit's two basis states
-    names: tuple[str, ...] = ()  # and its outcomes, where those are projectors
+    names: tuple[str, ...] = ()  # and its settings, or the outcomes of its only one
 
 
 class Reading(NamedTuple):

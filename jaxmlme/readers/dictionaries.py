@@ -150,7 +150,8 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
                 raise ValueError(
                     f"Entry {number} lists {len(counts)} counts. List one for every outcome."
                 )
-            setting = next((as_basis(v) for v in flat.values() if as_basis(v)), None) or ""
+            values = [v for key, v in flat.items() if meaning_of(key).role != "input"]
+            setting = next(filter(None, map(as_basis, values)), "")
             if len(counts) not in (2 ** len(setting), 2 ** (len(setting) - setting.count("I"))):
                 raise ValueError(
                     f"Entry {number} lists {len(counts)} counts. List one for every outcome."
@@ -158,7 +159,7 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
             width = len(counts).bit_length() - 1
             counts = {f"{place:0{width}b}": count for place, count in enumerate(counts)}
         labelled = any(
-            meaning_of(key).role in ("setting", "projector") or _is_label(v)
+            meaning_of(key).role in ("setting", "projector", "input") or _is_label(v)
             for key, v in flat.items()
         )
         for outcome, count in items(counts, f"Entry {number}"):

@@ -17,7 +17,7 @@ _UNIT = re.compile(
     r"\(\D*\)|\[\D*\]|[mµμnup]?s|sec|deg(rees)?|°|rad(ians)?|counts?|k?hz|cps|1/s|%|-?",
     re.IGNORECASE,
 )
-_LABELS = {"setting", "projector", "qwp", "hwp", "phase"}
+_LABELS = {"setting", "projector", "qwp", "hwp", "phase", "input"}
 _VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "quadrature"}
 
 Stated = Mapping[str, str]
@@ -39,7 +39,7 @@ def _is_data(row: Row) -> bool:
 
 def _is_header(row: Row, stated: Stated) -> bool:
     roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
-    wide = any(map(as_outcome_column, row.cells)) and "setting" in roles
+    wide = any(map(as_outcome_column, row.cells)) and bool(roles & {"setting", "input"})
     return wide or bool(roles & _LABELS and roles & _VALUES)
 
 

@@ -16,6 +16,7 @@ from .table import Column, Table, joint_codes, settle
 from .titles import Meaning, as_outcome_column, meaning_of, party_of
 
 AMOUNTS = ("count", "rate", "probability")
+LABELS = ("setting", "outcome", "projector", "qwp", "hwp")  # together they name an outcome
 _FEW = 4  # rows, up to which rising numbers may be chance
 _EPOCH = 1e9  # seconds since 1970 start here, and no exposure is that long
 _CLOCK = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
@@ -103,35 +104,40 @@ def _as_grid(table: Table) -> Table | None:
     """A matrix of counts: the first photon down the side, and the second along the top."""
     side, *others = [column for column in table.columns if column.role not in ("empty", "ignore")]
     top = [column for column in others if as_projector(column.title) and not column.stated]
-    if len(top) < 2 or side.role == "setting" or not side.mostly(as_projector):
+    if (
+        len(top) < 2
+        or side.role == "setting"
+        or not (side.role == "input" or side.mostly(as_projector))
+    ):
         return None
-    if all(len(as_projector(column.title) or "") == 1 for column in top) and not side.mostly(
-        _is_single
+    if (
+        side.role != "input"
+        and all(len(as_projector(column.title) or "") == 1 for column in top)
+        and not side.mostly(_is_single)
     ):
         return None  # bases of one photon, with a column for each outcome
     if not all(column.is_numeric or not any(column.head) for column in top):
         return None
-    if any(column.mostly(as_projector) for column in others):
+    if any(column.mostly(as_projector) or column.role in ("input", "setting") for column in others):
         return None
     names = re.split(r"[\\/]", re.sub(r"^column \d+$", "", side.title))
     parties = [party_of(name) for name in names] if len(names) == 2 else [party_of(names[0]), None]
-    if "input" in {meaning_of(name).role for name in names}:
-        side.meaning = Meaning("input")
-        return None
     second = parties[0] is not None and parties[0] > (parties[1] or 1)
-    side.meaning = Meaning("projector", 2 if second else 1)
+    side_meaning, top_meaning = Meaning("projector", 1 + second), Meaning("projector", 2 - second)
+    note = f"the {'second' if second else 'first'} photon down the side"
+    if side.role == "input" and side.stated or meaning_of(names[0]).role == "input":
+        side_meaning, note = Meaning("input"), "the inputs down the side"
+    elif meaning_of(names[-1]).role == "input":
+        top_meaning, note = Meaning("input"), "the inputs along the top"
+    side.meaning = side_meaning
     for column in others:
         if column.title.lower() in ("total", "sum"):
             column.meaning = Meaning("derived")
-    long = _melt(
-        table, {"count": top}, [c.title for c in top], Meaning("projector", 1 if second else 2)
-    )
+    long = _melt(table, {"count": top}, [c.title for c in top], top_meaning)
     filled = np.array([bool(text) for text in long.columns[-1].texts])[long.columns[-1].codes]
     if not filled.any():
         raise ValueError(f"{table.header}: the matrix is empty. Add the counts.")
-    long.notes.append(
-        f"a matrix of counts, with the {'second' if second else 'first'} photon down the side"
-    )
+    long.notes.append(f"a matrix of counts, with {note}")
     long.notes += ["empty cells were not measured"] * (not filled.all())
     return long.take(np.flatnonzero(filled))
 
@@ -169,12 +175,13 @@ def _find_labels(table: Table, unknown: list[Column]) -> None:
 
 def _as_long(table: Table) -> Table:
     """Rewrite a table that has a column for each outcome."""
-    if not table.has("setting") or table.has("outcome", "expectation"):
+    detector = table.has("input") and not table.has("projector", "qwp", "hwp")
+    if not (table.has("setting") or detector) or table.has("outcome", "expectation"):
         return table
     for column in table.columns:
         found = None if column.stated else as_outcome_column(column.title)
         a_word = column.meaning.weak and column.title.isalpha()  # such as t, for the time
-        if found and column.role not in ("setting", "projector") and not a_word:
+        if found and column.role not in ("setting", "projector", "input") and not a_word:
             column.meaning = found
     untitled = [c for c in table.columns if c.role is None and re.fullmatch(r"column \d+", c.title)]
     bases = [as_basis(c.head[0]) or "" for c in table.columns if c.role == "setting"]
@@ -243,12 +250,6 @@ def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: M
 
 
 def _kind(table: Table) -> str:
-    if table.has("input"):
-        title = table.all_of("input")[0].title
-        raise ValueError(
-            f"{table.header}: the column {title!r} lists prepared inputs, so these are not counts "
-            f"of one state. Fit each input with by={title!r} (--by)."
-        )
     if table.has("phase") and table.has("quadrature"):
         return "homodyne"
     if table.has("setting") and table.has("outcome"):
@@ -259,6 +260,13 @@ def _kind(table: Table) -> str:
     if expectations and table.has("setting"):
         return "expectations"
     if table.has("projector", "setting"):
+        return "projectors"
+    if table.has("input") and table.has("outcome"):
+        outcomes = [column for column in table.columns if column.role == "outcome"]
+        if not all(c.mostly(as_projector) and not c.mostly(is_outcome) for c in outcomes):
+            return "detector"
+        for column in outcomes:
+            column.meaning = column.meaning._replace(role="projector")
         return "projectors"
     raise ValueError(NO_HEADER)
 
@@ -271,9 +279,7 @@ def _find_counts(table: Table, kind: str) -> None:
     unknown = [
         c for c in table.columns if c.role in (None, "expectation") and c.mostly(looks_numeric)
     ]
-    labels = [
-        c.head for c in table.columns if c.role in ("setting", "outcome", "projector", "qwp", "hwp")
-    ]
+    labels = [c.head for c in table.columns if c.role in (*LABELS, "input")]
     once = len(set(zip(*labels))) == len(labels[0])
     untitled = len(unknown) == 1 and re.fullmatch(r"column \d+", unknown[0].title)
     whole = len(unknown) == 1 and all(map(str.isdigit, unknown[0].head))
@@ -281,16 +287,20 @@ def _find_counts(table: Table, kind: str) -> None:
         shots[0].meaning = Meaning("count")
     elif (untitled or (whole and once)) and not table.has("time", "shots"):
         unknown[0].meaning = Meaning("count")
-    elif unknown and not (kind == "outcomes" and not once):
+    elif unknown and not (kind in ("outcomes", "detector") and not once):
         raise ValueError(
             f"{table.header}: no column is known to hold the counts, and {unknown[0].title!r} is "
             f"not understood. {settle(unknown[0].title)}"
         )
-    elif kind != "outcomes" or (once and len(labels[0]) > 2 * _FEW and _is_listing(table)):
+    elif kind not in ("outcomes", "detector") or (
+        once and len(labels[0]) > 2 * _FEW and _is_listing(table)
+    ):
         raise ValueError(f"{table.header}: no column holds the counts. Add one named `count`.")
 
 
 def _is_listing(table: Table) -> bool:
     """Every setting has the same several rows, as in a table of counts that has lost them."""
-    sizes = np.bincount(joint_codes([c.codes for c in table.columns if c.role == "setting"])[0])
+    sizes = np.bincount(
+        joint_codes([c.codes for c in table.columns if c.role in ("setting", "input")])[0]
+    )
     return bool(sizes.min() == sizes.max() > 1)

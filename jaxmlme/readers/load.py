@@ -40,6 +40,7 @@ def load(
     vacuum_variance: float = 0.5,
     cutoff: int | None = None,
     efficiency: float = 1.0,
+    inputs: Mapping[str, Any] | str | os.PathLike[str] | None = None,
 ) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     """Read a measurement and its counts. Every cell is used or harmless, or the file is refused.
 
@@ -49,6 +50,7 @@ def load(
         sheet: The sheet of a workbook.
         window: The coincidence window in ns, which turns columns of singles into accidentals.
         register: Which register of Qiskit's keys holds the qubits, from 0 at the right.
+        inputs: For a process or a detector, the state of each label; or a table of Bloch vectors.
 
     docs/formats.md lists the formats and the other options.
     """
@@ -68,6 +70,7 @@ def load(
         vacuum_variance=vacuum_variance,
         cutoff=cutoff,
         efficiency=efficiency,
+        inputs=inputs,
     )
     try:
         data = read(Path(path), conventions)
@@ -78,6 +81,7 @@ def load(
 
 def read(path: Path, conventions: Conventions) -> Data:
     require_float64()
+    conventions = replace(conventions, folder=path.parent)
     data = _recognise(read_bytes(path), path, conventions)
     conventions.require_all_used()
     if conventions.by is not None and data.by is None:

@@ -11,6 +11,7 @@ from .dictionaries import cell, items, table_of
 from .tables import read_table
 
 BASES = dict(enumerate("ZXY"))
+_PREPARATIONS = dict(enumerate(["0", "1", "+", "+i"]))
 _MOST_BITS = 4096
 _ORDER = "qubit 0 is the first Kronecker factor, the reverse of Qiskit's matrices"
 
@@ -49,16 +50,19 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     for number, entry in enumerate(entries):
         with _needs(number, "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`"):
             metadata = entry["metadata"]
-            if metadata.get("cond_clbits") or metadata.get("p_idx"):
-                raise ValueError(
-                    f"Entry {number} is conditional or process tomography. Use the fitter."
-                )
+            if metadata.get("cond_clbits"):
+                raise ValueError(f"Entry {number} is conditional tomography. Use the fitter.")
+            prepared = ",".join(_PREPARATIONS[i] for i in metadata.get("p_idx") or ())
+            shared = {"input": prepared} if prepared else {}
             label, clbits = "".join(BASES[i] for i in metadata["m_idx"]), metadata["clbits"]
             for key, count in items(entry["counts"], f"Entry {number}"):
                 bits = "".join(_binary(key, max(clbits) + 1)[-1 - clbit] for clbit in clbits)
                 if len(bits) != len(label) or min(clbits) < 0:
                     raise IndexError("clbits")
-                records.append((number, {"setting": label, "outcome": bits, "count": cell(count)}))
+                records.append(
+                    (number, shared | {"setting": label, "outcome": bits, "count": cell(count)})
+                )
+    conventions = replace(conventions, folder=None)
     return _named(read_table(table_of(records), conventions), "Qiskit Experiments data")
 
 
@@ -106,5 +110,9 @@ def _setting(number: int, name: str, metadata: Mapping[str, Any]) -> str:
 
 
 def _named(data: Data, kind: str) -> Data:
-    kept = [note for note in data.notes[2:] if not note.startswith("columns")]
+    first = int(data.measurement._sides is not None)  # the note on the inputs stays
+    kept = [
+        *data.notes[:first],
+        *(n for n in data.notes[first + 2 :] if not n.startswith("columns")),
+    ]
     return replace(data, notes=(kind, _ORDER, *kept))

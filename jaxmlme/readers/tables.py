@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from .cells import Row
+from .channels import as_process, read_detector
 from .data import Conventions, Data
 from .header import find_header, table_from_rows
 from .homodyne import read_homodyne
-from .layout import NO_HEADER, lay_out
+from .inputs import read_inputs
+from .layout import LABELS, NO_HEADER, lay_out
 from .leftovers import account_for
 from .pauli_tables import read_expectations, read_outcomes
 from .polarisation import read_plates, read_projectors
 from .sweeps import as_batch
-from .table import Table, joint_codes
+from .table import Codes, Table, joint_codes
 
 _MODELS = {
     "outcomes": read_outcomes,
@@ -28,7 +30,7 @@ def read_table(table: Table, conventions: Conventions) -> Data:
     table.decimal = conventions.decimal or table.decimal
     kind, table = lay_out(table, conventions.roles())
     if conventions.by is None:
-        return _model(kind, table, conventions)
+        return _one_unknown(kind, table, conventions)
 
     column = table.one("by")
     table.require(
@@ -38,16 +40,29 @@ def read_table(table: Table, conventions: Conventions) -> Data:
     )
     values = np.array([_as_label(text) for text in column.texts])
     member_of, firsts = joint_codes([np.unique(values, return_inverse=True)[1][column.codes]])
-    # Rows go in one order in every member, so that members can share their operators.
-    labels = [
-        c.codes
-        for c in table.columns
-        if c.role in ("setting", "outcome", "projector", "qwp", "hwp")
-    ]
-    order = np.lexsort([joint_codes(labels or [member_of])[0], member_of])
-    parts = np.split(order, np.cumsum(np.bincount(member_of))[:-1])
-    members = [_model(kind, table.take(rows), conventions) for rows in parts]
+    members = [_one_unknown(kind, part, conventions) for part in _parts(table, member_of)]
     return as_batch(members, column.title, values[column.codes[firsts]].tolist())
+
+
+def _parts(table: Table, part_of: Codes) -> list[Table]:
+    """Rows go in one order in every part, so that the parts can share their operators."""
+    labels = [column.codes for column in table.columns if column.role in LABELS]
+    inputs = [column.codes for column in table.columns if column.role == "input"]
+    order = np.lexsort(
+        [*(joint_codes(codes or [part_of])[0] for codes in (labels, inputs)), part_of]
+    )
+    return [table.take(rows) for rows in np.split(order, np.cumsum(np.bincount(part_of))[:-1])]
+
+
+def _one_unknown(kind: str, table: Table, conventions: Conventions) -> Data:
+    """A state; or, if there are inputs, a process or a detector."""
+    if not table.has("input") or (inputs := read_inputs(table, conventions)) is None:
+        return _model(kind, table, conventions)
+    if kind == "detector":
+        data, outcomes = read_detector(table, inputs, conventions)
+        return replace(data, notes=(*data.notes, *account_for(table, outcomes), *table.notes))
+    members = [_model(kind, part, conventions) for part in _parts(table, inputs.codes)]
+    return as_process(table, inputs, members)
 
 
 def _as_label(text: str) -> str:
@@ -59,6 +74,9 @@ def _as_label(text: str) -> str:
 
 
 def _model(kind: str, table: Table, conventions: Conventions) -> Data:
+    if kind not in _MODELS:
+        raise ValueError(NO_HEADER)
+    table.all_of("input")
     data, outcomes = _MODELS[kind](table, conventions)
     return replace(data, notes=(*data.notes, *account_for(table, outcomes), *table.notes))
 

@@ -26,7 +26,7 @@ _WORDS = {
     "timestamp": "timestamp stamp date datetime clock elapsed epoch utc start started end when",
     "index": "index idx id row line unnamed step point entry run repeat repetition rep "
     "iteration round scan seq sequence job record",
-    "input": "input preparation prep prepared probe",
+    "input": "input preparation prep prepared prepare probe initial incoming",
     "efficiency": "efficiency eff transmission",
     "calibration": "calibration",
     "rate": "rate",
@@ -180,6 +180,9 @@ def meaning_of(title: str) -> Meaning:
     bare = words_of(re.sub(r"\(.*\)|\[.*\]", "", title))
     if len(bare) == 1 and bare[0] in _WEAK_ROLE_OF and not hertz:
         return Meaning(_WEAK_ROLE_OF[bare[0]], seconds=seconds, weak=True)
+    if _names_an_input(words, roles):
+        plain = set(roles) <= {"input", "projector", "setting", "condition", "index"}
+        return Meaning("input", party_of(title)) if plain else Meaning()
     if not roles:
         if len(words) > 1 and words[-1] == "label":
             return Meaning("projector", weak=True)
@@ -195,6 +198,18 @@ def meaning_of(title: str) -> Meaning:
         return Meaning("condition" if "condition" in roles else None)
     weak = bare in (["t"], ["time"], ["shot"], ["trial"], ["event"], ["result"], ["p"])
     return Meaning(role, party_of(title), seconds, hertz, weak=weak)
+
+
+def _names_an_input(words: list[str], roles: list[str]) -> bool:
+    """As in "input state" or "pol in". The power of an input is a condition like any other."""
+    named = [word for word in words if not (word.isdigit() or word in tuple("abcd"))]
+    marked = "input" in roles or "in" in named[:1] + named[-1:]
+    kinds = {_ROLE_OF.get(word) for word in named if word != "state"} - {None, "input"}
+    return (
+        marked
+        and all(map(_stem, named))
+        and kinds <= {"projector", "setting", "index", "qwp", "hwp"}
+    )
 
 
 def _settle(roles: list[str], words: list[str]) -> str:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex
 
 from .. import kernels
 from ..base.compiling import compiled
+from ..base.gates import average_gate_fidelity
 from ..base.linalg import Matrix
 from ..certify.bootstrap import bootstrap
 from ..certify.bounds import Bounds, bounds
@@ -85,12 +86,26 @@ def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
                 lower=float(claim.lower.max()), upper=float(claim.upper.max())
             )
 
+    if (sides := fit.sides) and sides.d_in == sides.d_out and request.targets:
+        figures = _with_average(figures, sides.d_in)
     verdict = _verdict(data, request) if certifying else None
     for key, factor in _PER_NEGATIVITY.items():
         if verdict is not None and key in figures:
             figures[key] = figures[key]._replace(lower=factor * float(verdict.negativity))
     first = next(iter(matched), None), next(iter(claims), None)
     return Analysis(figures, *first, len(resamples), verdict, notes, converged)
+
+
+def _with_average(figures: dict[str, Figure], dim: int) -> dict[str, Figure]:
+    """The average gate fidelity is linear in the process fidelity."""
+    own = figures["fidelity"]
+    value, lower, upper = (
+        None if f is None else average_gate_fidelity(f, dim)
+        for f in (own.value, own.lower, own.upper)
+    )
+    error = own.error and own.error * dim / (dim + 1)
+    average = Figure("average gate fidelity", value or 0.0, error, lower, upper, own.fixed)
+    return {"fidelity": own, "average_gate_fidelity": average} | figures
 
 
 def _resample(data: Data, request: Request) -> tuple[Any, bool]:
@@ -127,7 +142,9 @@ def _values(
 
 
 def _verdict(data: Data, request: Request) -> Verdict | None:
-    if data.dims is None or len(data.dims) < 2 or data.measurement.dim > _SEARCHED:
+    sides = data.measurement._sides
+    parts = len(data.dims or ()) > 1 if sides is None else not sides.classical
+    if not parts or data.measurement.dim > _SEARCHED:
         return None
     return verify_entanglement(
         data.measurement,
@@ -155,7 +172,9 @@ def _interval(data: Data, target: Target, request: Request, notes: list[str]) ->
 
 
 def _is_unique(data: Data) -> bool | None:
-    if data.measurement._span_dimension(data.counts > 0) == data.measurement.dim**2:
+    sides = data.measurement._sides
+    every = data.measurement.dim**2 if sides is None else sides.parameters + sides.d_in**2
+    if data.measurement._span_dimension(data.counts > 0) == every:
         return True
     if data.measurement.dim > _SEARCHED or not is_quick(data.measurement):
         return None

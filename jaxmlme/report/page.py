@@ -17,7 +17,7 @@ from ..text.fits import certificate_line, state_rows
 from . import wording
 from .figures import Analysis, Request
 from .pictures import picture, rendered, sweep_picture, usual_kind
-from .summary import Section, data_rows, fit_rows
+from .summary import Section, coverage, data_rows, fit_rows
 
 PAGE_VERSION = 1
 
@@ -136,15 +136,14 @@ def _claims(section: Section, request: Request) -> list[str]:
                 wording.verdict_sentence(analysis) + least * bool(verdict.entangled) + weaker
             )
         )
-    if facts.measured_directions is not None:
-        missing = facts.dim**2 - facts.measured_directions
+    if tally := coverage(data, facts):
+        seen, every, noun = tally
+        unmeasured = (
+            f"{every - seen} of the {every} {noun} were not measured. There the estimate is the "
+            "most mixed that the data allow: a choice, not a finding."
+        )
         parts.append(
-            _paragraph(
-                f"{missing} of the {facts.dim**2} operator directions were not measured. Along "
-                "them the estimate is the most mixed that the data allow: a choice, not a finding."
-                if missing
-                else f"The outcomes span all {facts.dim**2} operator directions."
-            )
+            _paragraph(unmeasured if seen < every else f"All {every} {noun} were measured.")
         )
     counted = not looks_like_probabilities(data.counts)  # type: ignore[arg-type]
     if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):

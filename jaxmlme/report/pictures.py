@@ -23,21 +23,20 @@ _MOST_BARS = 64  # the dimension beyond which bars cannot be told apart
 
 
 def usual_kind(section: Section) -> str:
-    measurement = section.data.measurement
-    return (
-        "wigner"
-        if measurement._truncated
-        else "bars"
-        if measurement.dim <= _MOST_BARS
-        else "matrix"
-    )
+    measurement, sides = section.data.measurement, section.fit.sides
+    if sides is not None:
+        return "matrix" if sides.classical or sides.dim.bit_count() > 1 else "transfer"
+    if measurement._truncated:
+        return "wigner"
+    return "bars" if measurement.dim <= _MOST_BARS else "matrix"
 
 
 def picture(kind: str, section: Section) -> "Figure":
     data, rho = section.data, section.fit.rho
     target = section.analysis.target if section.analysis else None
-    fits = len(data.names) == data.measurement.outcomes and not data.measurement.settings.any()
-    names = data.names if fits else None
+    settings = data.measurement._grouping.count
+    places = settings if settings > 1 else data.measurement.outcomes
+    names = data.names if len(data.names) == places else None
     return {
         "bars": lambda: plot.bars(rho, target, labels=basis_names(data)),
         "matrix": lambda: plot.density_matrix(rho, labels=basis_names(data)),
@@ -45,6 +44,7 @@ def picture(kind: str, section: Section) -> "Figure":
         "paulis": lambda: plot.paulis(rho, target),
         "spectrum": lambda: plot.spectrum(rho),
         "residuals": lambda: plot.residuals(data.measurement, data.counts, rho, labels=names),
+        "transfer": lambda: plot.transfer_matrix(section.fit.ptm),
         "wigner": lambda: plot.wigner(rho),
     }[kind]()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimators.result import Fit, cutoff_warning
 from ..readers.data import Data
-from ..text.fits import certificate_line, paper_rows, state_rows
+from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
 from ..text.tables import MISFIT_WARNING, Rows
 from .figures import Analysis
 from .wording import figure_rows, matrix_rows
@@ -36,12 +36,14 @@ def describe(data: Data, fit: Fit) -> Facts:
     used = (np.bincount(measurement.settings, data.counts) > 0)[measurement.settings]
     directions = measurement._span_dimension(used)
     free = used.sum() - len(np.unique(measurement.settings[used]))
+    sides = measurement._sides
+    known = 1 if sides is None else sides.d_in**2  # the directions that need no data
     warnings = [MISFIT_WARNING if fit.misfit else None, cutoff_warning(measurement, fit)]
     return Facts(
         dim=measurement.dim,
         counts=float(data.counts.sum()),
         measured_directions=directions,
-        degrees_of_freedom=None if directions is None else int(free - (directions - 1)),
+        degrees_of_freedom=None if directions is None else int(free - (directions - known)),
         purity=float(np.sum(np.abs(np.asarray(fit.rho)) ** 2)),
         warnings=[warning for warning in warnings if warning],
     )
@@ -56,17 +58,29 @@ def summary_rows(section: Section) -> Rows:
     return [*rows, ("certificate", certificate_line(fit))]
 
 
+def coverage(data: Data, facts: Facts) -> tuple[int, int, str] | None:
+    """How many directions were measured, and of how many."""
+    if (seen := facts.measured_directions) is None:
+        return None
+    if (sides := data.measurement._sides) is None:
+        return seen, facts.dim**2, "directions"
+    return seen - sides.d_in**2, sides.parameters, "parameters"
+
+
 def data_rows(data: Data, facts: Facts) -> Rows:
     measurement = data.measurement
     settings = measurement._grouping.count
     layout = f"{measurement.outcomes} outcomes of {settings} setting" + "s" * (settings > 1)
     measured = "too many directions to count"
-    if facts.measured_directions is not None:
-        missing = facts.dim**2 - facts.measured_directions
-        rest = f"{missing} unmeasured, filled by maximum entropy" if missing else "complete"
-        measured = f"{facts.measured_directions} of {facts.dim**2} directions ({rest})"
+    if tally := coverage(data, facts):
+        seen, every, noun = tally
+        rest = (
+            f"{every - seen} unmeasured, filled by maximum entropy" if seen < every else "complete"
+        )
+        measured = f"{seen} of {every} {noun} ({rest})"
+    size = f"{facts.dim}" + (f" ({len(data.dims)}-qubit state)" if data.dims else "")
     return [
-        ("dimension", f"{facts.dim}" + (f" ({len(data.dims)}-qubit state)" if data.dims else "")),
+        ("dimension", size if measurement._sides is None else channel_phrase(measurement._sides)),
         ("counts", f"{facts.counts:.10g} in {layout}"),
         ("measured", measured),
     ]

@@ -22,10 +22,15 @@ class Target:
     name: str = field(metadata={"static": True})
     pure: bool = field(metadata={"static": True})
     up_to_phase: bool = field(metadata={"static": True})
+    gate: bool = field(metadata={"static": True})
 
     @property
     def title(self) -> str:
-        return f"fidelity to {self.name}" + ", up to phases" * self.up_to_phase
+        return (
+            "process " * self.gate
+            + f"fidelity to {self.name}"
+            + ", up to phases" * self.up_to_phase
+        )
 
     def nearest(self, rho: Matrix) -> tuple[Array, Matrix]:
         """The candidate that matches best, and its state."""

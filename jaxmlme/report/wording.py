@@ -6,6 +6,7 @@ from importlib.metadata import version
 import numpy as np
 
 from .._version import __version__
+from ..base.channels import Sides
 from ..estimators.result import Fit
 from ..readers.data import Data
 from ..text import claims
@@ -29,10 +30,25 @@ def basis_names(data: Data) -> list[str]:
 
 
 def matrix_rows(data: Data, fit: Fit) -> Rows:
+    if fit.sides is not None:
+        return _channel_rows(fit.sides, fit)
     if data.measurement.dim > _PRINTED:
         return []
     rho, names = np.asarray(fit.rho), basis_names(data)
     return [("Re rho", grid(rho.real, names, names)), ("Im rho", grid(rho.imag, names, names))]
+
+
+def _channel_rows(sides: Sides, fit: Fit) -> Rows:
+    if sides.classical and sides.dim <= 2 * _PRINTED:
+        names, parts = [str(i) for i in range(sides.d_in)], {"Re": np.real, "Im": np.imag}
+        return [
+            (f"{name} element {k}", grid(part(element), names, names))
+            for k, element in enumerate(np.asarray(fit.povm))
+            for name, part in parts.items()
+        ]
+    if sides.dim == 4:
+        return [("transfer", grid(np.asarray(fit.ptm), list("IXYZ"), list("IXYZ")))]
+    return []
 
 
 def grid(numbers: np.ndarray, side: list[str], top: list[str]) -> str:
@@ -105,8 +121,9 @@ def verdict_sentence(analysis: Analysis) -> str:
 def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) -> str:
     """What was done, in words that can go into a paper."""
     measurement, libraries = data.measurement, [f"{n} {version(n)}" for n in ("jax", "numpy")]
+    unknown = "state" if fit.sides is None else "detector" if fit.sides.classical else "process"
     sentences = [
-        f"The state was reconstructed from {data.counts.sum():.10g} counts in "
+        f"The {unknown} was reconstructed from {data.counts.sum():.10g} counts in "
         f"{measurement.outcomes} outcomes as the one of largest von Neumann entropy among those "
         f"of maximum likelihood [1], with jaxmlme {__version__} [2] ({', '.join(libraries)}; "
         f"method: {fit.method}).",
@@ -117,6 +134,11 @@ def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) ->
         sentences[0] = sentences[0].replace(
             "the one of largest von Neumann entropy among those", "one"
         )
+    if fit.sides is not None:
+        sentences.append(
+            "The entropy is that of the normalised Choi matrix, and the trace is preserved. "
+            "Errors of preparation and readout that are not in the model are charged to it."
+        )
     if not fit.converged:
         sentences.append("The solver did not converge.")
     if np.isfinite(fit.p_value):
@@ -124,7 +146,7 @@ def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) ->
             f"A test of fit on the deviance gives a p-value of {float(fit.p_value):.2g}."
         )
     if analysis.samples:
-        drawn = "the samples" if measurement._continuous else "the fitted state"
+        drawn = "the samples" if measurement._continuous else "the fit"
         sentences.append(
             f"Errors are standard deviations over {analysis.samples} resamples of {drawn}."
         )

@@ -79,7 +79,7 @@ def share_constraints(
     rows = problem.measurement._packed(states.basis) * problem.observed_weights[:, None]
     rows *= jnp.outer(states.face, states.face).ravel()
     shares = rows @ inside / (total @ inside)
-    scales = jnp.where(problem.observed, 1 / jnp.where(problem.observed, problem.traces, 1.0), 0.0)
+    scales = jnp.where(problem.binding, 1 / jnp.where(problem.binding, problem.traces, 1.0), 0.0)
     return (rows - jnp.outer(shares, total)) * scales[:, None], scales, shares
 
 
@@ -96,5 +96,8 @@ def ml_set(
     active = sizes > _WEAKEST + _TILT_MARGIN * tilt
     to_outcomes = scales[:, None] * left * active / jnp.where(active, sizes, 1.0)
     states = whole._replace(constraints=unpack(right * active[:, None]), active=active)
-    errors = jnp.abs(shares - likeliest) + (error + _SHARE_ROUNDING) * problem.traces
+    errors = (
+        jnp.abs(shares - problem.on_equalities(0.0, likeliest))
+        + (error + _SHARE_ROUNDING) * problem.traces
+    )
     return MLSet(problem, states, to_outcomes, shares, errors, tilt)

@@ -17,7 +17,7 @@ from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
-from ..base.linalg import Scalar, dagger, hermitian_part, inner, pack, product, unpack
+from ..base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, pack, product, unpack
 from ..base.transforms import select
 from ..likelihood.problem import Problem
 from ..measurements.grouping import Outcomes
@@ -43,6 +43,7 @@ class Model(NamedTuple):
     rows: Float[Array, "m d*d"]  # the packed Π_j
     total: Packed  # G
     white: Outcomes  # the shares of the maximally mixed state
+    constraints: Float[Array, "1+e d*d"]  # G, whose mean is 1, and the equalities
 
 
 class Aim(NamedTuple):
@@ -64,9 +65,10 @@ class Nearest(NamedTuple):
 
 def model_of(problem: Problem) -> Model:
     identity = jnp.eye(problem.dim, dtype=complex)
-    rows = problem.measurement._packed(identity) * problem.weights[:, None]
+    rows, total = problem.measurement._packed(identity), pack(problem.total)
     traces = problem.weights * problem.measurement._traces()
-    return Model(rows, pack(problem.total), traces / traces.sum())
+    constraints = jnp.vstack([total, rows[len(rows) - problem.measurement._equalities :]])
+    return Model(rows * problem.weights[:, None], total, traces / traces.sum(), constraints)
 
 
 def all_states(dim: int) -> np.ndarray:
@@ -136,6 +138,11 @@ def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None 
     return lax.while_loop(lambda now: ~now.done & (now.steps < _MAX_STEPS), step, first)
 
 
+def dual_sum(cone: Cone, found: Nearest) -> Matrix:
+    """The first part's duals, each carried back to σ."""
+    return unpack(_shuffled(cone, pack(found.duals))[0].sum(0))
+
+
 def _blocks_of(cone: Cone, parts: Float[Array, "parts d*d"]) -> Blocks:
     return unpack(_shuffled(cone, parts[:, None]))
 
@@ -167,10 +174,12 @@ def _in_entries(
     matrix = likelihood[:, None] + np.eye(parts)[:, None, :, None] * barrier[:, :, None]
     slope = (wanted / p) @ model.rows - model.total + pull
     slope += target * _shuffled(cone, pack(inverse)).sum(1)
-    total = jnp.tile(model.total, parts)
+    fixed = jnp.tile(model.constraints, parts)
     factor = cholesky(matrix.reshape(parts * size, -1))
-    free, along = cholesky_solve(factor, jnp.stack([slope.ravel(), total], 1)).T
-    d_parts = (free - along * (total @ free) / (total @ along)).reshape(parts, size)
+    free, along = jnp.split(cholesky_solve(factor, jnp.vstack([slope.ravel(), fixed]).T), [1], 1)
+    gram, excess = fixed @ along, fixed @ free
+    multipliers = excess / gram if len(fixed) == 1 else cholesky_solve(cholesky(gram), excess)
+    d_parts = (free - along @ multipliers).reshape(parts, size)
     d_y = (wanted - now.y * (model.rows @ d_parts.sum(0))) / p - now.y
     response = hermitian_part(product(product(now.duals, _blocks_of(cone, d_parts)), inverse))
     return d_parts, d_y, target * inverse - response - now.duals
@@ -186,19 +195,19 @@ def _in_outcomes(
     target: Scalar,
     pull: Packed,
 ) -> tuple[Array, Outcomes, Blocks]:
-    """The Newton step over all states, solved for y and the multiplier of tr σG = 1."""
+    """The Newton step over all states, solved for y and the multipliers of the constraints."""
     sigma, inverse = unpack(now.parts[0]), inverses[1, 0, 0]
-    rows = jnp.vstack([model.rows, model.total])
+    rows, fixed = jnp.vstack([model.rows, model.constraints]), len(model.constraints)
     residual = model.total - pull - now.y @ model.rows - pack(now.duals[0, 0])
     operators = unpack(jnp.vstack([rows, residual]))
     responses = pack(hermitian_part(jnp.einsum("ab,jbc,cd->jad", sigma, operators, inverse)))
     aimed = target * pack(inverse) - responses[-1]
-    matrix = rows @ responses[:-1].T + jnp.diag(jnp.pad(p / now.y, (0, 1)))
-    current = jnp.pad(jnp.where(model.white > 0, 0.0, 1.0), (0, 1)) + rows @ aimed
-    rhs = jnp.append(wanted / now.y, 1.0) - current
+    matrix = rows @ responses[:-1].T + jnp.diag(jnp.pad(p / now.y, (0, fixed)))
+    current = jnp.pad(jnp.where(model.white > 0, 0.0, 1.0), (0, fixed)) + rows @ aimed
+    rhs = jnp.append(wanted / now.y, np.eye(fixed)[0]) - current
     change = cholesky_solve(cholesky(matrix), rhs[:, None])[:, 0]
     d_parts = aimed + change @ responses[:-1] - now.parts
-    return d_parts, change[:-1], unpack(residual - change @ rows)[None, None]
+    return d_parts, change[:-fixed], unpack(residual - change @ rows)[None, None]
 
 
 def _sandwich_matrix(x: Blocks, y: Blocks) -> Float[Array, "parts blocks d*d d*d"]:

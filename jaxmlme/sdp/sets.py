@@ -58,8 +58,9 @@ def likelihood_region(problem: Problem, radius: Scalar) -> StateSet:
     """The states with KL(f ‖ p) ≤ radius."""
     basis = jnp.eye(problem.dim, dtype=complex)
     operators = unpack(problem.measurement._packed(basis) * problem.observed_weights[:, None])
-    likelihood = Likelihood(problem.frequencies, radius, problem.total)
-    return StateSet(basis, jnp.ones(problem.dim, bool), operators, problem.observed, likelihood)
+    outcomes = problem.measurement.outcomes - problem.measurement._equalities
+    likelihood = Likelihood(problem.frequencies[:outcomes], radius, problem.total)
+    return StateSet(basis, jnp.ones(problem.dim, bool), operators, problem.binding, likelihood)
 
 
 def _program(states: StateSet, family: WitnessFamily | None) -> Program:

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.channels import Sides
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails
@@ -15,7 +16,7 @@ from ..readers.arrays import parse_npz
 from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
-_ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method")]
+_ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method", "sides")]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
 
@@ -24,6 +25,8 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name)) for name in _ARRAYS}
     if fit.details is not None:
         arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
+    if fit.sides is not None:
+        arrays["sides"] = np.array(fit.sides)
     with atomic_write(path) as stream:
         np.savez(stream, format=FORMAT, version=VERSION, method=fit.method, **arrays)
 
@@ -47,8 +50,15 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         unknown = np.full(arrays["status"].shape, np.nan)
         arrays = dict.fromkeys(_ADDED, unknown) | arrays
         values = {name: jnp.asarray(arrays[name]) for name in _ARRAYS}
-        return Fit(**values, details=details, method=str(arrays["method"]))
+        sides = _sides(arrays["sides"], values["rho"].shape[-1]) if "sides" in arrays else None
+        return Fit(**values, details=details, method=str(arrays["method"]), sides=sides)
     except KeyError as error:
         raise ValueError(f"{os.fspath(path)}: The fit lacks {error}. Save it again.") from None
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error
+
+
+def _sides(stored: np.ndarray, dim: int) -> Sides:
+    if stored.shape != (3,) or stored.dtype.kind != "i" or stored[0] * stored[1] != dim:
+        raise ValueError("The fit's `sides` do not match its matrix. Save it again.")
+    return Sides(int(stored[0]), int(stored[1]), bool(stored[2]))

@@ -17,7 +17,7 @@ from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts
-from ..measurements.base import Measurement
+from ..measurements import Measurement, Process
 from .fits import load_fit, save_fit
 
 FORMAT, VERSION = "jaxmlme-study", 1
@@ -70,6 +70,11 @@ def run_study(
 def _digest(measurement: Measurement, rows: np.ndarray) -> str:
     """A fingerprint of public attributes only, so that it means the same in later releases."""
     layout = [getattr(measurement, name, None) for name in ("labels", "choices")]
+    layout += (
+        [getattr(measurement.measurement, n, None) for n in ("labels", "choices")]
+        if isinstance(measurement, Process)
+        else []
+    )
     digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
     for array in (measurement.settings, *jax.tree.leaves(measurement), rows):
         digest.update(np.ascontiguousarray(array).data)

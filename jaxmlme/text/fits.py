@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..base.channels import Sides
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
 from .tables import MISFIT_WARNING, Rows, batch_rows, is_printable, table
 
@@ -14,11 +15,18 @@ if TYPE_CHECKING:
 def fit_text(fit: "Fit") -> str:
     if not is_printable(fit):
         return f"Fit(method={fit.method!r}, rho={fit.rho!r})"
-    title = f"Fit of dimension {fit.rho.shape[-1]}, by {fit.method}"
+    unknown = f"dimension {fit.rho.shape[-1]}" if fit.sides is None else channel_phrase(fit.sides)
+    title = f"Fit of {unknown}, by {fit.method}"
     if fit.rho.ndim > 2:
         return table(f"{title}, batch {fit.rho.shape[:-2]}", batch_rows(fit))
     rows = state_rows(fit) + paper_rows(fit) + [("warning", MISFIT_WARNING)] * bool(fit.misfit)
     return table(title, [*rows, ("certificate", certificate_line(fit))])
+
+
+def channel_phrase(sides: Sides) -> str:
+    if sides.classical:
+        return f"a detector with {sides.d_out} outcomes in dimension {sides.d_in}"
+    return f"a process from dimension {sides.d_in} to {sides.d_out}"
 
 
 def state_rows(fit: "Fit") -> Rows:

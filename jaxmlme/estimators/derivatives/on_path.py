@@ -56,7 +56,7 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
         return point.exponent(moved), moved.probabilities(path_rho) - wanted(moved)
 
     def wanted(problem: Problem) -> Outcomes:
-        return point.g * problem.frequencies / point.y
+        return point.g * problem.frequencies / point.y(problem)
 
     gibbs = response_of(point.exponent(problem))
     path_rho, response, lever = gibbs.rho, gibbs.to, gibbs.lever
@@ -64,7 +64,7 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
     if operators_move and regularisation is None:
         d_exponent -= _jump(problem, counts, rho, point, data_tangent[0])
 
-    diagonal = wanted(problem) / (point.t * point.y)
+    diagonal = wanted(problem) / (point.t * point.y(problem))
     solve = _balance_solver(problem, gibbs, diagonal)
 
     def rebalance(d_exponent: Matrix, d_balance: Outcomes) -> tuple[Outcomes, Matrix]:
@@ -92,7 +92,7 @@ def _balance_solver(
     factorised = newton_solver(*lax.stop_gradient((problem, gibbs.state, p, diagonal)))
 
     def product(du: Outcomes) -> Outcomes:
-        own = jnp.where(problem.observed, diagonal, 1.0) * du
+        own = jnp.where(problem.binding, diagonal, 1.0) * du
         return problem.probabilities(gibbs.to(problem.combine(du))) + own
 
     return lambda rhs: lax.custom_linear_solve(

@@ -49,7 +49,7 @@ def split_of(problem: Problem, sigma: Matrix) -> Split:
     p = problem.probabilities(sigma)
     eta = 0.1 * jnp.min(jnp.where(problem.observed, p / problem.traces, jnp.inf))
     eta = jnp.maximum(eta, 1e-9)
-    return Split(*eigh(sigma - eta * misfit(problem, sigma)[1]), eta)
+    return Split(*eigh(sigma - eta * problem.balanced(misfit(problem, sigma)[1], sigma)), eta)
 
 
 def step_scales(weights: Spectrum, slack: Spectrum, floor: Scalar | float) -> Float[Array, "d r"]:
@@ -98,7 +98,7 @@ def maximise_likelihood(
                 memory=memory,
             )
             factor = factor_at(x)
-            return factor @ dagger(factor), steps
+            return problem.feasible(factor @ dagger(factor)), steps
 
         adjoint_basis = dagger(split.basis)
         wanted = jnp.sum(weights > 0)

@@ -34,7 +34,7 @@ class Factored(Method):
     max_steps: int = 20_000
 
     _name = "factored"
-    _matrix_free = True
+    _matrix_free = _fits_channels = True
     _gamma_tolerance = 1e-5
 
     def __post_init__(self) -> None:
@@ -68,6 +68,7 @@ class Factored(Method):
                 lambda: maximise_entropy(problem, rho, split.basis, face, goal, budget - steps),
                 (rho, jnp.int32(0)),
             )
+            mixed = problem.feasible(mixed)
             # A second stage that was cut short has lost the likelihood.
             lost = ~(problem.divergence(mixed) < problem.divergence(rho) + _MOST_LOSS)
             rho = jnp.where(lost, rho, mixed)
@@ -76,7 +77,7 @@ class Factored(Method):
             return rho, certificate, steps + more, jnp.array(True), done
 
         unknown = Certificate(likely.gap, likely.gap, likely.gap, jnp.array(False))
-        plainly_wide = face.sum() ** 2 > problem.observed.sum()
+        plainly_wide = face.sum() ** 2 > problem.binding.sum()
         first = (rho, unknown, likely.steps, plainly_wide | ~fills_face, skip)
         rho, certificate, steps, _, _ = lax.while_loop(lambda carry: ~carry[4], attempt, first)
         status = first_failure((steps >= self.max_steps, Status.BUDGET_EXHAUSTED))

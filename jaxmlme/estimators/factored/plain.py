@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
@@ -30,7 +31,11 @@ def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
 
 
 def misfit_of_factor(problem: Problem, factor: Factor) -> tuple[Scalar, Factor]:
-    """The misfit of σ = TT†, and (G − R)T."""
+    """The misfit of σ = TT†, and (G − R)T. For a channel, T is first made to preserve the trace."""
+    if sides := problem.measurement._sides:
+        factor, pull_back = jax.vjp(sides.preserving_factor, factor)
+        value, slope = misfit(problem, factor @ dagger(factor))
+        return value, pull_back((slope @ factor).conj())[0].conj()
     if not problem.measurement._prefers_factor(factor.shape[1]):
         value, slope = misfit(problem, factor @ dagger(factor))
         return value, slope @ factor

@@ -90,7 +90,8 @@ def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_
         return unless(done, result, partial(_after_path, max_steps), problem, done, result)
 
     first = _Round(Target(face, problem.frequencies, zero), skip, nothing)
-    return lax.fori_loop(0, 2, one_round, first).answer
+    answer = lax.fori_loop(0, 2, one_round, first).answer
+    return answer._replace(rho=problem.feasible(answer.rho))
 
 
 def _after_match(problem: Problem, before: Answer, match: Match) -> Answer:
@@ -126,14 +127,14 @@ def _after_path(max_steps: int, problem: Problem, skip: Bool[Array, ""], last: _
         steps=end.steps,
     )
     projector = compose(1.0 * end.face.inside, end.face.basis)
-    shares = problem.shares(projector @ end.rho @ projector)
+    shares = problem.on_equalities(0.0, problem.shares(projector @ end.rho @ projector))
     target = Target(end.face, shares, _TILT_MARGIN * end.tilt)
     return _Round(target, skip | ~rematch, answer)
 
 
 def _likelier(problem: Problem, rho: Matrix, other: Matrix) -> Matrix:
     """The better of two states that both fell short."""
-    first, second = (problem.divergence(state) for state in (rho, other))
+    first, second = (problem.divergence(problem.feasible(state)) for state in (rho, other))
     return jnp.where((first <= second + _MATCHED) | jnp.isnan(second), rho, other)
 
 
@@ -151,7 +152,7 @@ def _follow_without_loss(
         measurement=filtered,
         total=identity,
         unobserved=filtered.sandwich(problem.unobserved) + unseen,
-        traces=problem.observed_weights * filtered._traces(),
+        traces=problem.on_equalities(problem.dim, problem.observed_weights * filtered._traces()),
     )
     end = follow_path(lossless, skip, spent, max_steps)
 

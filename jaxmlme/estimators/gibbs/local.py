@@ -3,7 +3,8 @@
     φ(u) = log tr exp(H) − t·g·Σ f_j log y_j,   H = Σ u_j Π_j − tZ,   y = 1 + u/t.
 
 The gradient is p − g·f/y. The detected fraction g is 1 unless the measurement is lossy; then it
-is one more unknown, fixed by tr(ρH) = 0. docs/methods.md has the derivation.
+is one more unknown, fixed by tr(ρH) = 0. An equality has a u_j, but no term in the sum.
+docs/methods.md has the derivation.
 """
 
 from typing import NamedTuple
@@ -48,10 +49,11 @@ def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
     spread = state.exponents - state.energy
     p = problem.probabilities(state.rho)
     b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
-    wanted = point.g * problem.frequencies / point.y
+    y = point.y(problem)
+    wanted = point.g * problem.frequencies / y
 
     # The primal-dual diagonal p/(t·y) equals the Hessian's on the path, and is better off it.
-    diagonal = jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * point.y)
+    diagonal = problem.on_equalities(0.0, jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y))
     solve = newton_solver(problem, state, p, diagonal)
     newton, w, per_log_g = solve(jnp.stack([wanted - p, -b, wanted], axis=1)).T
 
@@ -98,11 +100,11 @@ def try_move(
     expected = before + (factor - 1) * slope - (trial.g / point.g - 1) * factor * barrier
     allowance = jnp.where(growth != 1, _OFF_PATH, -_SUFFICIENT * length * local.decrement)
     excess = _phi(problem, trial, trial_state) - expected - allowance
-    inside = jnp.all(trial.y > _Y_FALL * point.y)
+    inside = jnp.all(trial.y(problem) > _Y_FALL * point.y(problem))
     noise = _PHI_ROUNDING * factor * rounding_of(problem, point, state)
     return trial, trial_state, inside & (excess <= noise)
 
 
 def _phi(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
-    barrier = problem.frequencies @ jnp.log1p(point.u / point.t)
+    barrier = problem.frequencies @ jnp.log1p(problem.on_equalities(0.0, point.u) / point.t)
     return state.log_trace - point.t * point.g * barrier

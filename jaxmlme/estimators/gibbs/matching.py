@@ -46,6 +46,7 @@ class Point(NamedTuple):
     state: GibbsState
     rho: Matrix
     p: Outcomes
+    detected: Scalar  # Σ p_j
     excess: Outcomes  # p, scaled to the sum of q, less q
     residual: Scalar  # the largest excess, relative to tr Π_j
 
@@ -100,8 +101,8 @@ def _step(fixed: tuple[Problem, Target, Array], match: Match) -> Match:
     point = match.point
     misfit = _norm(problem, target, point)
     ridge = match.damping * misfit + LEAST_RIDGE + _NOISE_RIDGE * target.noise**2
-    move = solve_within_constraint(problem, target, point, ridge, -point.p.sum() * point.excess)
-    decrement = -point.p.sum() * point.excess @ move
+    move = solve_within_constraint(problem, target, point, ridge, -point.detected * point.excess)
+    decrement = -point.detected * point.excess @ move
     u = point.u + move
     trial = point_at(problem, target, u, gibbs_state_on(target.face, problem.combine(u)))
 
@@ -124,7 +125,7 @@ def _step(fixed: tuple[Problem, Target, Array], match: Match) -> Match:
         error=jnp.where(exact, 0.0, jnp.where(accepted, error, match.error)),
         least=jnp.where(progress, measures, match.least),
         idle=idle,
-        hopeless=(reached.state.log_trace < _IMPOSSIBLE) | (reached.p.sum() < _UNDETECTED),
+        hopeless=(reached.state.log_trace < _IMPOSSIBLE) | (reached.detected < _UNDETECTED),
         done=exact | (idle >= _PATIENCE),
         spent=match.spent,
         steps=match.steps + 1,
@@ -138,7 +139,7 @@ def solve_within_constraint(
     q, state = target.shares, point.state
     on_face = state._replace(basis=state.basis * target.face.inside)
     solve = newton_solver(
-        problem, on_face, point.p, ridge * point.p.sum() * _metric(problem, target)
+        problem, on_face, point.p, ridge * point.detected * _metric(problem, target)
     )
     free, along = solve(jnp.stack([rhs, q], axis=1)).T
     du = free - along * (q @ free) / (q @ along)
@@ -148,9 +149,10 @@ def solve_within_constraint(
 def point_at(problem: Problem, target: Target, u: Outcomes, state: GibbsState) -> Point:
     rho = state.rho
     p = problem.probabilities(rho)
-    excess = p * (target.shares.sum() / p.sum()) - target.shares
-    residual = jnp.max(jnp.abs(excess) / jnp.where(problem.observed, problem.traces, 1.0))
-    return Point(u, state, rho, p, excess, jnp.where(p.sum() > 0, residual, jnp.inf))
+    detected = problem.on_equalities(0.0, p).sum()
+    excess = p * (target.shares.sum() / detected) - target.shares
+    residual = jnp.max(jnp.abs(excess) / jnp.where(problem.binding, problem.traces, 1.0))
+    return Point(u, state, rho, p, detected, excess, jnp.where(detected > 0, residual, jnp.inf))
 
 
 def _norm(problem: Problem, target: Target, point: Point) -> Scalar:
@@ -159,4 +161,4 @@ def _norm(problem: Problem, target: Target, point: Point) -> Scalar:
 
 def _metric(problem: Problem, target: Target) -> Outcomes:
     """The shape of the ridge."""
-    return target.shares + _RARE * jnp.where(problem.observed, problem.traces, 1.0) / problem.dim
+    return target.shares + _RARE * jnp.where(problem.binding, problem.traces, 1.0) / problem.dim

@@ -25,7 +25,7 @@ class Gibbs(Method):
     max_steps: int = MAX_STEPS
 
     _name = "gibbs"
-    _proves_entropy = True
+    _proves_entropy = _fits_channels = True
 
     def __post_init__(self) -> None:
         require_whole(self.max_steps, "max_steps")
@@ -45,4 +45,5 @@ class Gibbs(Method):
             return Solution(answer.rho, answer.status, answer.steps, answer.point, answer.witness)
         end = follow_path(problem, skip, jnp.int32(0), self.max_steps, self.regularisation)
         witness = Witness(end.point.u, Face.whole(problem.dim))
-        return Solution(end.rho, status_of(end.finished, end.error), end.steps, end.point, witness)
+        status = status_of(end.finished, end.error)
+        return Solution(problem.feasible(end.rho), status, end.steps, end.point, witness)

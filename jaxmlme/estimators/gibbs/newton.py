@@ -20,7 +20,7 @@ def newton_solver(problem: Problem, state: GibbsState, p: Outcomes, diagonal: Ou
     """Factorise C + diag(diagonal), where C = ∂p/∂u is the Hessian of log tr exp(H)."""
     roots = jnp.sqrt(jnp.maximum(state.kernel, _LEAST_KERNEL))
     measurement, weights = problem.measurement, problem.observed_weights
-    diagonal = jnp.where(problem.observed, diagonal, 1.0)
+    diagonal = jnp.where(problem.binding, diagonal, 1.0)
 
     if not is_tall(measurement):
         gram = measurement._gram(state.basis, roots) * jnp.outer(weights, weights)
@@ -28,18 +28,33 @@ def newton_solver(problem: Problem, state: GibbsState, p: Outcomes, diagonal: Ou
         return lambda rhs: cholesky_solve(factor, rhs)
 
     # With C = BBᵀ, Woodbury's identity needs only a D² × D² factor.
-    scale = 1 / jnp.sqrt(diagonal)[:, None]
+    scale = 1 / jnp.sqrt(problem.on_equalities(1.0, diagonal))[:, None]
     rows = measurement._packed(state.basis) * weights[:, None]
     rows = (rows - jnp.outer(p, jnp.eye(problem.dim).ravel())) * roots.ravel() * scale
-    factor = cholesky(rows.T @ rows + jnp.eye(problem.dim**2))
-
-    def woodbury(rhs: Array) -> Array:
-        return rhs - rows @ cholesky_solve(factor, rows.T @ rhs)
+    own = problem.on_equalities(diagonal, jnp.ones_like(p))[:, None]
+    woodbury = _woodbury(rows, own, len(p) - measurement._equalities)
 
     def solve(rhs: Array) -> Array:
-        # The subtraction above loses a factor t of accuracy, and one refinement wins it back.
+        # Its subtraction loses a factor t of accuracy, and one refinement wins it back.
         rhs = rhs * scale
         first = woodbury(rhs)
-        return scale * (first + woodbury(rhs - first - rows @ (rows.T @ first)))
+        return scale * (first + woodbury(rhs - own * first - rows @ (rows.T @ first)))
+
+    return solve
+
+
+def _woodbury(rows: Float[Array, "m n"], own: Float[Array, "m 1"], outcomes: int) -> Solve:
+    """Invert rows·rowsᵀ + diag(own). `own` is 1 for outcomes, and may be 0 for the equalities."""
+    soft, hard = rows[:outcomes], rows[outcomes:]
+    factor = cholesky(soft.T @ soft + jnp.eye(rows.shape[1]))
+    if not len(hard):
+        return lambda rhs: rhs - soft @ cholesky_solve(factor, soft.T @ rhs)
+    responses = cholesky_solve(factor, hard.T)
+    schur = cholesky(hard @ responses + jnp.diag(own[outcomes:, 0]))
+
+    def solve(rhs: Array) -> Array:
+        free = cholesky_solve(factor, soft.T @ rhs[:outcomes])
+        multipliers = cholesky_solve(schur, rhs[outcomes:] - hard @ free)
+        return jnp.vstack([rhs[:outcomes] - soft @ (free + responses @ multipliers), multipliers])
 
     return solve
