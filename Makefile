@@ -2,10 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench figures
+.PHONY: demo test lint site browser bench figures
 
 demo: .venv/installed-plot
-	$(BIN)/jaxmlme estimate examples/simulated_bell.csv
+	$(BIN)/jaxmlme estimate examples/simulated_bell.csv --target bell
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -14,6 +14,12 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+site: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
+browser: .venv/installed-browser
+	BROWSER_TEST=1 $(BIN)/pytest -q tests/test_report_in_a_browser.py
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed

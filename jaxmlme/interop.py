@@ -36,6 +36,11 @@ def from_counts(
     Write each setting with the first qubit leftmost, for Qiskit too: there it is classical bit 0.
     Qiskit's counts may also be a `BitArray` or a sampler's result; or pass one `Result` whose
     circuits are named for their settings. `register` picks one of several, counted from 0.
+
+    Examples:
+        >>> m, counts = jm.interop.from_counts({"ZX": {"00": 480, "10": 520}}, source="qiskit")
+        >>> print(counts)
+        [480. 520.   0.   0.]
     """
     if source not in _BIT_ORDERS:
         raise ValueError(f"`source` is {source!r}. Choose one of {', '.join(_BIT_ORDERS)}.")
@@ -79,7 +84,13 @@ def _bitstrings(bits: Any) -> list[str]:
 
 
 def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float[np.ndarray, " m"]]:
-    """Convert PennyLane's `classical_shadow`: bits, then recipes with 0 = X, 1 = Y and 2 = Z."""
+    """Convert PennyLane's `classical_shadow`: bits, then recipes with 0 = X, 1 = Y and 2 = Z.
+
+    Examples:
+        >>> bits, recipes = [[0], [1], [1]], [[2], [2], [2]]
+        >>> print(jm.interop.from_shadow([bits, recipes])[1])
+        [1. 2.]
+    """
     given = np.asarray(as_numbers(shadow, "shadow"))
     shaped = given.ndim == 3 and len(given) == 2 and given.size
     if not (shaped and np.isin(given[0], (0, 1)).all() and np.isin(given[1], (0, 1, 2)).all()):
@@ -97,6 +108,10 @@ def to_qutip(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = 
     """A `Qobj`. `dims` lists the subsystems; the default is a single system.
 
     The fit of a process gives a superoperator, with `dims` for each side.
+
+    Examples:
+        >>> jm.interop.to_qutip(np.eye(4) / 4, (2, 2)).dims
+        [[2, 2], [2, 2]]
     """
     import qutip
 
@@ -112,6 +127,10 @@ def to_qiskit(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None =
     """A `DensityMatrix` whose qubit 0 is the first qubit. The default `dims` are qubits.
 
     The fit of a process gives a `Choi`, with `dims` for each side.
+
+    Examples:
+        >>> print(jm.interop.to_qiskit(np.diag([0, 1, 0, 0])).probabilities([1]))
+        [0. 1.]
     """
     from qiskit.quantum_info import Choi, DensityMatrix
 
@@ -150,6 +169,12 @@ def qiskit_fitter(
 
     The operators come from the experiment's own bases, so readout mitigation carries over. A fit
     that does not converge raises, and shows in `analysis_status()`.
+
+    Examples:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_experiments.library import StateTomography
+        >>> experiment = StateTomography(QuantumCircuit(1))
+        >>> experiment.analysis.set_options(fitter=jm.interop.qiskit_fitter)
     """
     conditions = [
         other.get(f"conditional_{side}_indices") for side in ("measurement", "preparation")

@@ -18,7 +18,12 @@ __all__ = ["counts", "povm", "state", "witness"]
 def state(
     key: PRNGKeyArray, dim: int, *, rank: int | None = None, shape: Sequence[int] = ()
 ) -> Complex[Array, "*shape d d"]:
-    """XX†/trace for a complex Gaussian X with `rank` columns: Haar-random pure at rank 1."""
+    """XX†/trace for a complex Gaussian X with `rank` columns: Haar-random pure at rank 1.
+
+    Examples:
+        >>> jm.random.state(jax.random.key(0), 2, shape=(64,)).shape
+        (64, 2, 2)
+    """
     require_float64()
     rank = dim if rank is None else rank
     require_whole(dim, "dim")
@@ -32,7 +37,12 @@ def state(
 
 
 def povm(key: PRNGKeyArray, dim: int, outcomes: int, *, rank: int | None = None) -> POVM:
-    """Random operators of the given rank, rescaled to sum to the identity."""
+    """Random operators of the given rank, rescaled to sum to the identity.
+
+    Examples:
+        >>> print(jm.random.povm(jax.random.key(0), 4, 8, rank=1).outcomes)
+        8
+    """
     require_whole(outcomes, "outcomes")
     operators = state(key, dim, rank=rank, shape=(outcomes,))
     if outcomes * (rank or dim) < dim:
@@ -54,7 +64,12 @@ def witness(
     pure: bool = True,
     shape: Sequence[int] = (),
 ) -> Complex[Array, "*shape d d"]:
-    """Q transposed on one subsystem, with Q a pure state (almost surely entangled) or Wishart."""
+    """Q transposed on one subsystem, with Q a pure state (almost surely entangled) or Wishart.
+
+    Examples:
+        >>> jm.random.witness(jax.random.key(0), (2, 2)).shape
+        (4, 4)
+    """
     dims = as_dims(dims)
     q = state(key, math.prod(dims), rank=1 if pure else None, shape=shape)
     return partial_transpose(q, dims, as_cut(subsystem, dims))
@@ -66,7 +81,13 @@ def counts(
     rho: Complex[ArrayLike, "*batch d d"],
     shots: Float[ArrayLike, " *settings"],
 ) -> Float[Array, "*batch m"]:
-    """Multinomial counts, with `shots` detections in each setting (one number, or one for each)."""
+    """Multinomial counts, with `shots` detections in each setting (one number, or one for each).
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> print(jm.random.counts(key, jm.Pauli(["Z"]), np.diag([1, 0]), 100))
+        [100.   0.]
+    """
     grouping, shots = measurement._grouping, as_numbers(shots, "shots")
     if shots.shape not in ((), (grouping.count,)):  # type: ignore[union-attr]
         raise ValueError(

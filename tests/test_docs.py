@@ -1,26 +1,41 @@
 """Every `python` block, and every jaxmlme command in a `sh` block, runs. So do the figures."""
 
+import doctest
+import inspect
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxmlme as jm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = (jm, jm.interop, jm.optimize, jm.plot, jm.random)
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if callable(getattr(module, name)) and name != "Minimum"
+}
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, tmp_path, monkeypatch, command):
+def test_examples_and_links(page, tmp_path, checkout, command):
     text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
     for sample in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
         (tmp_path / "sample.csv").write_text(sample)
         assert jm.load(tmp_path / "sample.csv")[1].sum() > 0
@@ -32,11 +47,24 @@ def test_examples_and_links(page, tmp_path, monkeypatch, command):
             assert command(*shlex.split(line, comments=True))[0] == 0
 
 
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_in_each_docstring(name, checkout):
+    names = {"jax": jax, "jm": jm, "np": np}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, "", 0)
+    assert example.examples and not doctest.DocTestRunner().run(example).failed
+
+
+def test_the_site_builds_without_a_warning(tmp_path):
+    words = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(words, cwd=ROOT, check=True, timeout=300)
+    page = (tmp_path / "reference.html").read_text()
+    assert not [name for name in PUBLIC if name.replace("jaxmlme", "jm") not in page]
+
+
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    modules = (jm, jm.interop, jm.optimize, jm.plot, jm.random)
     assert not [
-        name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
+        name for module in MODULES for name in module.__all__ if not re.search(rf"\b{name}\b", text)
     ]
 
 

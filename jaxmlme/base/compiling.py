@@ -67,7 +67,8 @@ def use_cache() -> None:
     The folder is `$XDG_CACHE_HOME/jaxmlme`, by default under `~/.cache`, and is safe to delete.
     Nothing happens if you chose a cache through JAX, or if the folder cannot be written.
 
-    >>> jm.use_cache()
+    Examples:
+        >>> jm.use_cache()
     """
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         return

@@ -12,7 +12,12 @@ ENTROPY_TOLERANCE = 1e-6  # with a larger entropy gap, its entropy does not coun
 
 
 class Status(IntEnum):
-    """Compare with a result's `status`, or read `Status(int(fit.status)).message`."""
+    """Compare with a result's `status`, or read `Status(int(fit.status)).message`.
+
+    Examples:
+        >>> jm.Status(0).message
+        'Converged.'
+    """
 
     CONVERGED = 0
     REDUCED_ACCURACY = 1

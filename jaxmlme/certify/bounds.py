@@ -47,6 +47,12 @@ class Bounds(Batched):
     """`lower` ≤ tr(ρO) ≤ `upper`. An SDP that stopped early leaves them valid, but wider.
 
     The states and the certificates are given for the ML set, and are None at a confidence level.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> found = jm.fidelity_bounds(m, counts, "bell", tolerance=0.01)
+        >>> print(0.9 < found.lower < found.upper, found.tolerance)
+        True 0.01
     """
 
     lower: Float[Array, "*batch k"]
@@ -99,6 +105,11 @@ def bounds(
             and else the least tolerance that explains them.
         simultaneous: Make the level hold for all the intervals together.
         key: For the random split of the counts. The default is a fixed key.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> print(jm.bounds(m, counts, "XX", tolerance=0.01).lower > 0.9)
+        True
     """
     counts = as_counts(measurement, counts)
     question = as_question(measurement, confidence, solver)
@@ -135,6 +146,11 @@ def fidelity_bounds(
 
     For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
     process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
+        True
     """
     require_measurement(measurement)
     sides, projector = measurement._sides, pure_target(target, measurement.dim, measurement._sides)

@@ -44,7 +44,14 @@ _LEAST_PART = 1e-9  # of λ_max(Q), which divides the negativity
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Verdict(Batched):
-    """`entangled=False` means "not certified". It never means separable."""
+    """`entangled=False` means "not certified". It never means separable.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> verdict = jm.verify_entanglement(m, counts, (2, 2))
+        >>> print(verdict.entangled, verdict.fragile)
+        True False
+    """
 
     entangled: Bool[Array, " *batch"]
     witness: Complex[Array, "*batch d d"]
@@ -106,6 +113,11 @@ def verify_entanglement(
             not the counts fit. None takes them as right, but withholds a fragile verdict unless
             the counts fit and a more cautious test agrees.
         key: For the random split of the counts. The default is a fixed key.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> print(jm.verify_entanglement(m, counts, (2, 2)).entangled)
+        True
     """
     counts = as_counts(measurement, counts)
     question, dims = as_question(measurement, confidence, solver), _parts(measurement, dims)

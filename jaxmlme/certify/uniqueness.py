@@ -62,7 +62,13 @@ class Suggestion(NamedTuple):
 def uniqueness(
     measurement: Measurement, counts: Float[ArrayLike, "*batch m"], *, solver: str = "jax"
 ) -> Uniqueness:
-    """Report whether the ML set is a single point, as positivity often makes it, or how wide."""
+    """Report whether the ML set is a single point, as positivity often makes it, or how wide.
+
+    Examples:
+        >>> found = jm.uniqueness(jm.Pauli(["ZZ", "XX"]), [50, 0, 0, 50, 50, 0, 0, 50])
+        >>> print(found.unique)
+        True
+    """
     counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     work = work_bytes(measurement, variables=4 * measurement.dim**2)
     shape = counts.shape[:-1]
@@ -78,7 +84,13 @@ def suggest_setting(
     *,
     solver: str = "jax",
 ) -> Suggestion:
-    """Find the candidate that narrows the ML set most, if its outcomes follow the MLME state."""
+    """Find the candidate that narrows the ML set most, if its outcomes follow the MLME state.
+
+    Examples:
+        >>> candidates = [jm.Pauli(["Z"]), jm.Pauli(["Y"])]
+        >>> print(jm.suggest_setting(jm.Pauli(["Z", "X"]), [6, 4, 7, 3], candidates).best)
+        1
+    """
     counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     if not isinstance(candidates, Sequence) or not candidates:
         raise ValueError('Pass `candidates` as a list of measurements, such as [jm.Pauli(["YY"])].')

@@ -47,9 +47,11 @@ def results_table(answers: list[Answer]) -> str:
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     records = [answer.record for answer in answers]
     lines += [f"{name_of(r)}: {warning}" for r in records for warning in r.get("warnings", ())]
-    for record in records:
-        chosen = [key for key, own in record.get("figures", {}).items() if not own["fixed"]]
-        lines += [f"{name_of(record)}: the data may not fix {', '.join(chosen)}."] * bool(chosen)
+    loose = dict.fromkeys(
+        (r["file"], ", ".join(key for key, own in r.get("figures", {}).items() if not own["fixed"]))
+        for r in records
+    )
+    lines += [f"{file}: the data may not fix {keys}." for file, keys in loose if keys]
     readings = {r["file"]: "; ".join(r["conventions"]) for r in records if "conventions" in r}
     lines += [f"Read as: {reading}." for reading in dict.fromkeys(readings.values())]
     return "\n".join(lines)

@@ -45,6 +45,12 @@ def calibrate(
 
     `build` must be traceable. Each batch member is another unknown state, measured by the same
     apparatus. The search is local, so start near the truth.
+
+    Examples:
+        >>> def build(x):  # two pairs of detectors, of which the last has efficiency x[0]
+        ...     return jm.Projectors(jax.numpy.array([[1, 0], [0, 1], [1, 0], [0, x[0] ** 0.5]]))
+        >>> print(jm.calibrate(build, [600, 400, 600, 320], [1.0]).parameters.round(3))
+        [0.8]
     """
     start = as_start(initial, "initial")
     require_whole(max_steps, "max_steps")

@@ -36,6 +36,12 @@ def design_povm(
 
     Adam climbs the mean fidelity from a random POVM, so the result is a local optimum. The estimate
     is regularised, which makes it smooth in the operators.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> design = jm.design_povm(jm.random.state(key, 2, shape=(64,)), 3, steps=5)
+        >>> print(design.measurement.kets.shape)
+        (3, 2)
     """
     ensemble = as_numbers(states, "states")
     if ensemble.ndim != 3 or ensemble.shape[1] != ensemble.shape[2] or not ensemble.size:

@@ -29,6 +29,12 @@ def entropy_gap(measurement: Measurement, counts: Counts, rho: States) -> Float[
 
     For a state in the ML set, the trace distance to the MLME state is at most √(entropy_gap/2).
     A state whose `gap` is above 1e-8 says too little about that set, and gets log D − S(ρ).
+
+    Examples:
+        >>> m, counts = jm.Pauli(["Z"]), [50, 50]
+        >>> plus = np.full((2, 2), 0.5)
+        >>> print(f"{jm.entropy_gap(m, counts, plus):.4f}")
+        0.6931
     """
     return evaluate(entropy_gap_alone, measurement, counts, rho, certificate_bytes(measurement))
 

@@ -52,6 +52,11 @@ def estimate(
 
     Raises:
         ValueError: On bad concrete input. Under a trace, the member's `status` says it instead.
+
+    Examples:
+        >>> fit = jm.estimate(jm.Pauli(["ZZ", "XX"]), [50, 0, 0, 50, 50, 0, 0, 50])
+        >>> print(fit.converged, f"{jm.fidelity(fit.rho, 'bell'):.6f}")
+        True 1.000000
     """
     counts = as_counts(measurement, counts)
     fewer, kept = without_empty_settings(measurement, counts)

@@ -33,7 +33,14 @@ class PaperDetails(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Batched):
-    """An estimated state with its certificates. Every array starts with the batch axes."""
+    """An estimated state with its certificates. Every array starts with the batch axes.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> fit = jm.estimate(m, counts)
+        >>> print(fit.converged, fit.rho.shape)
+        True (4, 4)
+    """
 
     rho: Complex[Array, "*batch d d"]
     probabilities: Float[Array, "*batch m"]  # tr(ρΠ_j)

@@ -19,26 +19,47 @@ _CORRELATORS = np.array([[pauli_matrix(a + b) for b in "XYZ"] for a in "XYZ"])
 
 
 def concurrence(rho: States) -> Values:
-    """Wootters' concurrence of two qubits: 0 if they are separable, and 1 for a Bell state."""
+    """Wootters' concurrence of two qubits: 0 if they are separable, and 1 for a Bell state.
+
+    Examples:
+        >>> print(f"{jm.concurrence([0.6, 0, 0, 0.8]):.2f}")
+        0.96
+    """
     return over_states(_concurrence, _two_qubits(rho, "The concurrence"))
 
 
 def negativity(rho: States, dims: Sequence[int], *, cut: int | Sequence[int] = 0) -> Values:
-    """(‖ρ^Γ‖₁ − 1)/2, with the subsystems in `cut` transposed: 1/2 for a Bell state."""
+    """(‖ρ^Γ‖₁ − 1)/2, with the subsystems in `cut` transposed: 1/2 for a Bell state.
+
+    Examples:
+        >>> print(f"{jm.negativity('bell', (2, 2)):.2f}")
+        0.50
+    """
     matrices = as_density(rho, "rho")
     dims = as_dims(dims, matrices.shape[-1])
     return over_states(_negative_part, partial_transpose(matrices, dims, as_cut(cut, dims)))
 
 
 def chsh(rho: States) -> Values:
-    """The CHSH value of two qubits at the best settings. Above 2, no local model explains it."""
+    """The CHSH value of two qubits at the best settings. Above 2, no local model explains it.
+
+    Examples:
+        >>> print(f"{jm.chsh('bell'):.3f}")
+        2.828
+    """
     return over_states(_chsh, _two_qubits(rho, "The CHSH value"))
 
 
 def partial_trace(
     rho: States, dims: Sequence[int], keep: int | Sequence[int]
 ) -> Complex[Array, "*batch k k"]:
-    """The state of the subsystems in `keep`, counted from 0. They stay in their order in ρ."""
+    """The state of the subsystems in `keep`, counted from 0. They stay in their order in ρ.
+
+    Examples:
+        >>> print(jm.partial_trace(np.diag([0.1, 0.2, 0.3, 0.4]), (2, 2), 0).real)
+        [[0.3 0. ]
+         [0.  0.7]]
+    """
     matrices = as_density(rho, "rho")
     dims, batch = as_dims(dims, matrices.shape[-1]), matrices.shape[:-2]
     kept, count = _as_kept(keep, len(dims)), len(dims)

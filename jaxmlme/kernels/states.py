@@ -33,34 +33,64 @@ OUTSIDE = -1.0  # the conditional entropy of a matrix that is not a state
 
 
 def entropy(rho: States) -> Values:
-    """The von Neumann entropy, in nats."""
+    """The von Neumann entropy, in nats.
+
+    Examples:
+        >>> print(f"{jm.entropy(np.eye(2) / 2):.4f}")
+        0.6931
+    """
     return over_states(entropy_of, as_matrices(rho, "rho"))
 
 
 def conditional_entropy(rho: States) -> Values:
-    """The entropy if ρ has a Cholesky factor, up to rounding, and −1 otherwise."""
+    """The entropy if ρ has a Cholesky factor, up to rounding, and −1 otherwise.
+
+    Examples:
+        >>> print(jm.conditional_entropy(np.diag([1.1, -0.1])))
+        -1.0
+    """
     return over_states(conditional_entropy_of, as_matrices(rho, "rho"))
 
 
 def purity(rho: States) -> Values:
-    """tr ρ²."""
+    """tr ρ².
+
+    Examples:
+        >>> print(jm.purity(np.eye(2) / 2))
+        0.5
+    """
     matrices = as_matrices(rho, "rho")
     return inner(matrices, matrices)
 
 
 def fidelity(rho: States | str, sigma: States | str) -> Values:
-    """The squared Uhlmann fidelity. Either state may be a ket, or a name such as "bell"."""
+    """The squared Uhlmann fidelity. Either state may be a ket, or a name such as "bell".
+
+    Examples:
+        >>> print(f"{jm.fidelity(np.eye(4) / 4, 'psi-'):.2f}")
+        0.25
+    """
     return over_states(_fidelity, *_as_pair(rho, sigma))
 
 
 def trace_distance(rho: States | str, sigma: States | str) -> Values:
-    """‖ρ − σ‖₁/2. Either state may be a ket, or a name such as "bell"."""
+    """‖ρ − σ‖₁/2. Either state may be a ket, or a name such as "bell".
+
+    Examples:
+        >>> print(f"{jm.trace_distance(np.eye(2) / 2, [1, 0]):.2f}")
+        0.50
+    """
     first, second = _as_pair(rho, sigma)
     return over_states(half_trace_norm, first - second)
 
 
 def gram_eigenvalue(states: Complex[ArrayLike, "*batch k d d"]) -> Values:
-    """The smallest eigenvalue of the states' normalised Gram matrix: 0 if they are dependent."""
+    """The smallest eigenvalue of the states' normalised Gram matrix: 0 if they are dependent.
+
+    Examples:
+        >>> print(f"{jm.gram_eigenvalue([np.diag([1, 0]), np.diag([0, 1])]):.2f}")
+        1.00
+    """
     matrices = as_matrices(states, "states")
     if matrices.ndim < 3:
         raise ValueError(f"`states` has shape {matrices.shape}. Stack the states as (k, D, D).")

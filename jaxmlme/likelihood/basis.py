@@ -29,7 +29,13 @@ class OperatorBasis(NamedTuple):
 
 
 def operator_basis(measurement: Measurement) -> OperatorBasis:
-    """Split the Hermitian operators into the span of the outcomes and its complement."""
+    """Split the Hermitian operators into the span of the outcomes and its complement.
+
+    Examples:
+        >>> basis = jm.operator_basis(jm.Pauli(["ZZ", "XX"]))
+        >>> print(basis.d_meas, basis.d_unmeas)
+        7 9
+    """
     require_measurement(measurement)
     size = measurement.dim**2
     require_memory(

@@ -62,13 +62,24 @@ class Likeliness(NamedTuple):
 
 
 def log_likelihood(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
-    """Σ_j n_j log(tr(ρΠ_j)/tr(ρG_s)). Leading axes broadcast."""
+    """Σ_j n_j log(tr(ρΠ_j)/tr(ρG_s)). Leading axes broadcast.
+
+    Examples:
+        >>> m, counts = jm.Pauli(["Z"]), [50, 50]
+        >>> print(f"{jm.log_likelihood(m, counts, np.eye(2) / 2):.2f}")
+        -69.31
+    """
     counts = as_counts(measurement, counts)
     return _log_likelihoods(measurement, counts, measurement.probabilities(rho))
 
 
 def gap(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
-    """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast."""
+    """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast.
+
+    Examples:
+        >>> print(f"{jm.gap(jm.Pauli(['Z']), [80, 20], np.eye(2) / 2):.2f}")
+        0.60
+    """
     return evaluate(gap_of, measurement, counts, rho, certificate_bytes(measurement))
 
 
@@ -76,6 +87,10 @@ def gamma(measurement: Measurement, counts: Counts, rho: States) -> Float[Array,
     """The norm of the part of log ρ outside the measured span, on the support of ρ.
 
     It is 0 at the MLME state, but also at some states of lower rank. `entropy_gap` is the proof.
+
+    Examples:
+        >>> print(f"{jm.gamma(jm.Pauli(['Z']), [80, 20], np.diag([0.8, 0.2])):.6f}")
+        0.000000
     """
     return evaluate(_gamma_of, measurement, counts, rho, certificate_bytes(measurement))
 

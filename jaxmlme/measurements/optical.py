@@ -23,6 +23,10 @@ class Homodyne(Projectors):
 
     `phases` are in radians, `cutoff` is the number of Fock levels, and `vacuum_variance` is v.
     Loss goes into the operators, so the estimate is the state before it.
+
+    Examples:
+        >>> print(jm.Homodyne([0.0, 1.57, 3.14], [0.3, -1.1, 0.2], cutoff=5).outcomes)
+        3
     """
 
     _arrays = ("kets", "efficiency")  # type: ignore[assignment]
@@ -86,7 +90,12 @@ class Homodyne(Projectors):
 
 
 class DisplacedParity(POVM):
-    """One setting for each displacement α, with the outcomes even, then odd, of D(α) P D(α)†."""
+    """One setting for each displacement α, with the outcomes even, then odd, of D(α) P D(α)†.
+
+    Examples:
+        >>> print(jm.DisplacedParity([0], 2).probabilities(np.diag([0.9, 0.1])))
+        [0.9 0.1]
+    """
 
     _truncated = True
 

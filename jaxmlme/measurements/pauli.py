@@ -186,6 +186,10 @@ class Pauli(PauliArrays):
     The first qubit is leftmost, and bit 0 is eigenvalue +1. "I" marks a qubit that was not
     measured, whose bit is always 0. `readout` is P(read row | true column), either per qubit,
     (n, 2, 2), or in full, (2^n, 2^n).
+
+    Examples:
+        >>> print(jm.Pauli(["Z", "X"]).probabilities(np.diag([0.8, 0.2])))
+        [0.8 0.2 0.5 0.5]
     """
 
     _arrays = ("readout",)  # type: ignore[assignment]

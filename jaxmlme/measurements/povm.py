@@ -19,6 +19,11 @@ class POVM(Measurement):
     """Positive operators of shape (outcomes, D, D). They need not sum to the identity.
 
     `settings` gives one integer per outcome; outcomes counted in the same run share one.
+
+    Examples:
+        >>> m = jm.POVM([np.diag([0.9, 0.2]), np.diag([0.1, 0.8])])
+        >>> print(m.probabilities(np.eye(2) / 2))
+        [0.55 0.45]
     """
 
     _arrays = ("operators",)

@@ -33,6 +33,11 @@ class Process(Measurement):
     the input's dimension.
 
     If the outcomes are one group that does not sum to 1, all inputs are taken as equally bright.
+
+    Examples:
+        >>> m = jm.Process(["0", "1", "+", "+i"], jm.Pauli(["X", "Y", "Z"]))
+        >>> print(m.dim, m.outcomes)
+        4 24
     """
 
     _arrays = ("inputs", "measurement")
@@ -115,6 +120,10 @@ class Detector(Process):
     """Each input enters an unknown detector with this many outcomes. See `Fit.povm`.
 
     `inputs` are as for `Process`, and counts run input after input.
+
+    Examples:
+        >>> print(jm.Detector(["0", "1", "+", "+i"], 3).outcomes)
+        12
     """
 
     def __init__(self, inputs: Inputs, outcomes: int) -> None:

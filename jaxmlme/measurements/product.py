@@ -23,6 +23,11 @@ class Product(Measurement):
     `sites[i]` has shape (POVMs, outcomes, d, d), or (outcomes, d, d) for a single POVM. Each row
     of `choices`, (settings, sites), picks one POVM per site; the default is the first of each.
     Within a setting, the first site's outcome is the most significant digit.
+
+    Examples:
+        >>> qutrit = [np.diag(level) for level in np.eye(3)]
+        >>> print(jm.Product([qutrit, qutrit]).dim)
+        9
     """
 
     _arrays = ("sites",)

@@ -16,6 +16,10 @@ class Projectors(Measurement):
     """Outcomes Π_j = |ket_j><ket_j|, from kets of shape (outcomes, D).
 
     Kets are not normalised: a ket's squared norm is its efficiency times its exposure.
+
+    Examples:
+        >>> print(jm.Projectors([[1, 0], [0.6, 0.8]]).probabilities(np.diag([1, 0])))
+        [1.   0.36]
     """
 
     _arrays = ("kets",)

@@ -13,6 +13,8 @@ Objective = Callable[[Vector], Float[Array, ""]]
 
 
 class Minimum(NamedTuple):
+    """The best point that a minimiser found, and the function's value there."""
+
     x: Vector
     value: Float[Array, ""]
     evaluations: Int[Array, ""]

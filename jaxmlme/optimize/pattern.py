@@ -49,6 +49,11 @@ def pattern_search(
 
     Nothing need be smooth. Each poll is one batch along ± an orthonormal basis, which turns from
     poll to poll. The default budget is 20,000 evaluations per dimension.
+
+    Examples:
+        >>> found = jm.optimize.pattern_search(lambda x: x @ x, [3.0], inequalities=lambda x: 1 - x)
+        >>> print(found.x.round(4))
+        [1.]
     """
     start, evaluate = as_start(x0), nan_as_infinity(function)
     budget = 20_000 * len(start) if max_evaluations is None else max_evaluations

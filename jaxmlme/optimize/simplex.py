@@ -31,6 +31,10 @@ def nelder_mead(
 
     `adaptive` selects Gao and Han's coefficients, which suit many dimensions. The first simplex
     has edges `step`, by default 5% of each coordinate. The default budget is 1000 per dimension.
+
+    Examples:
+        >>> print(jm.optimize.nelder_mead(lambda x: (x[0] - 2) ** 2, [1.0]).x.round(4))
+        [2.]
     """
     start = as_start(x0)
     edges = jnp.where(start == 0, 0.00025, 0.05 * start) if step is None else step + 0 * start

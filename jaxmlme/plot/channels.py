@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def transfer_matrix(ptm: Float[ArrayLike, "o*o i*i"], *, ax: "Axes | None" = None) -> "Figure":
-    """A Pauli transfer matrix, such as `fit.ptm`."""
+    """A Pauli transfer matrix, such as `fit.ptm`.
+
+    Examples:
+        >>> figure = jm.plot.transfer_matrix(np.diag([1, 0.9, -0.9, -0.9]))
+    """
     matrix = np.asarray(as_numbers(ptm, "ptm"))
     dims = [round(size**0.5) for size in matrix.shape]
     qubits = all(d * d == size and d.bit_count() == 1 for d, size in zip(dims, matrix.shape))

@@ -30,7 +30,13 @@ def counts(
     *,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Observed against fitted counts, with a band of two standard deviations."""
+    """Observed against fitted counts, with a band of two standard deviations.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> fit = jm.estimate(m, counts)
+        >>> figure = jm.plot.counts(m, counts, fit.rho)
+    """
     (seen, fitted, _), ax = _against_fit(measurement, observed, rho), axes_for(ax)
     line = np.linspace(0, np.sqrt(1.05 * max(fitted.max(), seen.max())), 200) ** 2
     ax.fill_between(
@@ -45,7 +51,12 @@ def counts(
 def bounds(
     result: Bounds, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
 ) -> "Figure":
-    """One bar for each observable, from its lower to its upper bound."""
+    """One bar for each observable, from its lower to its upper bound.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> figure = jm.plot.bounds(jm.bounds(m, counts, "XX", tolerance=0.01), ["XX"])
+    """
     lower, upper = np.atleast_1d(result.lower, result.upper)
     if result.status.ndim or (labels is not None and len(labels) != len(lower)):
         raise ValueError("Pass the bounds of one data set, and one label for each observable.")
@@ -80,6 +91,11 @@ def residuals(
     """Observed less fitted counts, in standard deviations, for each setting.
 
     With one setting the axis runs over its outcomes. `labels` names whichever it runs over.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> fit = jm.estimate(m, counts)
+        >>> figure = jm.plot.residuals(m, counts, fit.rho)
     """
     seen, fitted, shots = _against_fit(measurement, observed, rho)
     variances = fitted * (1 - fitted / np.maximum(shots, 1e-300))
@@ -114,7 +130,11 @@ def sweep(
     ylabel: str = "",
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """A figure of merit along a sweep, with error bars. `x` holds numbers or names."""
+    """A figure of merit along a sweep, with error bars. `x` holds numbers or names.
+
+    Examples:
+        >>> figure = jm.plot.sweep([0, 1, 2], [0.9, 0.8, 0.6], [0.02] * 3, xlabel="hours")
+    """
     heights = np.asarray(as_numbers(values, "values"), float)
     if heights.shape != (len(x),) or (errors is not None and np.shape(errors) != heights.shape):
         raise ValueError(f"There are {len(x)} points. Pass one value, and one error, for each.")

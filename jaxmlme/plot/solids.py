@@ -35,6 +35,9 @@ def bars(rho: State, target: Any = None, *, labels: Labels = None, ax: Any = Non
 
     `labels` names a qubit's two states, as in "HV", or every basis state. `ax` is one Axes, which
     is split in two, or a pair with projection="3d".
+
+    Examples:
+        >>> jm.plot.bars(np.eye(4) / 4, target="bell", labels="HV").savefig("bars.pdf")
     """
     matrix = as_one_state(rho)
     dim = len(matrix)
@@ -94,6 +97,9 @@ def bloch(rho: State, target: Any = None, *, labels: str = "01", ax: Any = None)
     """The Bloch vector of a qubit, or of each qubit on its own. A target's is an open circle.
 
     With `labels="HV"` the poles are polarisations.
+
+    Examples:
+        >>> figure = jm.plot.bloch(np.diag([0.9, 0.1]), labels="HV")
     """
     matrix = as_one_state(rho)
     vectors = _bloch_vectors(matrix)

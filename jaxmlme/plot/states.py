@@ -28,7 +28,11 @@ _MOST_STRINGS = 32
 
 
 def density_matrix(rho: State, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":
-    """The real part beside the imaginary part, on one colour scale. `labels` is as for `bars`."""
+    """The real part beside the imaginary part, on one colour scale. `labels` is as for `bars`.
+
+    Examples:
+        >>> figure = jm.plot.density_matrix(np.eye(4) / 4, labels="HV")
+    """
     matrix, ax = as_one_state(rho), axes_for(ax, (7.4, 3.4))
     dim, reach = len(matrix), np.abs(matrix).max()
     gap = max(1, dim // 6)
@@ -53,7 +57,11 @@ def density_matrix(rho: State, *, labels: Labels = None, ax: "Axes | None" = Non
 
 
 def paulis(rho: State, target: Any = None, *, ax: "Axes | None" = None) -> "Figure":
-    """The means of the Pauli strings, with a target's in outline. Of many, the 32 largest."""
+    """The means of the Pauli strings, with a target's in outline. Of many, the 32 largest.
+
+    Examples:
+        >>> figure = jm.plot.paulis(np.diag([0.5, 0, 0, 0.5]), target="bell")
+    """
     matrix = as_one_state(rho)
     if not (qubits := qubit_count(len(matrix))):
         raise ValueError(f"Dimension {len(matrix)} is not made of qubits. Plot its bars instead.")
@@ -85,7 +93,11 @@ def _pauli_means(matrix: np.ndarray) -> Float[np.ndarray, " d*d"]:
 
 
 def spectrum(rho: State, *, ax: "Axes | None" = None) -> "Figure":
-    """The eigenvalues that are not zero, on a logarithmic scale."""
+    """The eigenvalues that are not zero, on a logarithmic scale.
+
+    Examples:
+        >>> figure = jm.plot.spectrum(np.diag([0.9, 0.09, 0.01]))
+    """
     values, ax = np.linalg.eigvalsh(as_one_state(rho))[::-1], axes_for(ax)
     kept = values[values > 1e-9]
     ax.bar(np.arange(1, len(kept) + 1), kept, color=BLUE, log=True)
@@ -99,6 +111,9 @@ def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) 
     """W(x, p) of a state in the Fock basis, for vacuum variance 1/2, out to ±`reach`.
 
     A dashed line surrounds the negative parts.
+
+    Examples:
+        >>> figure = jm.plot.wigner(np.diag([0.3, 0.7]))
     """
     matrix, ax = as_one_state(rho), axes_for(ax, (4.4, 3.6))
     reach = reach or np.sqrt(2 * np.arange(len(matrix)) @ np.diag(matrix).real + 1) + 2

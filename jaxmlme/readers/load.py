@@ -53,6 +53,11 @@ def load(
         inputs: For a process or a detector, the state of each label; or a table of Bloch vectors.
 
     docs/formats.md lists the formats and the other options.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_sweep.csv", by="hours")
+        >>> print(m.dim, counts.ndim)
+        4 2
     """
     conventions = Conventions(
         by=by,

@@ -21,7 +21,12 @@ _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this vers
 
 
 def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
-    """Write a fit, or a batch of them. An older file is replaced only by a complete one."""
+    """Write a fit, or a batch of them. An older file is replaced only by a complete one.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> jm.save_fit("fit.npz", jm.estimate(m, counts))
+    """
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name)) for name in _ARRAYS}
     if fit.details is not None:
         arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
@@ -32,7 +37,15 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Read what `save_fit` wrote, in this or any earlier release."""
+    """Read what `save_fit` wrote, in this or any earlier release.
+
+    Examples:
+        >>> m, counts = jm.load("examples/simulated_bell.csv")
+        >>> fit = jm.estimate(m, counts)
+        >>> jm.save_fit("fit.npz", fit)
+        >>> print(np.array_equal(jm.load_fit("fit.npz").rho, fit.rho))
+        True
+    """
     require_float64()
     try:
         # What was small enough to compute and save must open, so only memory limits the size.

@@ -35,6 +35,11 @@ def run_study(
     """`estimate`, with each chunk saved in `folder`. Call it again to resume, or to read it back.
 
     With several processes, all must see the same folder.
+
+    Examples:
+        >>> fit = jm.run_study(jm.Pauli(["Z"]), [[70, 30]] * 8, "results", chunk_size=4)
+        >>> print(fit.rho.shape)
+        (8, 2, 2)
     """
     counts = as_counts(measurement, counts)
     require_whole(chunk_size, "chunk_size")

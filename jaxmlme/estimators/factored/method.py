@@ -28,6 +28,9 @@ class Factored(Method):
 
     By default it runs until the state stops moving. With a `tolerance` it stops at that gap, which
     is sooner, but leaves the state less exact along directions that the data barely see.
+
+    Examples:
+        >>> method = jm.Factored(tolerance=1e-6)  # for estimate(m, counts, method=method)
     """
 
     tolerance: float | None = None

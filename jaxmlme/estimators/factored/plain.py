@@ -56,7 +56,11 @@ def state_of(factor: Factor) -> Matrix:
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(Method):
-    """Some ML state, with no regard to entropy. It is not unique, so it has no derivative."""
+    """Some ML state, with no regard to entropy. It is not unique, so it has no derivative.
+
+    Examples:
+        >>> method = jm.MaximumLikelihood(max_steps=500)  # for estimate(m, counts, method=method)
+    """
 
     max_steps: int = 20_000
 

@@ -19,6 +19,9 @@ from .path import MAX_STEPS, follow_path
 class Gibbs(Method):
     """The Gibbs path. With `regularisation=λ` it stops at the maximiser of λS + log L/N, which is
     smooth in the counts and the operators everywhere.
+
+    Examples:
+        >>> method = jm.Gibbs(regularisation=1e-3)  # for estimate(m, counts, method=method)
     """
 
     regularisation: float | None = None

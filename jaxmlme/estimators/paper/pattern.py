@@ -23,6 +23,9 @@ class PatternSearch(HullMethod):
 
     `search_evaluations` is the budget for each new state, in place of the paper's five seconds.
     Spending it is no failure: any independent state will do. The other options are as in `SDP`.
+
+    Examples:
+        >>> method = jm.PatternSearch(boundary_states=3)  # for estimate(m, counts, method=method)
     """
 
     boundary_states: int = 4

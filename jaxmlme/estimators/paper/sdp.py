@@ -23,6 +23,9 @@ class SDP(HullMethod):
 
     `boundary_states` defaults to 2D². `dims` gives the subsystems, by default qubits where D
     allows. `solver` is the SDP back end, and `adaptive` and `max_evaluations` go to Nelder-Mead.
+
+    Examples:
+        >>> method = jm.SDP(boundary_states=12)  # for estimate(m, counts, method=method)
     """
 
     boundary_states: int | None = None

@@ -35,7 +35,11 @@ class _Climb(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SteepestAscent(Method):
-    """Maximise λS + log L/N, with λ = `regularisation`. The bias is of order λ."""
+    """Maximise λS + log L/N, with λ = `regularisation`. The bias is of order λ.
+
+    Examples:
+        >>> method = jm.SteepestAscent(1e-4)  # for estimate(m, counts, method=method)
+    """
 
     regularisation: float = 1e-5
     max_steps: int = 500_000
