@@ -21,8 +21,8 @@ site: .venv/installed-docs
 browser: .venv/installed-browser
 	BROWSER_TEST=1 $(BIN)/pytest -q tests/test_report_in_a_browser.py
 
-bench: .venv/installed-bench
-	$(BIN)/python -m benchmarks.speed
+bench: .venv/installed-peers
+	$(BIN)/python -m benchmarks.qubits
 
 figures: .venv/installed-plot
 	$(BIN)/python -m benchmarks.figure1

@@ -5,15 +5,21 @@ import warnings
 import numpy as np
 
 
-def qics_mlme(operators: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Maximum likelihood, then maximum entropy at those probabilities, in QICS's native cones."""
+def qics_mlme(
+    operators: np.ndarray, counts: np.ndarray, equalities: np.ndarray | None = None
+) -> np.ndarray:
+    """Maximum likelihood, then maximum entropy at those probabilities, in QICS's native cones.
+
+    A process has `equalities`: operators whose mean is 0.
+    """
     import qics
     from qics.vectorize import mat_to_vec, vec_to_mat
 
     outcomes, dim, _ = operators.shape
     size = 2 * dim * dim
     rows = np.array([mat_to_vec(op).ravel() for op in operators.astype(complex)])
-    identity = mat_to_vec(np.eye(dim, dtype=complex)).ravel()
+    known = [np.eye(dim), *([] if equalities is None else equalities)]
+    fixed = np.array([mat_to_vec(op.astype(complex)).ravel() for op in known])
 
     def solve(cost: np.ndarray, a: np.ndarray, b: np.ndarray, cones: list) -> np.ndarray:
         model = qics.Model(c=cost[:, None], A=a, b=b[:, None], cones=cones)
@@ -27,15 +33,16 @@ def qics_mlme(operators: np.ndarray, counts: np.ndarray) -> np.ndarray:
         [
             [zero[:, :1], eye, zero, 0 * rows],
             [zero[:, :1], zero, -eye, rows],
-            [np.zeros((1, 1 + 2 * outcomes)), identity[None]],
+            [np.zeros((len(fixed), 1 + 2 * outcomes)), fixed],
         ]
     )
     cones = [qics.cones.ClassRelEntr(outcomes), qics.cones.PosSemidefinite(dim, iscomplex=True)]
-    b = np.r_[counts / counts.sum(), zero[0], 1.0]
+    b = np.r_[counts / counts.sum(), zero[0], np.eye(len(fixed))[0]]
     likely = solve(np.eye(1, a.shape[1])[0], a, b, cones)
 
     # Variables (t, u, ρ): minimise t ≥ −S(ρ), with u = 1. The outcomes imply tr ρ = 1.
-    a = np.block([[np.eye(1, 2 + size, 1)], [np.zeros((outcomes, 2)), rows]])
+    rows = np.r_[rows, fixed[1:]]
+    a = np.block([[np.eye(1, 2 + size, 1)], [np.zeros((len(rows), 2)), rows]])
     b = np.r_[1.0, rows @ mat_to_vec(likely).ravel()]
     return solve(np.eye(1, 2 + size)[0], a, b, [qics.cones.QuantEntr(dim, iscomplex=True)])
 

@@ -41,25 +41,24 @@ def bounds(side: int, count: int, peer_count: int) -> None:
         )
 
 
-def verdicts(count: int) -> None:
+def verdicts(count: int, confidence: float | None) -> None:
+    """Over the ML set the peer does the same test. At a level it does a weaker one, with no bets."""
     keys = jax.random.split(jax.random.key(0), 3)
-    m = jm.random.povm(keys[0], 4, 8, rank=1)
-    counts = np.asarray(
-        jm.random.counts(keys[1], m, jm.random.state(keys[2], 4, rank=1, shape=(count,)), 10**5)
-    )
-    peer, few = BestWitness(np.asarray(m.operators), (2, 2), 0.95), counts[:50]
-    peer(counts[-1])
+    m, states = jm.random.povm(keys[0], 4, 8, rank=1), jm.random.state(keys[2], 4, shape=(count,))
+    counts = jm.random.counts(keys[1], m, states, 10**5) if confidence else m.probabilities(states)
+    peer, few = BestWitness(np.asarray(m.operators), (2, 2), confidence), np.asarray(counts[:50])
+    peer(few[-1])
     expected, seconds = once(lambda: [peer(row) for row in few])
-    ours = timed(partial(jm.verify_entanglement, m, counts, (2, 2)), 3)
+    ours = timed(partial(jm.verify_entanglement, m, counts, (2, 2), confidence=confidence), 3)
     each, loop = ours.seconds / count, seconds / len(few)
     error = float(np.abs(ours.result.value[: len(few)] - np.array(expected)).max())
     row(
-        f"{count} two-qubit verdicts",
+        f"{count} two-qubit verdicts, confidence {confidence}",
         duration(each),
         f"{ours.first - ours.seconds:.0f} s",
         duration(loop),
         f"{loop / each:.1f}",
-        error,
+        "" if confidence else error,
         "",
     )
 
@@ -113,7 +112,8 @@ def main() -> None:
         for sizes in [(2, 16, 4)] if args.quick else [(2, 256, 128), (3, 256, 16), (4, 256, 2)]:
             in_fresh_process("benchmarks.programs", f"bounds{sizes}")
     if args.only in (None, "verdicts"):
-        verdicts(8 if args.quick else 2048)
+        for confidence in (None, 0.95):
+            verdicts(8 if args.quick else 2048, confidence)
     if args.only in (None, "simplex"):
         entropy_maximisations(4 if args.quick else 100)
 

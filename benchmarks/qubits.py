@@ -1,4 +1,4 @@
-"""Every tool against the number of qubits, on simulated Pauli counts with bases missing.
+"""Every tool on real files, and on simulated Pauli counts with bases missing.
 
 Each row runs in its own process. A tool is dropped once it runs out of patience.
 """
@@ -6,35 +6,38 @@ Each row runs in its own process. A tool is dropped once it runs out of patience
 import subprocess
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxmlme as jm
 from jaxmlme.base.linalg import unpack
+from jaxmlme.base.names import named_ket
 
 from . import peers
-from .common import arguments, duration, header, in_fresh_process, peak_gib, row, timed
-from .problems import random_state
+from .common import DATA, arguments, duration, header, in_fresh_process, peak_gib, row, timed
+from .problems import random_state, trace_distance
 
-_BASES = {2: 2, 3: 9, 4: 20, 5: 30, 6: 40, 7: 50}
+_BASES = {2: 2, 4: 20, 6: 40}
+_FILES = ["spdc-36/pauli.csv", "ions-3q-6q/3q_024_a1.csv"]
 _SHOTS = 2000
-_PATIENCE = 90.0  # seconds for a row: imports, the first call and a warm one
+_PATIENCE = 60.0  # seconds for a row: imports, the first call and a warm one
 
 
 class Experiment(NamedTuple):
     bases: np.ndarray  # in Qiskit's numbering and order
     measurement: jm.Pauli
     counts: np.ndarray  # one row for each basis
-    truth: np.ndarray
+    truth: np.ndarray | None
 
 
 Job = Callable[[], np.ndarray]
 
 
-def simulate(qubits: int) -> Experiment:
+def simulate(qubits: int, count: int) -> Experiment:
     """A pure state with 5% white noise."""
-    rng, count = np.random.default_rng(qubits), _BASES[qubits]
+    rng = np.random.default_rng(qubits)
     chosen = rng.choice(3**qubits, count, replace=False)
     bases = np.array(np.unravel_index(chosen, (3,) * qubits)).T
     m = jm.Pauli(["".join("ZXY"[i] for i in basis[::-1]) for basis in bases])
@@ -43,9 +46,15 @@ def simulate(qubits: int) -> Experiment:
     return Experiment(bases, m, counts, rho)
 
 
-def ours(data: Experiment) -> Job:
+def read(name: str) -> Experiment:
+    m, counts = jm.load(DATA / name)
+    bases = np.array([["ZXY".index(letter) for letter in label[::-1]] for label in m.labels])
+    return Experiment(bases, m, np.reshape(counts, (len(bases), -1)), None)
+
+
+def ours(data: Experiment, method: str = "auto") -> Job:
     def job() -> np.ndarray:
-        fit = jm.estimate(data.measurement, data.counts.ravel())
+        fit = jm.estimate(data.measurement, data.counts.ravel(), method=method)
         assert fit.converged
         return np.asarray(fit.rho)
 
@@ -72,40 +81,96 @@ def qiskit(name: str, data: Experiment) -> Job:
     return job
 
 
+def kwiat(data: Experiment) -> Job:
+    import QuantumTomography
+
+    first = {"Z": "H", "X": "D", "Y": "R"}
+    labels = data.measurement.labels
+    kets = np.array([np.ravel([named_ket(first[a], 2) for a in label]) for label in labels])
+
+    def job() -> np.ndarray:
+        tomography = QuantumTomography.Tomography(len(labels[0]))
+        return tomography.StateTomography(kets, data.counts * 1.0)[0]
+
+    return job
+
+
+def forest(data: Experiment) -> Job:
+    """It takes the mean of each Pauli string that a setting measures."""
+    from forest.benchmarking import observable_estimation as records
+    from forest.benchmarking.tomography import iterative_mle_state_estimate
+    from pyquil.paulis import PauliTerm
+    from scipy.linalg import hadamard
+
+    qubits, results = list(range(data.bases.shape[1])), []
+    for label, counts in zip(data.measurement.labels, data.counts):
+        for mask, signed in list(enumerate(hadamard(len(counts)) @ counts))[1:]:
+            term = PauliTerm.from_list([(label[q], q) for q in qubits if mask >> qubits[~q] & 1])
+            setting = records.ExperimentSetting(records.zeros_state(qubits), term)
+            results.append(records.ExperimentResult(setting, signed / counts.sum(), counts.sum()))
+    return partial(iterative_mle_state_estimate, results, qubits)
+
+
 # A star marks a tool that solves a different problem.
 TOOLS: dict[str, Callable[[Experiment], Job]] = {
     "jaxmlme": ours,
     "QICS": partial(dense, peers.qics_mlme),
-    "cvxpy": partial(dense, peers.cvxpy_mlme),
-    "RρR*": partial(dense, peers.rrr),
+    "Quantum-Tomography*": kwiat,
+    "forest-benchmarking*": forest,
     "Qiskit inversion*": partial(qiskit, "linear_inversion"),
     "Qiskit least squares*": partial(qiskit, "cvxpy_gaussian_lstsq"),
 }
 
 
-def measure(qubits: int, tool: str) -> None:
-    data = simulate(qubits)
+def measure(case: str | int, tool: str) -> None:
+    data = read(case) if isinstance(case, str) else simulate(case, _BASES[case])
     rho, seconds, first = timed(TOOLS[tool](data))
     memory = f"{peak_gib():.2f} GiB"
     rho = (rho + rho.conj().T) / 2
     gap = float(jm.gap(data.measurement, data.counts.ravel(), rho))
-    quality = (gap, f"{jm.entropy(rho):.4f}", f"{jm.fidelity(rho, data.truth):.3f}")
-    row(f"{qubits}, {len(data.bases)}", tool, duration(seconds), duration(first), memory, *quality)
+    fidelity = "" if data.truth is None else f"{jm.fidelity(rho, data.truth):.3f}"
+    row(_name(case), tool, duration(seconds), duration(first), memory, gap, fidelity)
+
+
+def _name(case: str | int) -> str:
+    return case if isinstance(case, str) else f"{case} qubits, {_BASES[case]} bases"
+
+
+def race(qubits: int, count: int) -> None:
+    """The default beside the factored method and QICS, each at its best of three rounds."""
+    data = simulate(qubits, count)
+    rounds = [[timed(ours(data, name)) for name in ("auto", "factored")] for _ in range(3)]
+    default, factored = np.min([[timing.seconds for timing in pair] for pair in rounds], 0)
+    answer, other = (timing.result for timing in rounds[0])
+    cells = [duration(default), f"{default / factored:.2f}", float(trace_distance(answer, other))]
+    if (qubits, count) == (4, 20):
+        qics = timed(dense(peers.qics_mlme, data))
+        cells += [f"{qics.seconds / default:.0f}", float(trace_distance(answer, qics.result))]
+    row(f"{qubits}, {count}", *cells)
+
+
+def compare(cases: list) -> None:
+    header("counts", "tool", "time", "first call", "peak memory", "gap", "fidelity")
+    absent = {"Quantum-Tomography*": "QuantumTomography", "forest-benchmarking*": "forest"}
+    tools = [tool for tool in TOOLS if tool not in absent or find_spec(absent[tool])]
+    for case in cases:
+        for tool in list(tools):
+            try:
+                in_fresh_process("benchmarks.qubits", f"measure({case!r}, {tool!r})", _PATIENCE)
+            except subprocess.SubprocessError as error:
+                late = isinstance(error, subprocess.TimeoutExpired)
+                row(_name(case), tool, "stopped" if late else "failed", *[""] * 4)
+                tools.remove(tool)
 
 
 def main() -> None:
-    quick, tools = arguments(__doc__).quick, list(TOOLS)
-    header(
-        "qubits, bases", "tool", "time", "first call", "peak memory", "gap", "entropy", "fidelity"
-    )
-    for qubits in [2] if quick else _BASES:
-        for tool in list(tools):
-            try:
-                in_fresh_process("benchmarks.qubits", f"measure({qubits}, {tool!r})", _PATIENCE)
-            except subprocess.SubprocessError as error:
-                late = isinstance(error, subprocess.TimeoutExpired)
-                row(f"{qubits}, {_BASES[qubits]}", tool, "stopped" if late else "failed", *[""] * 5)
-                tools.remove(tool)
+    args = arguments(__doc__, only={"choices": ["tools", "methods"]})
+    if args.only != "methods":
+        compare([2] if args.quick else [*_FILES * DATA.is_dir(), *_BASES])
+    if args.only != "tools":
+        header("qubits, bases", "default", "over factored", "distance", "QICS over it", "distance")
+        for sizes in [(2, 2)] if args.quick else [(4, 20), (4, 81), (5, 30), (5, 243)]:
+            race(*sizes)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,6 @@
 """Many states, many qubits and many samples. Each row runs in its own process."""
 
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -107,28 +103,13 @@ def six_ion_witness() -> None:
     )
 
 
-def start_up() -> None:
-    example = Path(__file__).parents[1] / "examples" / "simulated_bell.csv"
-    with tempfile.TemporaryDirectory() as cache:
-        run = partial(
-            subprocess.run, check=True, capture_output=True, env={"XDG_CACHE_HOME": cache}
-        )
-        ours = partial(run, [sys.executable, "-m", "jaxmlme", "estimate", example])
-        bare = partial(run, [sys.executable, "-c", "import jax.numpy as jnp; jnp.zeros(1)"])
-        first = once(ours)[1]
-        second, python = np.median([(once(ours)[1], once(bare)[1]) for _ in range(5)], axis=0)
-    against = f"{second / python:.1f} × Python with one JAX array"
-    row("the command, run again", duration(second), f"{first - second:.0f} s", "", "", "", against)
-
-
 JOBS = {
-    "batch": ["batch(10_000, 100_000)"],
+    "batch": ["batch(8192, 98_304)"],
     "ions": ["six_ions('default')", "six_ions('gibbs')", "six_ions('dense')", "six_ion_witness()"],
     "eight": ["qubits(8, 50, 1e-7)", "qubits(8, 20, None)"],
     "ten": ["qubits(10, 100, 1e-6)"],
     "twelve": ["qubits(12, 100, 1e-6)"],
     "homodyne": ["homodyne(25_000)", "homodyne(100_000)"],
-    "start": ["start_up()"],
 }
 
 

@@ -86,10 +86,12 @@ def test_tolerance_and_simultaneous_in_closed_form():
     assert "all statements together" in repr(found) and "within 10%" in repr(found)
 
 
-def test_the_least_tolerance_in_closed_form():
-    # Two runs of one setting, 0.2 apart: a common state is 0.1 from each.
-    found = jm.bounds(jm.Pauli(["Z", "Z"]), [6e7, 4e7, 4e7, 6e7], pauli_matrix("Z"))
-    assert found.misfit and abs(found.tolerance - 0.1) < 2e-3 and "a floor" in repr(found)
+@pytest.mark.parametrize("half", [0.01, 0.1, 0.3, 0.45])
+def test_the_least_tolerance_in_closed_form(half):
+    # Two runs of one setting that lie apart: a common state is half that far from each.
+    counts = np.round(1e8 * (0.5 + half * np.array([1, -1, -1, 1])))
+    found = jm.bounds(jm.Pauli(["Z", "Z"]), counts, pauli_matrix("Z"))
+    assert found.misfit and abs(found.tolerance - half) < 2e-3 and "a floor" in repr(found)
 
 
 @pytest.mark.parametrize(

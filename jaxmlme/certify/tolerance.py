@@ -19,6 +19,7 @@ from ..measurements.grouping import Outcomes
 
 _SUMS_TO_ONE = 1e-6
 _ROUNDS = 150  # of the search for the least tolerance, which is then right to about 1%
+_FIRST_RETREAT = 1e-3  # of ε; it doubles while ε stays too large
 _LEVELLINGS = 6  # Newton steps on a piecewise linear function
 # A heuristic. The least tolerance is a small part of the true error, and is 0 where none shows.
 FRAGILE_BELOW, FRAGILE_FACTOR = 0.005, 3.0
@@ -94,7 +95,7 @@ def least_tolerance(apparatus: Apparatus, rho: Matrix, allowed: Scalar, needed: 
     identity = jnp.eye(problem.dim)
 
     def one_round(carry: tuple) -> tuple:
-        sigma, tolerance, count = carry
+        sigma, tolerance, count, last = carry
         p = jnp.maximum(problem.weights * problem.measurement._forward(sigma), 0.0)
         reach = tolerance * apparatus.norms * inner(sigma, identity)
         moved = jnp.clip(f, p - reach, p + reach)
@@ -112,10 +113,14 @@ def least_tolerance(apparatus: Apparatus, rho: Matrix, allowed: Scalar, needed: 
         sigma /= jnp.where(apparatus.by_setting, inner(sigma, problem.total), 1.0)
         # √KL is nearly linear in ε.
         step = 2 * (divergence - jnp.sqrt(divergence * allowed)) / (spread * inner(sigma, shape))
-        step = jnp.where(divergence > allowed / 100, step, -tolerance / 4)
-        return sigma, jnp.clip(tolerance + step, tolerance / 2, 1.0), count + 1
+        # Past the answer KL is flat. A long way back would only overshoot again.
+        back = jnp.minimum(2 * last, -_FIRST_RETREAT * tolerance)
+        step = jnp.where(divergence > allowed / 100, step, back)
+        next_tolerance = jnp.clip(tolerance + step, tolerance / 2, 1.0)
+        return sigma, next_tolerance, count + 1, next_tolerance - tolerance
 
-    first = (rho / inner(rho, problem.total), jnp.float64(0.0), jnp.where(needed, 0, _ROUNDS))
+    zero = jnp.float64(0.0)
+    first = (rho / inner(rho, problem.total), zero, jnp.where(needed, 0, _ROUNDS), zero)
     return lax.while_loop(lambda carry: carry[2] < _ROUNDS, one_round, first)[1]
 
 

@@ -49,9 +49,9 @@ class Column:
         return self.meaning.role
 
     @cached_property
-    def _factors(self) -> tuple[list[str], Codes]:
+    def factors(self) -> tuple[list[str], Codes]:
         if self.whole is not None:
-            return self.whole._factors
+            return self.whole.factors
         texts, codes = factorise(self.raw)
         cleaned, merged = factorise([clean(text) for text in texts])
         return cleaned, merged[codes]
@@ -59,11 +59,11 @@ class Column:
     @property
     def texts(self) -> list[str]:
         """The distinct cells of the whole file."""
-        return self._factors[0]
+        return self.factors[0]
 
     @property
     def codes(self) -> Codes:
-        return self._factors[1] if self.rows is None else self._factors[1][self.rows]
+        return self.factors[1] if self.rows is None else self.factors[1][self.rows]
 
     @cached_property
     def head(self) -> list[str]:
