@@ -42,7 +42,7 @@ def bounds(side: int, count: int, peer_count: int) -> None:
 
 
 def verdicts(count: int, confidence: float | None) -> None:
-    """Over the ML set the peer does the same test. At a level it does a weaker one, with no bets."""
+    """Over the ML set the peer does the same test. At a level it does a weaker one."""
     keys = jax.random.split(jax.random.key(0), 3)
     m, states = jm.random.povm(keys[0], 4, 8, rank=1), jm.random.state(keys[2], 4, shape=(count,))
     counts = jm.random.counts(keys[1], m, states, 10**5) if confidence else m.probabilities(states)

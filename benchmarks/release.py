@@ -84,8 +84,11 @@ def main() -> None:
     args = arguments(__doc__, only={"choices": ["waits", "claims"]})
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
     jobs = [(kind, qubits) for qubits in (2, 4) for kind in ("verdict", "bound")]
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
+    ):
+        tar.extractall(folder, filter="data")
         if args.only != "claims":
             waits(Path(folder), 1 if args.quick else 5)
         if args.only != "waits":

@@ -244,3 +244,18 @@ def test_bad_input_is_named(tmp_path):
             call()
     m, _ = jm.load(tmp_path / "gate.csv", inputs={"T0": [1, 0], "T1": np.eye(2) / 2})
     assert np.allclose(m.inputs, [np.diag([1, 0]), np.eye(2) / 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("input,outcome,count\n0,n/a,98\n0,1,2\n1,0,7\n1,1,93", "'n/a' is an outcome of one input"),
+        ("input,outcome,count\nH,clik,9\nH,none,2\nV,click,7\nV,none,9", "Line 2: 'clik'"),
+        ("input,outcome\n0,0\n0,1\n1,0\n1,1", "no column holds the counts"),
+        ("input,H,V,D\nH,,5,50\nV,3,97,50", "not proportional"),
+    ],
+)
+def test_damaged_tables_of_channels_are_refused(tmp_path, text, cause):
+    (tmp_path / "counts.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        jm.estimate(*jm.load(tmp_path / "counts.csv"))

@@ -10,7 +10,7 @@ from .data import Conventions, Data, Reading
 from .inputs import Inputs
 from .models import without_weight
 from .sweeps import as_batch
-from .table import Table, joint_codes
+from .table import Codes, Table, joint_codes
 
 _EXPOSURES = ("time", "shots", "efficiency", "background", "singles")
 
@@ -44,6 +44,8 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
     codes, firsts = joint_codes([column.codes for column in columns])
     names = ["".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
     numbered = all(name.isdecimal() for name in names)
+    if not numbered:
+        _refuse_strays(table, names, codes, inputs)
     order = sorted(range(len(names)), key=lambda n: int(names[n]) if numbered else n)
     detector = Detector(inputs.states, len(names))
     places = inputs.codes * len(names) + np.argsort(order)[codes]
@@ -70,3 +72,16 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
     )
     data = Data(detector, counts, None, notes, names=tuple(inputs.labels))
     return Reading(data if amounts.weighted else without_weight(data), joint_codes([places])[0])
+
+
+def _refuse_strays(table: Table, names: list[str], codes: Codes, inputs: Inputs) -> None:
+    """Any word can name an outcome, so a damaged cell shows only by occurring for one input."""
+    seen = np.zeros((len(names), len(inputs.labels)), bool)
+    seen[codes, inputs.codes] = True
+    usual = seen.sum(1) > 1
+    stray = ~usual & ~np.array([name.isdecimal() for name in names]) & usual.any()
+    table.require(
+        table.all_of("outcome")[0],
+        ~stray[codes],
+        "is an outcome of one input only. Correct it, or list it for another with a count of 0",
+    )

@@ -293,7 +293,7 @@ def _find_counts(table: Table, kind: str) -> None:
             f"not understood. {settle(unknown[0].title)}"
         )
     elif kind not in ("outcomes", "detector") or (
-        once and len(labels[0]) > 2 * _FEW and _is_listing(table)
+        once and (kind == "detector" or len(labels[0]) > 2 * _FEW) and _is_listing(table)
     ):
         raise ValueError(f"{table.header}: no column holds the counts. Add one named `count`.")
 
