@@ -17,7 +17,11 @@ _LEVEL = "xla_backend_optimization_level"
 # Half of XLA's default compile time, and code that is as fast.
 _THRIFTY: Options = {_LEVEL: 1, "xla_cpu_use_fusion_emitters": False}
 # A quarter of it, and code at half the speed.
-_HASTY: Options = _THRIFTY | {_LEVEL: 0, "xla_llvm_disable_expensive_passes": True}
+_HASTY: Options = _THRIFTY | {
+    _LEVEL: 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,  # each further part costs more than it saves
+}
 _SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
 _YOUNG_OBJECTS = 500_000  # tracing makes so many that collecting them takes a fifth of its time
 
