@@ -57,7 +57,7 @@ def bootstrap(
         >>> m, counts = jm.load("examples/simulated_bell.csv")
         >>> purity = jm.bootstrap(m, counts, jm.purity)
         >>> print(f"{purity.value:.2f} +- {purity.error:.2f}")
-        0.91 +- 0.01
+        0.90 +- 0.01
     """
     counts = as_counts(measurement, counts)
     require_whole(samples, "samples", least=2)

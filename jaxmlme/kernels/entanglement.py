@@ -35,7 +35,7 @@ def negativity(rho: States, dims: Sequence[int], *, cut: int | Sequence[int] = 0
         >>> print(f"{jm.negativity('bell', (2, 2)):.2f}")
         0.50
     """
-    matrices = as_density(rho, "rho")
+    matrices = as_density(rho, "rho", math.prod(as_dims(dims)))
     dims = as_dims(dims, matrices.shape[-1])
     return over_states(_negative_part, partial_transpose(matrices, dims, as_cut(cut, dims)))
 
@@ -60,7 +60,7 @@ def partial_trace(
         [[0.3 0. ]
          [0.  0.7]]
     """
-    matrices = as_density(rho, "rho")
+    matrices = as_density(rho, "rho", math.prod(as_dims(dims)))
     dims, batch = as_dims(dims, matrices.shape[-1]), matrices.shape[:-2]
     kept, count = _as_kept(keep, len(dims)), len(dims)
     columns = [j + count * (j in kept) for j in range(count)]
@@ -81,7 +81,7 @@ def _as_kept(keep: Any, count: int) -> list[int]:
 
 
 def _two_qubits(rho: States, name: str) -> Complex[Array, "*batch 4 4"]:
-    matrices = as_density(rho, "rho")
+    matrices = as_density(rho, "rho", 4)
     if matrices.shape[-1] != 4:
         raise ValueError(
             f"{name} needs two qubits, but `rho` has dimension {matrices.shape[-1]}. Pick a pair "

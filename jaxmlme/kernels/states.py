@@ -99,8 +99,10 @@ def gram_eigenvalue(states: Complex[ArrayLike, "*batch k d d"]) -> Values:
     return over_states(smallest_eigenvalue, rows @ dagger(rows))
 
 
-def as_density(state: Any, name: str) -> Complex[Array, "*batch d d"]:
-    """Matrices as they are, and a ket as its projector."""
+def as_density(state: Any, name: str, dim: int | None = None) -> Complex[Array, "*batch d d"]:
+    """Matrices as they are, and a ket as its projector. Given `dim`, a ket may be a name."""
+    if isinstance(state, str) and dim is not None:
+        state = named_ket(state, dim)
     state = as_numbers(state, name)
     if state.ndim == 2 and state.shape[1] == 1 < len(state):
         state = state[:, 0]

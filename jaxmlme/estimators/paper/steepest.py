@@ -38,7 +38,7 @@ class SteepestAscent(Method):
     """Maximise λS + log L/N, with λ = `regularisation`. The bias is of order λ.
 
     Examples:
-        >>> method = jm.SteepestAscent(1e-4)  # for estimate(m, counts, method=method)
+        >>> method = jm.SteepestAscent(regularisation=1e-4)  # for `estimate`
     """
 
     regularisation: float = 1e-5
