@@ -169,3 +169,11 @@ def test_members_of_a_batch():
     for index in (2, (0, 0, 0)):
         with pytest.raises(IndexError):
             fit[index]
+
+
+def test_figures_where_no_verdict_is_possible(command, tmp_path):
+    rows = [f"{setting},{outcome},0.5" for setting in ("ZZ", "XX") for outcome in ("00", "11")]
+    (tmp_path / "exact.csv").write_text("\n".join(["setting,outcome,probability", *rows]))
+    code, text, _ = command("estimate", tmp_path / "exact.csv", "--target", "bell")
+    assert code == 0 and "1.000000" in text and "no error bars" in text
+    assert "entanglement" not in text

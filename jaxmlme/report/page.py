@@ -132,9 +132,7 @@ def _claims(section: Section, request: Request) -> list[str]:
         least = f" The negativity is at least {claims.down(verdict.negativity, 4)}."
         weaker = " The solver stopped early, so the test was weaker." * (not verdict.converged)
         parts.append(
-            _paragraph(
-                wording.verdict_sentence(analysis) + least * bool(verdict.entangled) + weaker
-            )
+            _paragraph(wording.verdict_sentence(verdict) + least * bool(verdict.entangled) + weaker)
         )
     if tally := coverage(data, facts):
         seen, every, noun = tally

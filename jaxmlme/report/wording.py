@@ -7,6 +7,7 @@ import numpy as np
 
 from .._version import __version__
 from ..base.channels import Sides
+from ..certify.entanglement import Verdict
 from ..estimators.result import Fit
 from ..readers.data import Data
 from ..text import claims
@@ -95,7 +96,9 @@ def figure_rows(analysis: Analysis, fit: Fit) -> Rows:
     widths = [max(map(len, column)) for column in zip(*cells)]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
     rows = [("figures", "\n".join([*lines, *figure_notes(analysis, fit)]))]
-    return rows + [("entanglement", verdict_sentence(analysis))] * (analysis.verdict is not None)
+    if analysis.verdict is not None:
+        rows.append(("entanglement", verdict_sentence(analysis.verdict)))
+    return rows
 
 
 def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
@@ -111,9 +114,7 @@ def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
     return notes + analysis.notes
 
 
-def verdict_sentence(analysis: Analysis) -> str:
-    verdict = analysis.verdict
-    assert verdict is not None
+def verdict_sentence(verdict: Verdict) -> str:
     first = claims.paper_sentence(verdict) or claims.headline(verdict)
     return f"{first} {claims.caution_sentence(verdict)}".strip()
 
