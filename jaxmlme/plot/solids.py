@@ -57,7 +57,10 @@ def bars(rho: State, target: Any = None, *, labels: Labels = None, ax: Any = Non
         )
         own.tick_params(pad=-2)
         own.tick_params(axis="z", labelsize=8, pad=2)
-        own.locator_params(axis="z", nbins=5, prune="lower" if dim > 4 else None)
+        own.locator_params(axis="z", nbins=5)
+        if dim > 4:  # a label at the floor would touch the last basis state's
+            low, high = own.get_zlim()
+            own.set_zticks([z for z in own.get_zticks() if low + (high - low) / 10 < z <= high])
         own.view_init(elev=26, azim=-56)
         own.set_box_aspect((4, 4, 2.6), zoom=0.92 if dim <= 8 else 0.84)
         own.text2D(0.5, 0.93, title, transform=own.transAxes, ha="center", fontsize=12)
