@@ -17,7 +17,7 @@ plugins:
             show_source: false
             show_bases: false
             show_root_toc_entry: false
-            show_if_no_docstring: true
+            show_labels: false
             heading_level: 4
             docstring_section_style: list
             filters: ["!^_"]

@@ -160,7 +160,8 @@ def compare(cases: list) -> None:
             except subprocess.SubprocessError as error:
                 late = isinstance(error, subprocess.TimeoutExpired)
                 row(_name(case), tool, "stopped" if late else "failed", *[""] * 4)
-                tools.remove(tool)
+                if late:
+                    tools.remove(tool)
 
 
 def main() -> None:

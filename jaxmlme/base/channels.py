@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .linalg import Matrix, dagger, eigh, hermitian_part, inverse_root, trace
+from .linalg import Matrix, dagger, eigh, hermitian_part, inverse_root, product, trace
 from .paulis import pauli_matrix
 from .spectral import on_support
 
@@ -75,9 +75,9 @@ class Sides(NamedTuple):
     def preserving_factor(self, factor: Complex[Array, "d r"]) -> Complex[Array, "d r"]:
         """The same for σ = TT†, with a derivative."""
         rows = factor.reshape(self.d_in, -1)
-        marginal = rows @ dagger(rows)
+        marginal = product(rows, dagger(rows))
         root = on_support(lambda values: values**-0.5, marginal * (self.d_in / trace(marginal)))
-        return (root @ rows).reshape(factor.shape)
+        return product(root, rows).reshape(factor.shape)
 
     def transfer_matrix(self, sigma: Matrices) -> Float[Array, "*batch o*o i*i"]:
         """tr(P_a E(P_b))/d_in, with the strings in the order II, IX, IY, IZ, XI and so on."""

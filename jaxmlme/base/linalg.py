@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from . import lapack
 
 EPS = float(np.finfo(np.float64).eps)
+_TINY, _HUGE = 4, 1024  # sizes of products; beyond the second, memory matters more than time
 
 Matrix = Complex[Array, "d d"]
 Spectrum = Float[Array, " d"]
@@ -126,7 +127,13 @@ def lowest_eigenvalue(a: Matrix) -> Scalar:
 
 
 def product(a: Inexact[Array, "*a m k"], b: Inexact[Array, "*b k n"]) -> Inexact[Array, "... m n"]:
-    """a @ b. Tiny products are written out, so that they fuse instead of calling a library."""
-    if a.shape[-1] > 4:
+    """a @ b. Tiny products fuse if written out, and complex ones are twice as fast as one real."""
+    (rows, inner_size), columns = a.shape[-2:], b.shape[-1]
+    if inner_size <= _TINY:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    if max(rows, columns) > _HUGE or not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
         return a @ b
-    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    c = jnp.concatenate([a.real, a.imag], -2) @ jnp.concatenate([b.real, b.imag], -1)
+    upper, lower = c[..., :rows, :], c[..., rows:, :]
+    real = upper[..., :columns] - lower[..., columns:]
+    return lax.complex(real, upper[..., columns:] + lower[..., :columns])

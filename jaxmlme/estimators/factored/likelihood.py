@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...base.linalg import Matrix, Scalar, Spectrum, dagger, eigh, trace
+from ...base.linalg import Matrix, Scalar, Spectrum, dagger, eigh, product, trace
 from ...base.waiting import is_watched, say
 from ...likelihood.certificates import gap_of
 from ...likelihood.matrix_free import MANY_WIDTHS, by_rank
@@ -79,11 +79,11 @@ def maximise_likelihood(
             scales = step_scales(own, split.slack, jnp.minimum(last.gap, 1.0) / 100 + 1e-7)
 
             def factor_at(x: Float[Array, "2 d r"]) -> Array:
-                return split.basis @ lax.complex(start + scales * x[0], scales * x[1])
+                return product(split.basis, lax.complex(start + scales * x[0], scales * x[1]))
 
             def evaluate(x: Float[Array, "2 d r"]) -> tuple[Scalar, Float[Array, "2 d r"]]:
                 value, pulled = misfit_of_factor(problem, factor_at(x))
-                gradient = 2 * scales * (adjoint_basis @ pulled)
+                gradient = 2 * scales * product(adjoint_basis, pulled)
                 return value, jnp.stack([gradient.real, gradient.imag])
 
             origin, allowed = (

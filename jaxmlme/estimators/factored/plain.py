@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from ...base.checks import require_whole
-from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, trace
+from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, product, trace
 from ...base.status import Status, first_failure
 from ...likelihood.cost import span_bytes
 from ...likelihood.problem import Problem
@@ -34,11 +34,11 @@ def misfit_of_factor(problem: Problem, factor: Factor) -> tuple[Scalar, Factor]:
     """The misfit of σ = TT†, and (G − R)T. For a channel, T is first made to preserve the trace."""
     if sides := problem.measurement._sides:
         factor, pull_back = jax.vjp(sides.preserving_factor, factor)
-        value, slope = misfit(problem, factor @ dagger(factor))
-        return value, pull_back((slope @ factor).conj())[0].conj()
+        value, slope = misfit(problem, product(factor, dagger(factor)))
+        return value, pull_back(product(slope, factor).conj())[0].conj()
     if not problem.measurement._prefers_factor(factor.shape[1]):
-        value, slope = misfit(problem, factor @ dagger(factor))
-        return value, slope @ factor
+        value, slope = misfit(problem, product(factor, dagger(factor)))
+        return value, product(slope, factor)
 
     def weigh(p: Array, f: Array, weights: Array) -> Array:
         return weights - f / jnp.where(f > 0, p, 1.0)
