@@ -77,3 +77,11 @@ def test_the_papers_verdict_pays_for_the_fit_too(cases):
     p = np.load(cases / "near_products.npz")["probabilities"]
     fit = jax.tree.map(np.asarray, jm.estimate(XZ, p, method="sdp"))
     assert not fit.details.entangled_if_exact.any()
+
+
+def test_a_state_that_is_decided_very_far_along_the_path():
+    counts = [3450379, 2982421, 1913269, 1653931, 3999429, 1403842, 3404023, 1192706, 3453610]
+    counts += [2981968, 1913276, 1651146, 5060404, 340005, 4309149, 290442, 3998209, 1403802]
+    fit = jm.estimate(jm.Pauli(["ZZ", "XX", "ZZ", "XY", "XX"]), [*counts, 3404119, 1193870])
+    # The largest eigenvalue, from Newton's method on the dual in 60 digits, up to t = 1e22.
+    assert fit.converged and abs(np.linalg.eigvalsh(fit.rho)[-1] - 0.6713178114) < 1e-6

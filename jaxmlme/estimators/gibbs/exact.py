@@ -85,7 +85,8 @@ def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_
         match = match_shares(problem, last.target, last.skip, last.answer.steps, max_steps)
         answer = select(last.skip, last.answer, _after_match(problem, last.answer, match))
         spent = ~answer.finished
-        done = skip | (index > 0) | spent | (match.point.residual < _MATCHED)
+        matched = (match.point.residual < _MATCHED) & (answer.error < ACCURACY)
+        done = skip | (index > 0) | spent | matched
         result = _Round(last.target, ~false, answer)
         return unless(done, result, partial(_after_path, max_steps), problem, done, result)
 

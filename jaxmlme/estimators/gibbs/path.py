@@ -18,22 +18,26 @@ from .local import Direction, Local, linearise, try_move
 
 MAX_STEPS = 300
 _T_START = 10.0  # in units of the t at which the likelihood starts to outweigh the entropy
-_T_LAST = 1e14  # beyond this the diagonal p/t drowns in the rounding of the Hessian
+# Between these the diagonal p/t drowns in the rounding of the Hessian, and any step may break down.
+# A ridge would prevent that, but it would also hide the bias that is left.
+_T_RISKY, _T_LAST = 3e14, 1e16
 
 # When a point is on the path.
 _DECREMENT, _IMBALANCE = 1e-13, 1e-5
 _NOISE = 1e3  # a Newton step this many times the rounding may be nothing but rounding
 _NEAR = 0.03  # a decrement below which t may grow before the point is on the path
+_NEAR_IMBALANCE = 0.3  # the decrement hardly sees rare outcomes, and one left behind only crawls
 
 # When the path may stop. Its bias falls as 1/t, which the last step removes.
 _REMAINDER = 1e-13  # the second-order remainder of that extrapolation
 _COARSE_REMAINDER = 1e-8  # the most that rounding can excuse
 _SURPRISE = 1e-8  # the departure from a 1/t law
+_NOT_WORTH_RISK = 1e-8  # an error at which the path ends rather than take a risky step
 _DRIFT_NOISE = 10.0  # the rounding of the drift, in units of that of H
 _MOST_ROUNDING = 1e-4  # of H; the last Newton step leaves its square in the probabilities
 
 # How fast t grows.
-_LEAST_GROWTH, _MOST_GROWTH, _REGULARISED_GROWTH = 8.0, 1e3, 20.0
+_LEAST_GROWTH, _MOST_GROWTH, _REGULARISED_GROWTH, _RISKY_GROWTH = 8.0, 1e3, 20.0, 4.0
 _TRUST, _TRUSTED_DECREMENT = 3.0, 0.3  # the second-order term that a growth step may have
 _OVERSHOOT = 2.0  # aim past the t that is needed, so that one more step is enough
 _ARRIVED = 1e-11  # the relative error of t at which a regularised path ends
@@ -157,6 +161,7 @@ def _decide(walk: _Walk, local: Local, rounding: Scalar, regularisation: float |
     stalled = (local.decrement > walk.last_decrement / 2) & (local.decrement < noise)
     on_path = ((local.decrement < _DECREMENT) & (local.imbalance < _IMBALANCE)) | stalled
 
+    risky = point.t > _T_RISKY / _RISKY_GROWTH
     if regularisation is None:
         root_drift = state.root_kernel * local.exponent_drift
         remainder = 4 * inner(root_drift, root_drift)
@@ -164,14 +169,16 @@ def _decide(walk: _Walk, local: Local, rounding: Scalar, regularisation: float |
         surprise = jnp.maximum(surprise - _DRIFT_NOISE * rounding, 0.0)
         goal = jnp.clip((_DRIFT_NOISE * rounding) ** 2, _REMAINDER, _COARSE_REMAINDER)
         settled = (remainder < goal) & (surprise < _SURPRISE)
+        error = surprise + remainder
+        settled |= risky & (error < _NOT_WORTH_RISK)
         arrived = settled | (point.t >= _T_LAST) | (rounding > _MOST_ROUNDING)
         trusted = jnp.minimum(_TRUST * speed / remainder, _TRUSTED_DECREMENT / local.decrement)
         growth = _growth(point.t, trusted, jnp.sqrt(remainder / goal), rounding)
-        error = surprise + remainder
     else:
         growth = jnp.minimum(1 / (regularisation * point.g * point.t), _REGULARISED_GROWTH)
         arrived, error = jnp.abs(growth - 1) < _ARRIVED, rounding
-    advance = ~arrived & (on_path | (local.decrement < _NEAR * jnp.minimum(speed, 1.0)))
+    near = (local.decrement < _NEAR * jnp.minimum(speed, 1.0)) & (local.imbalance < _NEAR_IMBALANCE)
+    advance = ~arrived & (on_path | (near & ~risky))
     return _Decision(advance, jnp.where(advance, growth, 1.0), on_path & arrived, error, drift)
 
 
@@ -179,7 +186,8 @@ def _growth(t: Scalar, trusted: Scalar, needed: Scalar, rounding: Scalar) -> Sca
     """As far as the tangent can be trusted, accuracy needs and rounding allows."""
     growth = jnp.clip(jnp.minimum(trusted, _OVERSHOOT * needed), _LEAST_GROWTH, _MOST_GROWTH)
     growth = jnp.minimum(growth, _OVERSHOOT * _MOST_ROUNDING / rounding)
-    return jnp.minimum(jnp.nan_to_num(growth, nan=_LEAST_GROWTH), _T_LAST / t)
+    most = jnp.maximum(_T_RISKY / t, _RISKY_GROWTH)
+    return jnp.minimum(jnp.nan_to_num(growth, nan=_LEAST_GROWTH), most)
 
 
 def _last_change(problem: Problem, walk: _Walk, *, extrapolate: bool) -> Matrix:
