@@ -15,12 +15,17 @@ Options = dict[str, Any]
 
 _LEVEL = "xla_backend_optimization_level"
 # Half of XLA's default compile time, and code that is as fast.
-_THRIFTY: Options = {_LEVEL: 1, "xla_cpu_use_fusion_emitters": False}
+_THRIFTY: Options = {
+    _LEVEL: 1,
+    "xla_cpu_use_fusion_emitters": False,
+    # Handing a small operation to another core takes longer than doing it.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 # A quarter of it, and code at half the speed.
 _HASTY: Options = _THRIFTY | {
     _LEVEL: 0,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,  # each further part costs more than it saves
+    "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # more parts only add work
 }
 _SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
 _YOUNG_OBJECTS = 500_000  # tracing makes so many that collecting them takes a fifth of its time
@@ -55,14 +60,18 @@ def _jit(function: Callable[..., Any], static: int, hasty: bool) -> Callable[...
 
 @cache
 def _accepted(hasty: bool) -> Options:
-    """The user's own flags win, and a jaxlib that lacks an option gets only the level."""
+    """The user's own flags win, and options that this jaxlib lacks are left out."""
     wanted = _HASTY if hasty else _THRIFTY
     options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    return options if _works(options) else {k: v for k, v in options.items() if _works({k: v})}
+
+
+def _works(options: Options) -> bool:
     try:
         jax.jit(lambda: (), compiler_options=options or None).lower().compile()
     except Exception:  # the type differs between versions
-        return {k: v for k, v in options.items() if k == _LEVEL}
-    return options
+        return False
+    return True
 
 
 def use_cache() -> None:
