@@ -3,6 +3,7 @@
 Each row runs in its own process. A tool is dropped once it runs out of patience.
 """
 
+import itertools
 import subprocess
 from collections.abc import Callable
 from functools import partial
@@ -84,13 +85,13 @@ def qiskit(name: str, data: Experiment) -> Job:
 def kwiat(data: Experiment) -> Job:
     import QuantumTomography
 
-    first = {"Z": "H", "X": "D", "Y": "R"}
-    labels = data.measurement.labels
-    kets = np.array([np.ravel([named_ket(first[a], 2) for a in label]) for label in labels])
+    pairs, labels = {"Z": "HV", "X": "DA", "Y": "RL"}, data.measurement.labels
+    names = [name for label in labels for name in itertools.product(*map(pairs.get, label))]
+    kets = np.array([np.ravel([named_ket(letter, 2) for letter in name]) for name in names])
 
     def job() -> np.ndarray:
         tomography = QuantumTomography.Tomography(len(labels[0]))
-        return tomography.StateTomography(kets, data.counts * 1.0)[0]
+        return tomography.StateTomography(kets, data.counts.ravel() * 1.0)[0]
 
     return job
 

@@ -1,6 +1,5 @@
 """How hard XLA optimises, and a per-user cache so that each problem size compiles only once."""
 
-import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,7 +27,6 @@ _HASTY: Options = _THRIFTY | {
     "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # more parts only add work
 }
 _SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
-_YOUNG_OBJECTS = 500_000  # tracing makes so many that collecting them takes a fifth of its time
 
 _one_off = False
 
@@ -38,13 +36,10 @@ def for_one_answer() -> Iterator[None]:
     """Within this, small programs will run only a few times."""
     global _one_off
     before, _one_off = _one_off, True
-    thresholds = gc.get_threshold()
-    gc.set_threshold(_YOUNG_OBJECTS)
     try:
         yield
     finally:
         _one_off = before
-        gc.set_threshold(*thresholds)
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:

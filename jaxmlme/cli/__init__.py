@@ -1,15 +1,30 @@
 """The `jaxmlme` command. Exit status: 0 done, 1 not converged, 2 bad input."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from .arguments import parser
 
+# Importing JAX and tracing make so many objects that collecting them takes a fifth of the time.
+_YOUNG_OBJECTS = 500_000
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parser().parse_args(argv)
+    args, thresholds = parser().parse_args(argv), gc.get_threshold()
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # so that Python does not search them all once more as it ends
+    try:
+        return _run(args)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _run(args: Namespace) -> int:
     from ..base.compiling import for_one_answer, use_cache
     from .commands import run_command
 
