@@ -24,6 +24,8 @@ from .waiting import COMPILING, SOLVING, say, waiting
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
 
 _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
+_FILLS_THE_CORES = 4e8  # that of a problem whose kernels keep all of them busy
+_PIECES = 64  # of a batch, for each thread: enough to share it evenly
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 with jax.ensure_compile_time_eval():
@@ -67,12 +69,42 @@ def run(
             return _nested(job, shared, members)
         program = compiled(_whole, 1, size * work_bytes) if transforms.on_cpu() else _nested
         if size > 1 and transforms.on_cpu():
-            workers = min(worker_count(), max(1, int(memory_limit() // (chunk * work_bytes))))
-            return _threaded(program, job, shared, members, workers, device)
+            return _threaded(program, job, shared, members, _workers(chunk * work_bytes), device)
         with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
             result = program(job, shared, members)
             say(SOLVING)
             return jax.block_until_ready(result)
+
+
+def is_plain(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
+    """Whether a batch lies on one CPU, so that `one_by_one` can take it."""
+    device = device_of(members)
+    on_cpu = transforms.on_cpu() if device is None else device.platform == "cpu"
+    return on_cpu and mesh is None and spread_of(members, shape) is None
+
+
+def one_by_one(
+    solve: Callable[[tuple[int, ...]], Any],
+    join: Callable[[list[Any], tuple[int, ...]], Any],
+    rows: Any,
+    *,
+    work_bytes: float,
+    result_bytes: float,
+) -> Any:
+    """Call `solve` with the index of each of the rows, on every core, and join the results."""
+    device, shape = device_of(rows), rows.shape[:-1]
+    size = math.prod(shape)
+    require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
+    workers = _workers(work_bytes) if work_bytes < _FILLS_THE_CORES else 1
+    chunk = -(-size // (_PIECES * workers))
+
+    def solve_chunk(start: int) -> Any:
+        places = range(start, min(start + chunk, size))
+        return join([solve(np.unravel_index(i, shape)) for i in places], (len(places),))  # type: ignore
+
+    with waiting():
+        parts = _on_threads(solve_chunk, size, chunk, workers, device)
+    return jax.device_put(join(parts, shape), device)
 
 
 def _for_sharing(leaf: Any) -> Any:
@@ -88,6 +120,10 @@ def worker_count() -> int:
     if not transforms.on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _workers(work_bytes: float) -> int:
+    return min(worker_count(), max(1, int(memory_limit() // work_bytes)))
 
 
 def _pad(members: Any, multiple: int, xp: Any = jnp) -> Any:
@@ -171,20 +207,29 @@ def _threaded(
 
     def solve(start: int) -> Any:
         part = jax.tree.map(lambda a: a[start : start + chunk], padded)
-        with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread
-            result = program(job, shared, part)
-        say(f"solving {start + chunk} of {size}")
-        return jax.tree.map(np.asarray, result)
-
-    pool = ThreadPoolExecutor(workers)
-    try:
-        with serial_blas():
-            parts = list(pool.map(solve, range(0, size, chunk)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return jax.tree.map(np.asarray, program(job, shared, part))
 
     def join(*pieces: np.ndarray) -> jax.Array:
         whole = np.concatenate(pieces)[:size].reshape(*shape, *pieces[0].shape[1:])
         return jax.device_put(whole, device)
 
-    return jax.tree.map(join, *parts)
+    return jax.tree.map(join, *_on_threads(solve, size, chunk, workers, device))
+
+
+def _on_threads(
+    solve: Callable[[int], Any], size: int, chunk: int, workers: int, device: Any
+) -> list[Any]:
+    """`solve` of the first member of each chunk."""
+
+    def in_context(start: int) -> Any:
+        with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread
+            result = solve(start)
+        say(f"solving {min(start + chunk, size)} of {size}")
+        return result
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with serial_blas() if workers > 1 else nullcontext():
+            return list(pool.map(in_context, range(0, size, chunk)))
+    finally:
+        pool.shutdown(cancel_futures=True)

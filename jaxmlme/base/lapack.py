@@ -52,6 +52,10 @@ def _cube(shape: tuple[int, int]) -> int:
     return max(shape) ** 3
 
 
+def _substitution(factor: tuple[int, int], rhs: tuple[int, int]) -> int:
+    return factor[0] ** 2 * max(rhs) // 4 + 1
+
+
 def _eigh(a: Inexact[Array, "*batch n n"]) -> tuple[Array, Array]:
     vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
     return values, vectors
@@ -83,7 +87,9 @@ cholesky = _in_pieces(_cholesky, lambda shape: _cube(shape) // 4 + 1)
 cholesky_inverse = _in_pieces(_cholesky_inverse, lambda shape: _cube(shape) // 4 + 1)
 # The thin singular value decomposition.
 svd = _in_pieces(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), lambda s: 8 * _cube(s))
-_solve = _in_pieces(_cholesky_solve, lambda factor, rhs: factor[0] ** 2 * max(rhs) // 4 + 1)
+# L⁻¹B, for a lower factor L.
+forward_substitute = _in_pieces(_forward_substitute, _substitution)
+_solve = _in_pieces(_cholesky_solve, _substitution)
 
 
 @jax.custom_batching.custom_vmap

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from . import lapack
 
@@ -120,6 +120,13 @@ def generic_hermitian(dim: int, seed: int = 0) -> Matrix:
     """A fixed matrix with entries of order 1 and no structure, to probe linear maps with."""
     index = jnp.arange(1.0, dim * dim + 1) + seed * dim * dim
     return unpack(jnp.sin(index * index * 0.7548776662466927) * np.sqrt(2))
+
+
+def generic_columns(dim: int, count: int, seed: ArrayLike = 0) -> Complex[Array, "d k"]:
+    """Fixed unit vectors with no structure."""
+    index = jnp.arange(1.0, dim * count + 1).reshape(dim, count) + 0.37 * jnp.asarray(seed)
+    angles = index * index * 0.7548776662466927
+    return lax.complex(jnp.sin(angles), jnp.sin(1.3247179572447460 * angles)) / dim**0.5
 
 
 def lowest_eigenvalue(a: Matrix) -> Scalar:

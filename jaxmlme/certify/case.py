@@ -117,7 +117,7 @@ def open_case(
 @opaque
 def _factored_fit(problem: Problem, skip: Bool[Array, ""]) -> Matrix:
     budget = jnp.where(skip, 0, _FIT_STEPS)
-    sigma = maximise_likelihood(problem, _FIT_GAP, math.inf, budget).sigma
+    sigma = maximise_likelihood(problem.for_solver(), _FIT_GAP, math.inf, budget).sigma(problem)
     return sigma / trace(sigma)
 
 

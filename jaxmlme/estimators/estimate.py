@@ -2,33 +2,26 @@
 
 import math
 import warnings
-from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..base.batching import is_eager, run
+from ..base.batching import is_eager, is_plain, one_by_one, run
 from ..base.checks import is_traced, require_memory
-from ..base.linalg import Scalar
-from ..base.status import ENTROPY_TOLERANCE, Status, first_failure, raise_on_bad_input
-from ..base.transforms import opaque, without_derivative
-from ..kernels import entropy_of
-from ..likelihood.certificates import Certificate, certify, log_likelihood_of
-from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
-from ..likelihood.problem import Problem, as_counts, make_problem, screen, without_empty_settings
+from ..base.states import Factors, held_factor, with_width
+from ..base.status import Status, raise_on_bad_input
+from ..likelihood.problem import as_counts, without_empty_settings
 from ..measurements.base import Measurement
-from ..measurements.grouping import Outcomes
+from ..native.call import warn_if_slow
+from .attempts import Plan, estimate_one, is_improvement
 from .choice import choose
-from .derivatives.matrix_free import with_matrix_free_derivative
-from .derivatives.on_path import with_derivative
-from .entropy_gap import entropy_gap_alone
-from .protocol import Method, Solution
-from .result import Fit, cutoff_warning
+from .protocol import Method
+from .result import Fit, changed, cutoff_warning, joined, without_padding
+
+_WORTH_KERNELS = 128  # the dimension from which a user would notice their absence
 
 
 def estimate(
@@ -58,113 +51,98 @@ def estimate(
         >>> print(fit.converged, f"{jm.fidelity(fit.rho, 'bell'):.6f}")
         True 1.000000
     """
+    return estimate_from(None, measurement, counts, method, key, mesh)
+
+
+def estimate_from(
+    near: Fit | None,
+    measurement: Measurement,
+    counts: Float[ArrayLike, "*batch m"],
+    method: str | Method,
+    key: PRNGKeyArray | None = None,
+    mesh: Mesh | None = None,
+) -> Fit:
+    """`estimate`, by a method that may start from the fits `near`. Their batch axes broadcast."""
     counts = as_counts(measurement, counts)
     fewer, kept = without_empty_settings(measurement, counts)
-    fit = _estimate(fewer, kept, choose(method, fewer), key, mesh)
+    fit = _estimate(near, fewer, kept, method, key, mesh)
     if fewer is not measurement:
-        fit = replace(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
+        fit = changed(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
     if not is_traced(fit.status):
         raise_on_bad_input(fit.status)
         if warning := cutoff_warning(measurement, fit):
-            warnings.warn(warning, stacklevel=2)
-    return fit
+            warnings.warn(warning, stacklevel=3)
+    return without_padding(fit)
 
 
 def _estimate(
+    near: Fit | None,
     measurement: Measurement,
     counts: Array,
-    chosen: Method,
+    method: str | Method,
     key: PRNGKeyArray | None,
     mesh: Mesh | None,
 ) -> Fit:
-    work_bytes = chosen._work_bytes(measurement)
-    task = f"Fitting {measurement.outcomes} outcomes in dimension {measurement.dim}"
-    require_memory(work_bytes, f"{task} by {chosen._name}", "Use method='auto' or fewer outcomes")
-    if chosen._random and key is None:
-        key = jax.random.key(0)
-    alone = counts.ndim == 1 and not is_traced(measurement, counts)
-    for attempt in chosen._attempts() if alone and is_eager() else (chosen,):
-        fit = run(
-            _estimate_one,
-            (attempt, measurement._validated),
-            (measurement, key if chosen._random else None),
-            counts,
-            counts.shape[:-1],
-            work_bytes=work_bytes,
-            result_bytes=16 * measurement.dim**2 + 8 * measurement.outcomes + 64,
-            mesh=mesh,
-        )
-        if not is_traced(fit.status) and not np.asarray(fit.status).any():
-            break
+    shape, validated, data = counts.shape[:-1], measurement._validated, measurement._as_data()
+    eager = is_eager(measurement, counts) and (not shape or is_plain(counts, shape, mesh))
+    chosen = choose(method, measurement, eager * math.prod(shape))
+    plan = Plan(chosen, chosen._attempts(data), validated)
+    task = f"Fitting {data.outcomes} outcomes in dimension {data.dim} by {chosen._name}"
+    require_memory(_work_bytes(plan, data), task, "Use method='auto' or fewer outcomes")
+    if data._sitewise and data.dim >= _WORTH_KERNELS:
+        warn_if_slow()
+    shared = data, (jax.random.key(0) if key is None else key) if chosen._random else None
+    width = plan.attempts[0]._start_width(data)
+    start = near.factor if near is not None and width else None
+    if not (eager and width and math.prod(shape)):
+        if start is not None:
+            start = jnp.broadcast_to(with_width(start, width), (*shape, data.dim, width))
+        return _run(plan, shared, counts, start, mesh)
+    if not shape:
+        return _attempt_by_attempt(plan, shared, counts, start)
+
+    # One program serves all members and the single fit, and no fallback is compiled unless needed.
+    rows, starts = np.asarray(counts), None
+    if start is not None:
+        starts = np.broadcast_to(start, shape + start.shape[-2:])
+
+    def solve(index: tuple[int, ...]) -> Fit:
+        own = None if starts is None else starts[index]
+        return _attempt_by_attempt(plan, shared, rows[index], own)
+
+    size, work_bytes = _result_bytes(plan.attempts[0], data), _work_bytes(plan, data)
+    return one_by_one(solve, joined, counts, work_bytes=work_bytes, result_bytes=size)
+
+
+def _attempt_by_attempt(plan: Plan, shared: tuple, counts: Array, start: Factors | None) -> Fit:
+    measurement, best = shared[0], None
+    for attempt in plan.attempts:
+        own = None
+        if width := attempt._start_width(measurement):  # zeros are no start, in the same program
+            own = np.zeros((measurement.dim, width), complex)
+            own = own if start is None else with_width(np.asarray(start), width)
+        fit = _run(plan._replace(attempts=(attempt,)), shared, counts, own, None)
+        if best is not None:
+            steps = best.steps + fit.steps
+            fit = changed(fit if is_improvement(fit, fit.gap, best.gap) else best, steps=steps)
+        if int(fit.status) != Status.REDUCED_ACCURACY:
+            return fit
+        best, start = fit, start if held_factor(fit) is None else fit.factor
     return fit
 
 
-def _estimate_one(options: tuple[Method, bool], shared: tuple, counts: Outcomes) -> Fit:
-    (method, validated), (measurement, key) = options, shared
-    if not method._unique:
-        message = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
-        measurement, counts = without_derivative((measurement, counts), message)
-    measurement, counts, input_status = screen(measurement, counts, validated=validated)
-    bad = input_status != 0
-
-    @partial(opaque, in_turn=method._in_turn(measurement))
-    def solve(
-        problem: Problem, counts: Outcomes, skip: Bool[Array, ""], key: PRNGKeyArray
-    ) -> tuple[Solution, Certificate, Scalar]:
-        solution = method._solve(problem, skip, key)
-        p_value = goodness_of(problem, counts, solution.rho).p_value
-        return solution, _certify(problem, solution), p_value
-
-    # Repeats that disagree would only add rounding, as the path pushes against both.
-    pooled = measurement._pooled(counts)
-    solution, certificate, p_value = solve(make_problem(measurement, pooled), counts, bad, key)
-    if method._matrix_free and measurement._sides is None:
-        rho = with_matrix_free_derivative(measurement, pooled, solution.rho)
-    else:
-        rho, _ = with_derivative(
-            method._regularisation, measurement, pooled, solution.rho, solution.point
-        )
-    # Taken before the swap below, so that it shares the certificate's diagonalisation.
-    entropy = jnp.where(bad, math.log(measurement.dim), entropy_of(rho))
-    rho = jnp.where(bad, jnp.eye(measurement.dim) / measurement.dim, rho)
-    p = measurement._forward(rho)
-    certified = method._regularisation is not None or (
-        (certificate.gap <= method._gap_tolerance)
-        & ~(certificate.gamma > method._gamma_tolerance)
-        & ((certificate.entropy_gap <= ENTROPY_TOLERANCE) | (not method._proves_entropy))
-    )
-    status = first_failure(
-        (bad, input_status),
-        (solution.status != 0, solution.status),
-        (jnp.logical_not(certified), Status.REDUCED_ACCURACY),
-    )
-    deviance = jnp.where(bad, 0.0, deviance_of(measurement, counts, p))
-    clipped = jnp.where(p < 0, p - lax.stop_gradient(p), p)  # rounding can give −1e-17
-    return Fit(
-        rho=rho,
-        probabilities=clipped[: measurement.outcomes - measurement._equalities],
-        entropy=entropy,
-        log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
-        gap=jnp.where(bad, jnp.inf, certificate.gap),
-        gamma=jnp.where(bad, jnp.inf, certificate.gamma),
-        converged=status == 0,
-        status=status,
-        steps=solution.steps,
-        deviance=deviance,
-        misfit=is_misfit(p_value) & ~bad,
-        can_jump=certificate.can_jump & ~bad & (method._regularisation is None),
-        details=solution.details,
-        method=method._name,
-        entropy_gap=jnp.where(bad, jnp.inf, certificate.entropy_gap),
-        p_value=jnp.where(bad, jnp.nan, p_value),
-        sides=measurement._sides,
-    )
+def _run(plan: Plan, shared: tuple, counts: Array, start: Factors | None, mesh: Mesh | None) -> Fit:
+    sizes = {
+        "work_bytes": _work_bytes(plan, shared[0]),
+        "result_bytes": _result_bytes(plan.attempts[-1], shared[0]),
+    }
+    return run(estimate_one, plan, shared, (counts, start), counts.shape[:-1], mesh=mesh, **sizes)
 
 
-def _certify(problem: Problem, solution: Solution) -> Certificate:
-    if solution.certificate is not None:
-        return solution.certificate
-    certificate = certify(problem, solution.rho, solution.witness)
-    if solution.witness is not None:
-        return certificate
-    return certificate._replace(entropy_gap=entropy_gap_alone(problem, solution.rho))
+def _work_bytes(plan: Plan, measurement: Measurement) -> float:
+    return max(attempt._work_bytes(measurement) for attempt in plan.attempts)
+
+
+def _result_bytes(method: Method, measurement: Measurement) -> float:
+    columns = method._start_width(measurement) if method._keeps_factor else measurement.dim
+    return 16 * measurement.dim * columns + 8 * measurement.outcomes + 64

@@ -6,26 +6,29 @@ The underscores keep these names out of the public interface.
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..base.linalg import Matrix
-from ..base.status import GAP_TOLERANCE
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE
 from ..likelihood.certificates import Certificate
 from ..likelihood.cost import span_bytes
 from ..likelihood.dual import PathPoint, Witness
 from ..likelihood.problem import Problem
 from ..measurements.base import Measurement
+from ..native.sites import Factor
 from .result import PaperDetails
 
 
 class Solution(NamedTuple):
-    rho: Matrix
+    rho: Matrix | None  # None if only the factor is kept
     status: Int[Array, ""]
     steps: Int[Array, ""]
     point: PathPoint | None = None  # saves the derivative rule from finding it
     witness: Witness | None = None  # saves the entropy's certificate from finding one
     details: PaperDetails | None = None
     certificate: Certificate | None = None  # if the method already had `rho` checked
+    factor: Factor | None = None
 
 
 class Method(ABC):
@@ -37,6 +40,7 @@ class Method(ABC):
     _gamma_tolerance: ClassVar[float] = float("inf")  # nor with a larger γ
     _proves_entropy: ClassVar[bool] = False  # whether it must also have a small entropy gap
     _matrix_free: ClassVar[bool] = False  # whether its derivative must avoid Newton matrices too
+    _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
     _fits_channels: ClassVar[bool] = False  # whether it respects equalities
     _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 
@@ -44,14 +48,29 @@ class Method(ABC):
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
         """Solve one problem, or return at once if `skip`."""
 
-    def _attempts(self) -> tuple["Method", ...]:
-        """Methods that amount to this one if tried in turn. Later ones may never be compiled."""
+    def _solve_from(
+        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Solution:
+        """The same, given the factor of a nearby state, which most methods cannot use."""
+        return self._solve(problem, skip, key)
+
+    def _start_width(self, measurement: Measurement) -> int:
+        """The columns of such a factor that it can use."""
+        return 0
+
+    def _attempts(self, measurement: Measurement) -> tuple["Method", ...]:
+        """What is tried in turn, each after the one before has ended with reduced accuracy."""
         return (self,)
 
     @property
     def _regularisation(self) -> float | None:
         """λ if the method maximises λS + log L/N, and None if it is exact."""
         return None
+
+    def _is_certified(self, found: Certificate) -> Bool[Array, ""]:
+        entropic = (found.entropy_gap <= ENTROPY_TOLERANCE) | (not self._proves_entropy)
+        exact = (found.gap <= self._gap_tolerance) & ~(found.gamma > self._gamma_tolerance)
+        return jnp.logical_or(self._regularisation is not None, exact & entropic)
 
     def _in_turn(self, measurement: Measurement) -> bool:
         """Whether a CPU does better to solve a batch's members one after another."""

@@ -1,14 +1,16 @@
 """The result of `estimate`, and its summary."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.channels import Sides
+from ..base.states import HeldState, held_factor, trimmed, with_width
 from ..measurements.base import Measurement
 from ..text.fits import fit_text
 from ..text.results import Batched
@@ -30,10 +32,11 @@ class PaperDetails(NamedTuple):
     entangled_if_exact: Bool[Array, " *batch"]
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Batched):
+class Fit(Batched, HeldState):
     """An estimated state with its certificates. Every array starts with the batch axes.
+
+    `factor` is T, with ρ = TT†. A large fit holds T alone, and forms `rho` when that is read.
 
     Examples:
         >>> m, counts = jm.load("examples/simulated_bell.csv")
@@ -42,7 +45,7 @@ class Fit(Batched):
         True (4, 4)
     """
 
-    rho: Complex[Array, "*batch d d"]
+    rho: Complex[Array, "*batch d d"] = field()  # type: ignore[assignment]
     probabilities: Float[Array, "*batch m"]  # tr(ρΠ_j)
     entropy: Float[Array, " *batch"]  # in nats
     log_likelihood: Float[Array, " *batch"]
@@ -60,6 +63,10 @@ class Fit(Batched):
     entropy_gap: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
     p_value: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
     sides: Sides | None = field(default=None, metadata={"static": True})  # of a channel
+    factor: Complex[Array, "*batch d r"] = field(default=None, kw_only=True)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        del vars(self)["rho" if vars(self)["rho"] is None else "factor"]
 
     @property
     def choi(self) -> Complex[Array, "*batch d d"]:
@@ -92,6 +99,54 @@ class Fit(Batched):
 
     def __repr__(self) -> str:
         return fit_text(self)
+
+
+del Fit.factor  # the field's default would hide the attribute that forms it
+_STATIC = [f.name for f in fields(Fit) if f.metadata.get("static")]
+_ARRAYS = [f.name for f in fields(Fit) if f.name not in _STATIC]
+_KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
+
+
+def _flatten(fit: Fit) -> tuple[list[Any], tuple]:
+    """Only what is held, so that nothing is formed."""
+    held = vars(fit)
+    return list(map(held.get, _ARRAYS)), ("rho" in held, *map(held.get, _STATIC))
+
+
+def _unflatten(static: tuple, arrays: Any) -> Fit:
+    fit = object.__new__(Fit)
+    vars(fit).update(zip(_ARRAYS + _STATIC, (*arrays, *static[1:])))
+    del vars(fit)["factor" if static[0] else "rho"]
+    return fit
+
+
+def _flatten_with_keys(fit: Fit) -> tuple[list[Any], tuple]:
+    arrays, static = _flatten(fit)
+    return list(zip(_KEYS, arrays)), static
+
+
+jax.tree_util.register_pytree_with_keys(Fit, _flatten_with_keys, _unflatten, _flatten)
+
+
+def changed(fit: Fit, **values: Any) -> Fit:
+    """`dataclasses.replace`, which forms nothing."""
+    return Fit(**{name: vars(fit).get(name) for name in _ARRAYS + _STATIC} | values)
+
+
+def without_padding(fit: Fit) -> Fit:
+    return fit if held_factor(fit) is None else changed(fit, factor=trimmed(fit.factor))
+
+
+def joined(fits: Sequence[Fit], shape: tuple[int, ...]) -> Fit:
+    """One batch of this shape, in NumPy, from equally deep batches or from single fits."""
+    if any(held_factor(fit) is None for fit in fits):
+        fits = [fit if held_factor(fit) is None else changed(fit, rho=fit.rho) for fit in fits]
+    else:
+        width = max(fit.factor.shape[-1] for fit in fits)
+        fits = [changed(fit, factor=with_width(np.asarray(fit.factor), width)) for fit in fits]
+    axes = np.ndim(fits[0].status)
+    join: Any = np.concatenate if axes else np.stack
+    return jax.tree.map(lambda *parts: join(parts).reshape(shape + parts[0].shape[axes:]), *fits)
 
 
 def cutoff_warning(measurement: Measurement, fit: Fit) -> str | None:

@@ -16,6 +16,7 @@ from ..base.linalg import (
     EPS,
     Matrix,
     Scalar,
+    Spectrum,
     dagger,
     eigh,
     generic_hermitian,
@@ -30,7 +31,7 @@ from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .dual import Face, Witness, gibbs_state_on, rounding
-from .matrix_free import MANY_WIDTHS, by_rank, face_constraints
+from .matrix_free import MANY_WIDTHS, FaceConstraints, by_rank, face_constraints
 from .problem import Problem, as_counts, make_problem, screen
 from .span import SUPPORT, unmeasured_part
 
@@ -134,12 +135,17 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
 
     # The face is the kernel of G − R, as far as the gap and the lifts can tell.
     slacks, basis = (values - 1, basis) if complete else eigh(r - problem.total)
-    doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ (
+    doubt = problem.ratios(p) @ (
         lift * problem.traces**2 / (problem.on_equalities(1.0, lifted) + 1e-300)
     )
-    inside = slacks > -(_LEAST_SLACK + doubt)
+    inside = slacks > -(least_slack(gap) + doubt)
     tilt = (gap + 4 * EPS) / jnp.where(inside, jnp.inf, -slacks).min()
     return Likeliness(gap, Face(basis, inside), tilt)
+
+
+def least_slack(gap: Scalar) -> Scalar:
+    """The least eigenvalue of G − R that can be told from zero."""
+    return _LEAST_SLACK + _SLACK_PER_GAP * gap
 
 
 def entropy_gap_of(
@@ -148,9 +154,17 @@ def entropy_gap_of(
     """Weak duality: no state on the face with the shares q of ρ has more entropy than
     log tr exp(Σ u_j (Π_j − q_j G)), with the trace taken on that face.
     """
-    u, entropy = witness.u, entropy_of(rho)
+    u = witness.u
     exponent = problem.combine(u) - (u @ problem.shares(rho)) * problem.total
-    bound = gibbs_state_on(witness.face, exponent).log_trace + 4 * rounding(problem, u) + charge
+    bound = gibbs_state_on(witness.face, exponent).log_trace + charge
+    return entropy_gap_below(problem, bound, u, entropy_of(rho), gap)
+
+
+def entropy_gap_below(
+    problem: Problem, bound: Scalar, u: Outcomes, entropy: Scalar, gap: Scalar
+) -> Scalar:
+    """What is left of the bound that u gives, once its rounding and its soundness are checked."""
+    bound += 4 * rounding(problem, u)
     # A bound below the entropy of ρ itself shows that the face is wrong.
     sound = (gap <= GAP_TOLERANCE) & (bound > entropy - ENTROPY_TOLERANCE / 10)
     most = math.log(problem.dim) * (1 + 4 * EPS)
@@ -178,24 +192,32 @@ def certify(problem: Problem, rho: Matrix, witness: Witness | None) -> Certifica
 
 def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
     """`certify` by conjugate gradients. Here all but the gap err on the high side."""
-    values, basis = eigh(rho)
+    problem, (values, basis) = problem.for_solver(), eigh(rho)
     support = values > SUPPORT
-
     pressed, rank = problem.is_pressed(rho), support.sum()
     may_be_pinned = pressed & (rank**2 <= problem.binding.sum()) & (problem.dim < MANY_WIDTHS)
 
-    def fit_logarithm(width: int) -> tuple[Outcomes, Scalar, Scalar]:
-        log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))[-width:]).astype(complex)
+    def on_support(width: int) -> tuple[Outcomes, Scalar, Bool[Array, ""]]:
         constraints = face_constraints(problem, rho, basis, support, width)
-        generic = generic_hermitian(width) * jnp.outer(constraints.face, constraints.face)
-        probes = jnp.stack([log_rho, generic * may_be_pinned]), np.array([_CG_TOLERANCE, _FREE / 2])
-        u, rest = lax.map(lambda probe: constraints.fit(*probe), probes)
-        return u[0] * constraints.scales, *jnp.linalg.norm(rest, axis=(1, 2))
+        return fit_logarithm(constraints, values[-width:], may_be_pinned)
 
-    u, gamma, freedom = by_rank(rank, problem.dim, fit_logarithm)
+    u, gamma, pinned = by_rank(rank, problem.dim, on_support, MANY_WIDTHS // 2)
     gap, face, _ = likelihood_of(problem, rho)
     entropy_gap = entropy_gap_of(problem, rho, gap, Witness(u, face))
-    return Certificate(gap, gamma, entropy_gap, pressed & ~(may_be_pinned & (freedom < _FREE)))
+    return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
+
+
+def fit_logarithm(
+    constraints: FaceConstraints, values: Spectrum, may_be_pinned: Bool[ArrayLike, ""]
+) -> tuple[Outcomes, Scalar, Bool[Array, ""]]:
+    """Fit log ρ within the measured span. Return u, γ, and whether any matrix would fit too."""
+    support = constraints.face
+    log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
+    generic = generic_hermitian(len(values)) * jnp.outer(support, support)
+    probes = jnp.stack([log_rho, generic * may_be_pinned]), np.array([_CG_TOLERANCE, _FREE / 2])
+    u, rest = lax.map(lambda probe: constraints.fit(*probe), probes)
+    gamma, freedom = jnp.linalg.norm(rest, axis=(1, 2))
+    return u[0] * constraints.scales, gamma, may_be_pinned & (freedom < _FREE)
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:

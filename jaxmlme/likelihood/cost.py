@@ -5,6 +5,9 @@ from functools import lru_cache
 from ..base.checks import GIB, memory_limit
 from ..measurements.base import Measurement
 from ..measurements.protocol import Sizes
+from ..measurements.sitewise import rotation_wins
+
+LARGE = 512  # the dimension from which a state is kept as a factor, if its rank allows
 
 
 def is_tall(measurement: Measurement) -> bool:
@@ -49,6 +52,13 @@ def span_flops(measurement: Measurement) -> float:
 def matrix_free_bytes(measurement: Measurement) -> float:
     matrices = 80 if measurement.dim <= 64 else 34  # L-BFGS remembers less beyond that
     return 16.0 * matrices * measurement.dim**2 + 8.0 * 200 * measurement.outcomes
+
+
+def narrow_bytes(measurement: Measurement, width: int) -> float:
+    """The same with only a factor of this width. Many settings need σ itself in each step."""
+    factors = 16.0 * measurement.dim * (32 * width + 1024)
+    rotated = rotation_wins(measurement, width)
+    return factors + 8.0 * 40 * measurement.outcomes + 64.0 * measurement.dim**2 * (not rotated)
 
 
 def _is_tall(sizes: Sizes) -> bool:

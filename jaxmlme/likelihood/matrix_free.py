@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
-from ..base.linalg import Matrix, dagger, inner, trace
+from ..base.linalg import Matrix, dagger, inner, product, trace
 from ..base.transforms import only_if
 from ..measurements.grouping import Outcomes
+from ..native.sites import Factor
 from ..optimize.cg import least_squares
 from .problem import Problem
 
@@ -18,12 +19,12 @@ Block = Complex[Array, "r r"]
 
 _CG_STEPS = 3000
 MANY_WIDTHS = 128  # the dimension from which narrow factors repay their compile time
-_WIDTHS = (32, 64, 256, 1024)
+_WIDTHS = (24, 64, 256, 1024)
 
 
-def by_rank(rank: Int[Array, ""], dim: int, work: Callable[[int], Any]) -> Any:
+def by_rank(rank: Int[Array, ""], dim: int, work: Callable[[int], Any], least_dim: int = MANY_WIDTHS) -> Any:
     """Call `work` with the least of a few static widths that holds `rank` columns."""
-    if dim < MANY_WIDTHS:
+    if dim < least_dim:
         return work(dim)
     widths = [width for width in _WIDTHS if width < dim] + [dim]
     branches = [jax.jit(partial(work, width)) for width in widths]
@@ -38,7 +39,7 @@ class FaceConstraints(NamedTuple):
     """The operators s_j V†(Π_j − q_j G)V, with V the columns of a face and s a scale."""
 
     problem: Problem
-    columns: Complex[Array, "d r"]  # zero off the face
+    columns: Factor  # zero off the face
     face: Bool[Array, " r"]
     fitted: Outcomes  # q
 
@@ -47,17 +48,30 @@ class FaceConstraints(NamedTuple):
         binding, shares = self.problem.binding, self.problem.on_equalities(1.0, self.fitted)
         return binding / jnp.sqrt(jnp.where(binding, shares * self.problem.traces, 1.0))
 
-    def unrestricted(self, u: Outcomes) -> Matrix:
-        u = self.scales * u
-        return self.problem.combine(u) - (u @ self.fitted) * self.problem.total
+    @property
+    def on_factor(self) -> bool:
+        return self.problem.measurement._prefers_factor(len(self.face))
 
     def combine(self, u: Outcomes) -> Block:
-        return dagger(self.columns) @ self.unrestricted(u) @ self.columns
+        problem, u = self.problem, self.scales * u
+        if self.on_factor:
+            y = problem.observed_weights * u - (u @ self.fitted) * problem.weights
+            return product(dagger(self.columns), problem.applied(y, self.columns))
+        whole = problem.combine(u) - (u @ self.fitted) * problem.total
+        return product(dagger(self.columns), product(whole, self.columns))
 
     def overlaps(self, a: Block) -> Outcomes:
-        whole = self.columns @ a @ dagger(self.columns)
-        excess = self.problem.probabilities(whole) - self.fitted * inner(whole, self.problem.total)
-        return self.scales * excess
+        problem, columns = self.problem, self.columns
+        if self.on_factor:
+            # VAV† is a difference of two states: 4A = (1 + A)² − (1 − A)².
+            size = jnp.linalg.norm(a) + 1e-300
+            change = product(columns, a / size)
+            p = problem.seen_in(columns + change) - problem.seen_in(columns - change)
+            p, detected = problem.observed_weights * p * size / 4, problem.weights @ p * size / 4
+        else:
+            whole = product(product(columns, a), dagger(columns))
+            p, detected = problem.probabilities(whole), inner(whole, problem.total)
+        return self.scales * (p - self.fitted * detected)
 
     def traceless(self, a: Block) -> Block:
         return a - trace(a) / self.face.sum() * jnp.diag(self.face)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import gammaincc, gammaln, xlogy
 from jaxtyping import Array, Bool, Float
 
-from ..base.lapack import cholesky_inverse
-from ..base.linalg import Matrix, Scalar, eigh, inner
-from ..base.transforms import unless
+from ..base.lapack import cholesky, cholesky_inverse, forward_substitute
+from ..base.linalg import Matrix, Scalar, eigh
+from ..base.transforms import only_if, unless
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from .cost import is_quick, is_tall
@@ -25,6 +26,7 @@ _SIGMAS = 3.09  # the same for a normal tail, which is lighter than the true one
 _MATCHED = 1e-6  # a deviance that is zero but for rounding
 _SPARSE = 10.0  # expected counts, up to which a cell's moments are summed
 _TERMS = np.arange(32.0)  # the counts in those sums; the rest have a probability below 1e-7
+_CELLS = 4096  # that are summed at once, which keeps the terms in cache
 _LEAST_SLACK = 1e-9  # stands for the zero slack on the support, where the state moves freely
 _RIGID = 30.0  # an equality weighs as much as this², times all the counts
 _NEGLIGIBLE = 1e-3  # expected counts
@@ -61,28 +63,34 @@ def free_frequencies(measurement: Measurement, counts: Outcomes) -> Scalar:
     return (grouping.totals(counts) > 0) @ (np.bincount(grouping.index) - 1.0)
 
 
-def goodness_of(problem: Problem, counts: Outcomes, rho: Matrix) -> Goodness:
+def goodness_of(
+    problem: Problem, counts: Outcomes, rho: Matrix | None, p: Outcomes | None = None
+) -> Goodness:
+    """A state that is too large to form brings its probabilities instead."""
     measurement = problem.measurement
-    deviance = deviance_of(measurement, counts, measurement._forward(rho))
+    p = measurement._forward(rho) if p is None else p  # type: ignore[arg-type]
+    deviance = deviance_of(measurement, counts, p)
     if measurement._continuous:
         return Goodness(deviance, deviance)
     perfect = Goodness(jnp.float64(1.0), jnp.float64(_LEAST_MEAN))
-    return unless(deviance < _MATCHED, perfect, _tail, problem, counts, rho, deviance)
+    return unless(deviance < _MATCHED, perfect, _tail, problem, counts, rho, p, deviance)
 
 
 def is_misfit(p_value: Scalar) -> Bool[Array, ""]:
     return p_value < MISFIT
 
 
-def _tail(problem: Problem, counts: Outcomes, rho: Matrix, deviance: Scalar) -> Goodness:
+def _tail(
+    problem: Problem, counts: Outcomes, rho: Matrix | None, born: Outcomes, deviance: Scalar
+) -> Goodness:
     measurement, grouping = problem.measurement, problem.measurement._grouping
-    sigma = rho / inner(rho, problem.total)
-    p = problem.weights * jnp.maximum(measurement._forward(sigma), 0.0)
+    detected = problem.weights @ born
+    p = problem.weights * jnp.maximum(born, 0.0) / detected
     shares = jnp.clip(p / jnp.maximum(grouping.own_total(p), 1e-300), 1e-30, 1 - 1e-9)
     moments, left = _cell_moments(measurement, grouping.totals(counts), shares), 1.0
-    if is_quick(measurement):  # otherwise nothing is deducted, which errs towards a good fit
+    if rho is not None and is_quick(measurement):  # else none is deducted: it errs towards a fit
         # One parameter of σ is its scale, which the totals have already paid for.
-        absorbed = _leverages(problem, sigma, p + _NEGLIGIBLE / counts.sum()) - p
+        absorbed = _leverages(problem, rho / detected, p + _NEGLIGIBLE / counts.sum()) - p
         left = jnp.clip(1 - absorbed / (1 - shares), 0.0, 1.0)  # type: ignore[assignment]
     mean = jnp.maximum(jnp.sum(left * moments.mean), _LEAST_MEAN)
     dispersion = jnp.maximum(jnp.sum(left * moments.variance) / mean, _LEAST_DISPERSION)
@@ -97,19 +105,24 @@ def _cell_moments(
     """Moments of d = 2(n log(n/μ) − n + μ) for binomial n, given the total of its setting."""
     grouping, n = measurement._grouping, _TERMS
     falling = jnp.log(jnp.maximum(shots[:, None] - n, 1e-300)) @ np.triu(np.ones((len(n),) * 2), 1)
-    size, share = shots[grouping.index, None], shares[:, None]
-    mu = jnp.maximum(size * share, 1e-300)
-    log_binomial = (falling - gammaln(n + 1))[grouping.index]
-    chances = jax.nn.softmax(log_binomial + n * (jnp.log(share) - jnp.log1p(-share)))
-    d = 2 * (xlogy(n, n) - n * jnp.log(mu) - n + mu)
-    mean, square, cross = (jnp.sum(chances * a, axis=1) for a in (d, d * d, d * (n - mu)))
+    log_binomials, size = falling - gammaln(n + 1), grouping.spread(shots)
+    mu, rest = jnp.maximum(size * shares, 1e-300), 1 - shares
 
-    mu, rest = mu[:, 0], 1 - shares
+    def sums(cell: tuple[Array, Scalar, Scalar]) -> Float[Array, " 3"]:
+        setting, share, mu = cell
+        chances = jax.nn.softmax(log_binomials[setting] + n * (jnp.log(share) - jnp.log1p(-share)))
+        d = 2 * (xlogy(n, n) - n * jnp.log(mu) - n + mu)
+        return jnp.stack([chances @ a for a in (d, d * d, d * (n - mu))])
+
+    def for_all() -> Float[Array, "m 3"]:
+        return lax.map(sums, (grouping.index, shares, mu), batch_size=min(_CELLS, len(mu)))
+
+    mean, square, cross = only_if((mu < _SPARSE).any(), for_all, jnp.zeros((len(mu), 3))).T
     sparse, correction = mu < _SPARSE, 1 + 1 / (6 * jnp.maximum(mu, _SPARSE))
     variance = jnp.where(sparse, (square - mean**2) / rest, 2 * rest * correction**2)
     # The part of d that is linear in n cancels within a setting, whose total is fixed.
     cross = jnp.where(sparse, cross / rest, 0.0)
-    slope = grouping.own_total(cross) / jnp.maximum(size[:, 0], 1e-300)
+    slope = grouping.own_total(cross) / jnp.maximum(size, 1e-300)
     variance = jnp.maximum(variance - 2 * slope * cross + slope**2 * mu, 0.0)
     return _Moments(jnp.where(sparse, mean, rest * correction), variance)
 
@@ -126,7 +139,13 @@ def _leverages(problem: Problem, sigma: Matrix, p: Outcomes) -> Outcomes:
     weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
     roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))
     scales = problem.on_equalities(_RIGID, problem.weights / jnp.sqrt(p))
-    if is_tall(measurement):
+    if is_tall(measurement) and (fisher := measurement._fisher(scales**2)) is not None:
+        # The generators are far fewer than the outcomes, so all products are taken among them.
+        rows = measurement._generators(basis) * roots.ravel()
+        factor = cholesky(rows.T @ (fisher @ rows) + jnp.eye(problem.dim**2))
+        half = forward_substitute(factor, rows.T)
+        leverages = scales**2 * jax.linear_transpose(measurement._fisher, scales)(half.T @ half)[0]
+    elif is_tall(measurement):
         rows = measurement._packed(basis) * roots.ravel() * scales[:, None]
         inverse = cholesky_inverse(rows.T @ rows + jnp.eye(problem.dim**2))[1]
         leverages = jnp.sum((rows @ inverse.T) ** 2, axis=1)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..base.checks import as_numbers, is_traced
 from ..base.linalg import Matrix, Scalar, generic_hermitian, inner
 from ..base.status import Status, first_failure
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
+from ..native.sites import Factor, from_parts, to_parts
 from .cost import is_quick
 
 # Exact probabilities carry rounding errors of this relative size, of either sign.
@@ -58,6 +59,10 @@ class Problem(NamedTuple):
             return others
         return jnp.where(np.arange(len(others))[::-1] < count, value, others)
 
+    def for_solver(self) -> "Problem":
+        """The same problem with quicker maps, which derivative rules cannot use."""
+        return self._replace(measurement=self.measurement._for_solver())
+
     def feasible(self, sigma: Matrix) -> Matrix:
         """σ, with the solver's error in the equalities removed."""
         sides = self.measurement._sides
@@ -88,6 +93,16 @@ class Problem(NamedTuple):
     def combine(self, y: Outcomes) -> Matrix:
         """Σ y_j Π_j over observed outcomes."""
         return self.measurement._adjoint(self.observed_weights * y)
+
+    def seen_in(self, factor: Factor) -> Outcomes:
+        """tr(TT†Π_j) for all outcomes, with no weights, by a measurement on factors."""
+        parts, nothing = to_parts(factor), jnp.zeros_like(self.weights)
+        return self.measurement._through_factor(parts, None, nothing, listed=True).probabilities
+
+    def applied(self, y: Outcomes, columns: Factor, coarse: Bool[ArrayLike, ""] = False) -> Factor:
+        """(Σ y_j Π_j)·columns, likewise."""
+        found = self.measurement._through_factor(to_parts(columns), None, y, coarse=coarse)
+        return from_parts(found.slope)
 
     def ratios(self, p: Outcomes) -> Outcomes:
         """f_j/p_j, or 0 where unobserved."""

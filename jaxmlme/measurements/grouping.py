@@ -29,6 +29,9 @@ class Grouping:
         self.index: Int[np.ndarray, " m"] = index.astype(np.int32)
         self.index.flags.writeable = False
         self.count = len(distinct)
+        # Settings of one length, one after another, are summed as the rows of a matrix.
+        self._in_rows = np.array_equal(index, np.arange(outcomes) // max(outcomes // self.count, 1))
+        self._in_rows &= outcomes % self.count == 0
         self._key = self.index.tobytes()
 
     def __hash__(self) -> int:
@@ -43,12 +46,16 @@ class Grouping:
         return np.argsort(order) - (np.cumsum(sizes) - sizes)[self.index]
 
     def totals(self, values: Outcomes) -> Float[Array, " s"]:
-        if self.count == 1:
-            return values.sum(keepdims=True)
+        if self._in_rows:
+            return values.reshape(self.count, -1).sum(axis=1)
         return jax.ops.segment_sum(values, self.index, self.count)
 
     def own_total(self, values: Outcomes) -> Outcomes:
         """For each outcome, the sum of `values` over its setting."""
-        if self.count == 1:
-            return jnp.broadcast_to(values.sum(), values.shape)
-        return self.totals(values)[self.index]
+        return self.spread(self.totals(values))
+
+    def spread(self, values: Float[Array, " s"]) -> Outcomes:
+        """For each outcome, the value of its setting."""
+        if self._in_rows:
+            return jnp.repeat(values, len(self.index) // self.count)
+        return values[self.index]

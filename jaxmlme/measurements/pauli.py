@@ -5,8 +5,8 @@ transform of the shifted diagonals ρ[k, k⊕x]. A setting's probabilities are a
 strings that it measures.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial, reduce
+from collections.abc import Sequence
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -18,16 +18,17 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from ..base.checks import require_float64, require_memory
 from ..base.linalg import Matrix, pack, unpack
 from ..base.paulis import pauli_matrix
+from ..native.sites import Sites
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .readout import apply_readout, as_readout, readout_is_valid
-from .rotations import block_rotations, rotate
+from .sitewise import Sitewise
 
 MAX_QUBITS = 14
 _SMALL = 4  # the dimension up to which dense operators cost less than transforms
 _TABULATED = 64  # the dimension up to which index tables are constants of the program
-# Turning one column for one setting costs about as much as forming two rows of ρ.
-_COLUMNS_PER_DIMENSION, _LARGE = 4, 2048
+_LETTERS = "XYZI"
+_PROJECTORS = np.array([[(np.eye(2) + s * pauli_matrix(c)) / 2 for s in (1, -1)] for c in _LETTERS])
 
 
 class _Tables(NamedTuple):
@@ -37,6 +38,7 @@ class _Tables(NamedTuple):
     which: Float[Array, " m"]  # the place there of each (setting, subset)
     twins: Float[Array, " s"]  # the first setting with the same label
     letters: Float[Array, "s n"]  # places in "XYZI"
+    order: Float[Array, " s"]  # of the settings, by their letters
 
 
 @lru_cache(maxsize=16)
@@ -50,8 +52,9 @@ def _tables(labels: tuple[str, ...]) -> _Tables:
     size = min(dim**2, 1 + len(labels) * (dim - 1))
     strings, which = np.unique(codes, return_inverse=True)
     _, first, same = np.unique(x * dim + z, return_index=True, return_inverse=True)
-    tables = np.pad(strings, (0, size - len(strings))), which, first[same]
-    tables += (np.array([["XYZI".index(c) for c in label] for label in labels]),)  # type: ignore
+    letters = np.array([[_LETTERS.index(c) for c in label] for label in labels])
+    padded, order = np.pad(strings, (0, size - len(strings))), np.lexsort(letters.T[::-1])
+    tables = padded, which, first[same], letters, order
     return _Tables(*(as_leaf(table, float) for table in tables))
 
 
@@ -59,7 +62,7 @@ class PauliArrays(Measurement):
     """Pauli settings as data, so that all labels of one shape share a compiled program."""
 
     _arrays = ("readout", "tables")
-    _complete = _fast = True
+    _complete = _fast = _sitewise = _rotates = True
 
     def __init__(self, grouping: Grouping, readout: Array | None, tables: _Tables) -> None:
         self._grouping, self.readout, self.tables = grouping, readout, tables
@@ -105,32 +108,41 @@ class PauliArrays(Measurement):
     def _overlaps(self) -> Float[Array, "m m"]:
         return self.dim * self._mix(self._mix(jnp.eye(self._generator_count)).T)
 
-    def _prefers_factor(self, width: int) -> bool:
-        return self._grouping.count * width < _COLUMNS_PER_DIMENSION * self.dim >= _LARGE
+    def _fisher(self, weights: Outcomes) -> Float[Array, "g g"] | None:
+        if self.readout is not None:
+            return None
+        # Within a setting, the entry for the subsets a and b depends on a ⊕ b alone.
+        spectra = _hadamard(weights.reshape(-1, self.dim, 1))[..., 0] / self.dim**2
+        k, size = np.arange(self.dim), self._generator_count
+        which = self.tables.which.astype(jnp.int32).reshape(-1, self.dim)
+        places = jnp.zeros(size * size).at[size * which[:, :, None] + which[:, None]]
+        sums = places.add(spectra[:, k[:, None] ^ k], mode="promise_in_bounds")
+        return sums.reshape(size, size)
 
-    def _through_factor(
-        self, factor: Complex[Array, "d r"], weigh: Callable[..., Array], *data: Outcomes
-    ) -> tuple[Outcomes, Complex[Array, "d r"]]:
-        def one_setting(total: Array, setting: tuple) -> tuple[Array, Array]:
-            letters, own = setting
-            turns, turned = block_rotations(letters), jnp.stack([factor.real, factor.imag])
-            turned = rotate(turns, turned)
-            read = partial(self._read, letters)
-            p, spread = jax.vjp(read, jnp.sum(turned**2, axis=(0, 2)))
-            return total + rotate(
-                [t.T for t in turns], spread(weigh(p, *own))[0][:, None] * turned
-            ), p
+    @property
+    def _may_determine(self) -> bool:
+        return self.readout is None and self._grouping.count >= 3 ** (self.dim.bit_length() - 1)
 
-        rows = [a.reshape(-1, self.dim) for a in data]
-        settings = self.tables.letters.astype(jnp.int32), rows
-        total, p = jax.lax.scan(one_setting, jnp.zeros((2, *factor.shape)), settings)
-        return p.ravel(), jax.lax.complex(*total)
+    def _determines(self, observed: Bool[Array, " m"]) -> Bool[ArrayLike, ""]:
+        settings, qubits = self.tables.letters.shape
+        if not self._may_determine:
+            return False
+        # One outcome of a setting follows from the others.
+        known = (~observed).reshape(settings, -1).sum(1) <= 1
+        whole = (self.tables.letters < _LETTERS.index("I")).all(1)
+        return jnp.sum(known & whole & (self.tables.twins == np.arange(settings))) == 3**qubits
 
-    def _read(self, letters: Int[Array, " n"], ideal: Float[Array, " d"]) -> Float[Array, " d"]:
-        """The bit of a qubit that is not measured reads 0."""
-        measured = (letters != 3) @ 2 ** np.arange(len(letters))[::-1]
-        p = jax.ops.segment_sum(ideal, jnp.arange(self.dim) & measured, self.dim)
-        return apply_readout(self.readout, p[None, :, None]).ravel()
+    def _for_solver(self) -> Sitewise:
+        _, _, _, letters, order = self.tables
+        ideal = [_PROJECTORS] * letters.shape[1]
+        if self.readout is None:
+            return Sitewise(self, Sites.of(ideal, letters, order))
+        readout = self.readout / self.readout.sum(axis=-2, keepdims=True)
+        if readout.ndim == 2:
+            unread = PauliArrays(self._grouping, None, self.tables)
+            return Sitewise(unread, Sites.of(ideal, letters, order), readout)
+        read = list(jnp.einsum("nij,cjab->nciab", readout, _PROJECTORS))
+        return Sitewise(self, Sites.of(read, letters, order))
 
     def _pooled(self, counts: Outcomes) -> Outcomes:
         rows, twins = counts.reshape(-1, self.dim), self.tables.twins.astype(jnp.int32)
@@ -173,9 +185,7 @@ def _parts(rho: Matrix) -> Float[Array, " 2*d*d"]:
 
 @lru_cache(maxsize=16)
 def _operators(labels: tuple[str, ...]) -> Float[Array, "m 2 d d"]:
-    identity = np.eye(2)
-    local = {c: [(identity + s * pauli_matrix(c)) / 2 for s in (1, -1)] for c in "IXYZ"}
-    each = (product(*(local[c] for c in label)) for label in labels)
+    each = (product(*(_PROJECTORS[_LETTERS.index(c)] for c in label)) for label in labels)
     operators = np.array([reduce(np.kron, factors) for own in each for factors in own])
     return as_leaf(np.stack([operators.real, operators.imag], axis=1), float)
 

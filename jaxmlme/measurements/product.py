@@ -1,20 +1,25 @@
 """Tensor products of local POVMs, never formed densely."""
 
+import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
-from ..base.linalg import Matrix, dagger, hermitian_part, pack, unpack
+from ..base.linalg import Matrix, dagger, hermitian_part, pack, trace
+from ..native.sites import MOST_SITES, Sites
+from ..native.state import Contraction
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .povm import are_positive, require_positive_operators
+from .sitewise import Sitewise
+
+_ROUNDING = 1e-15  # of operators that commute, or that sum to 1, relative to their size
 
 
 class Product(Measurement):
@@ -31,7 +36,8 @@ class Product(Measurement):
     """
 
     _arrays = ("sites",)
-    _static = ("_grouping", "choices", "_tolerance")
+    _static = ("_grouping", "choices", "_tolerance", "_complete", "_rotates")
+    _fast = _sitewise = True
 
     def __init__(
         self,
@@ -45,6 +51,8 @@ class Product(Measurement):
                 f"`sites` has the shapes {[site.shape for site in given]}. Pass a list with one "
                 "array per site, (POVMs, outcomes, d, d) or (outcomes, d, d)."
             )
+        if len(given) > MOST_SITES:
+            raise ValueError(f"There are {len(given)} sites. Analyse at most {MOST_SITES}.")
         self.choices = _as_choices(choices, [len(site) for site in given])
         each, dim = (math.prod(site.shape[axis] for site in given) for axis in (1, 2))
         outcomes = each * len(self.choices)
@@ -63,29 +71,35 @@ class Product(Measurement):
     def dim(self) -> int:
         return math.prod(site.shape[-1] for site in self.sites)
 
+    def _as_data(self) -> "Product":
+        return self._with_known_form if self._validated else self
+
+    @cached_property
+    def _with_known_form(self) -> "Product":
+        """Only a copy carries what was read off the values, since a user may replace them."""
+        known, sites = copy.copy(self), [np.asarray(site) for site in self.sites]
+        known._complete, known._rotates = all(map(_is_complete, sites)), all(map(_commutes, sites))
+        known._validated = False
+        return known
+
     def _forward(self, rho: Matrix) -> Outcomes:
-        coordinates = self._coordinates(pack(rho))
-        return lax.map(lambda tables: _contract(coordinates, tables), self._tables()).ravel()
+        return Contraction(self._sites())._forward(rho)
 
     def _adjoint(self, y: Outcomes) -> Matrix:
-        def add(total: Array, setting: tuple[Array, list[Array]]) -> tuple[Array, None]:
-            return total + _contract(setting[0], [table.T for table in setting[1]]), None
+        return Contraction(self._sites())._adjoint(y)
 
-        zero = jnp.zeros(self.dim**2)
-        total, _ = lax.scan(add, zero, (y.reshape(len(self.choices), -1), self._tables()))
-        return unpack(jax.linear_transpose(self._coordinates, zero)(total)[0])
+    def _sites(self) -> Sites:
+        choices = np.array(self.choices)
+        return Sites.of(list(map(hermitian_part, self.sites)), choices, np.lexsort(choices.T[::-1]))
 
-    def _tables(self) -> list[Float[Array, "s k dd"]]:
-        """For each site, the packed operators that each setting uses."""
-        columns = np.array(self.choices).T
-        return [pack(hermitian_part(site))[column] for site, column in zip(self.sites, columns)]
+    def _for_solver(self) -> Measurement:
+        return Sitewise(self, self._sites())
 
-    def _coordinates(self, packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
-        """A packed matrix in the product of the sites' own packed bases."""
-        dims = [site.shape[-1] for site in self.sites]
-        order = np.arange(2 * len(dims)).reshape(2, -1).T.ravel()
-        bases = [unpack(jnp.eye(d * d)).conj().reshape(d * d, -1) for d in dims]
-        return _contract(unpack(packed).reshape(dims * 2).transpose(order), bases).real
+    def _traces(self) -> Outcomes:
+        traces = jnp.ones((len(self.choices), 1))
+        for site, column in zip(self.sites, np.array(self.choices).T):
+            traces = (traces[:, :, None] * trace(site)[column][:, None]).reshape(len(traces), -1)
+        return traces.ravel()
 
     def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
         operators = jnp.ones((len(self.choices), 1, 1, 1), complex)
@@ -100,11 +114,19 @@ class Product(Measurement):
         return jnp.stack([are_positive(a, jnp.float64(self._tolerance)) for a in stacks]).all()
 
 
-def _contract(tensor: Array, tables: list[Array]) -> Array:
-    """Apply one matrix per site: each turn contracts the leading index and appends the new one."""
-    for table in tables:
-        tensor = tensor.reshape(table.shape[1], -1).T @ table.T
-    return tensor.ravel()
+def _is_complete(site: Complex[np.ndarray, "povms k d d"]) -> bool:
+    totals = site.sum(axis=1)
+    excess = totals - totals[:, :1, :1] * np.eye(site.shape[-1])
+    return bool(np.all(abs(excess) <= _ROUNDING * abs(totals[:, :1, :1])))
+
+
+def _commutes(site: Complex[np.ndarray, "povms k d d"]) -> bool:
+    if site.shape[1:3] != (2, 2):
+        return False
+    # A small traceless part is no excuse: it still decides the basis.
+    first, second = (a - np.trace(a, 0, 1, 2)[:, None, None] * np.eye(2) / 2 for a in site.swapaxes(0, 1))
+    size = np.maximum(abs(first), abs(second)).max(axis=(1, 2)) * abs(site).max(axis=(1, 2, 3))
+    return bool(np.all(abs(first @ second - second @ first).max(axis=(1, 2)) <= _ROUNDING * size))
 
 
 def _as_choices(choices: Any, available: list[int]) -> tuple[tuple[int, ...], ...]:

@@ -5,18 +5,18 @@ belongs to `measurements/` alone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.channels import Sides
 from ..base.checks import GIB, as_numbers, memory_limit
 from ..base.linalg import Matrix
+from ..native.sites import Misfit, Parts
 from .grouping import Grouping, Outcomes
 
 # Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
@@ -30,11 +30,14 @@ class Sizes(NamedTuple):
 
 
 class MeasurementProtocol(ABC):
-    _complete: ClassVar[bool] = False  # every setting sums to a multiple of 1 by construction
+    _complete: bool = False  # every setting sums to a multiple of 1 by construction
     _continuous: ClassVar[bool] = False  # the outcomes are samples from a complete continuum
     _fast: ClassVar[bool] = False  # `_forward` costs far less than a product with dense operators
     _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
+    _sitewise: ClassVar[bool] = False  # `_for_solver` gives a measurement on factors
+    _on_factors: ClassVar[bool] = False  # it offers `_through_factor`
 
+    _rotates: bool = False  # each site is a qubit with two outcomes that commute
     _sides: Sides | None = None  # if the unknown is a channel
     _equalities: int = 0  # trailing rows that are no outcomes, but operators E with tr σE = 0
     _grouping: Grouping  # each outcome's setting; the equalities have one of their own
@@ -132,16 +135,38 @@ class MeasurementProtocol(ABC):
         """tr Π_j Π_k."""
         return self._gram(jnp.eye(self.dim, dtype=complex), jnp.ones((self.dim, self.dim)))
 
+    def _fisher(self, weights: Outcomes) -> Float[Array, "g g"] | None:
+        """Mᵀ diag(weights) M for the matrix M of `_mix`, if there is a quick way to it."""
+        return None
+
+    @property
+    def _may_determine(self) -> bool:
+        """Whether `_determines` can be true."""
+        return False
+
+    def _determines(self, observed: Bool[Array, " m"]) -> Bool[ArrayLike, ""]:
+        """True only if no two states agree on these outcomes. False may mean that it is unknown."""
+        return False
+
+    def _for_solver(self) -> Any:
+        """The same outcomes, with maps that may be native and so cannot be transposed."""
+        return self
+
     def _prefers_factor(self, width: int) -> bool:
-        """Whether `_through_factor` is cheaper than forming ρ = TT†, for T of this many columns."""
+        """Whether `_through_factor` does without forming TT†, for T of this many columns."""
         return False
 
     def _through_factor(
-        self, factor: Complex[Array, "d r"], weigh: Callable[..., Array], *data: Outcomes
-    ) -> tuple[Outcomes, Complex[Array, "d r"]]:
-        """p_j = tr(TT†Π_j) and Σ y_j Π_j T, where y_j = weigh(p_j, *data_j)."""
-        p = self._forward(factor @ factor.conj().T)
-        return p, self._adjoint(weigh(p, *data)) @ factor
+        self,
+        parts: Parts,
+        f: Outcomes | None,
+        w: Outcomes,
+        *,
+        listed: bool = False,
+        coarse: Bool[ArrayLike, ""] = False,
+    ) -> Misfit:
+        """The misfit of TT†, with its probabilities if `listed`. `coarse` allows float32."""
+        raise NotImplementedError
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         """The number of linearly independent outcomes among those marked, if affordable."""

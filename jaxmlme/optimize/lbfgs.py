@@ -1,113 +1,108 @@
 """L-BFGS as one compiled loop, for functions that bring their own gradient."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..base.transforms import select
+from ..base.linalg import Scalar
+from ..native.descent import Descent, Rows, descend
 
 Point = Float[Array, " *shape"]
-ValueAndGradient = Callable[[Point], tuple[Float[Array, ""], Point]]
+Number = Float[ArrayLike, ""]
 
 _PATIENCE = 200  # steps without a smaller gradient, after which rounding has taken over
-_TRIALS = 30
+_TRIALS = 30  # for one step
+_SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two conditions
+_ROUNDING = 1e-12  # of a value, relative to its size
 
 
-class _History(NamedTuple):
-    """Byrd, Nocedal and Schnabel's compact form: five products replace the two-loop recursion."""
+class _Line(NamedTuple):
+    """The search along the current direction. As one array, it costs XLA one operation."""
 
-    moves: Float[Array, "k n"]  # S, in a ring
-    changes: Float[Array, "k n"]  # Y, of the gradient
-    curvatures: Float[Array, " k"]  # s·y
-    inverse: Float[Array, "k k"]  # of the matrix s_i·y_j, for i no newer than j
-    scale: Float[Array, ""]
+    value: Scalar  # at the current point
+    length: Scalar  # of the next trial
+    low: Scalar
+    high: Scalar
+    trials: Scalar
+    least: Scalar  # the smallest norm of the gradient so far
+    idle: Scalar
+    steps: Scalar
 
-    def times(self, gradient: Point) -> Point:
-        """The inverse Hessian's estimate, applied."""
-        first = self.inverse @ (self.moves @ gradient.ravel())
-        rest = self.scale * (gradient.ravel() - first @ self.changes)
-        second = (self.curvatures * first - self.changes @ rest) @ self.inverse
-        return (rest + second @ self.moves).reshape(gradient.shape)
 
-    def with_pair(self, place: Int[Array, ""], move: Point, change: Point) -> "_History":
-        move, change, new = move.ravel(), change.ravel(), jnp.arange(len(self.moves)) == place
-        curvature, moves = (
-            move @ change,
-            lax.dynamic_update_index_in_dim(self.moves, move, place, 0),
-        )
-        kept = jnp.where(new | new[:, None], 0.0, self.inverse)
-        column = jnp.where(curvature > 0, (new - kept @ (moves @ change)) / curvature, 0.0)
-        return _History(
-            moves,
-            lax.dynamic_update_index_in_dim(self.changes, change, place, 0),
-            jnp.where(new, curvature, self.curvatures),
-            jnp.where(new, column[:, None], kept),
-            jnp.where(curvature > 0, curvature / (change @ change), self.scale),
-        )
+class Search(NamedTuple):
+    descent: Descent
+    line: Float[Array, " 8"]
+
+    @staticmethod
+    def at(start: Rows, memory: int, first_length: Number = 1.0) -> "Search":
+        """The first trial is the start itself, which is no step."""
+        line = jnp.array([jnp.inf, 0, 0, jnp.inf, 0, jnp.inf, 0, -1])
+        return Search(Descent.at(start, memory, first_length), line)
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return jnp.maximum(_Line(*self.line).steps, 0).astype(jnp.int32)
 
 
 def lbfgs(
-    evaluate: ValueAndGradient,
+    evaluate: Callable[[Point], tuple[Scalar, Point]],
     start: Point,
     *,
-    tolerance: Float[ArrayLike, ""],
+    tolerance: Number,
     max_steps: Int[ArrayLike, ""],
     memory: int = 10,
-) -> tuple[Point, Float[Array, ""], Int[Array, ""]]:
-    """Minimise until the gradient's norm is below `tolerance`. Return x, that norm and the steps.
+) -> tuple[Point, Scalar, Int[Array, ""]]:
+    """Minimise until the gradient's norm is below `tolerance`. Return x, that norm and the steps."""
+
+    def on_rows(x: Rows) -> tuple[Scalar, Rows]:
+        value, gradient = evaluate(x.reshape(start.shape))
+        return value, gradient.reshape(1, -1)
+
+    found = resume(on_rows, Search.at(start.reshape(1, -1), memory), tolerance, max_steps)
+    return found.descent.point.reshape(start.shape), found.descent.norm, found.steps
+
+
+def resume(
+    evaluate: Callable[[Rows], tuple[Scalar, Rows]],
+    search: Search,
+    tolerance: Number,
+    max_steps: Int[ArrayLike, ""],
+    metric: Float[Array, " rows"] | None = None,
+    noise: Number = 0.0,
+) -> Search:
+    """Go on with a search. `metric` is each row's inverse curvature, and `noise` that of values.
 
     Near a minimum, values differ by less than their rounding while slopes are still accurate. So
     a step is also accepted on its slope alone, as in Hager and Zhang's approximate Wolfe rule.
     """
+    weights = jnp.ones(len(search.descent.point)) if metric is None else metric
 
-    def step(carry: tuple) -> tuple:
-        x, value, gradient, history, least, idle, steps = carry
-        direction = history.times(gradient)
-        direction = jnp.where(jnp.vdot(gradient, direction) > 0, -direction, -gradient)
-        slope = jnp.vdot(gradient, direction)
+    def try_step(search: Search) -> Search:
+        at, line = search.descent, _Line(*search.line)
+        value, gradient = evaluate(at.point + line.length * at.direction)
+        slope = jnp.vdot(gradient, at.direction)
+        level = value <= line.value + noise + _ROUNDING * (1e-3 + jnp.abs(line.value))
+        descends = value < line.value + _SUFFICIENT * line.length * at.slope
+        descends |= level & (slope < -_FLATTER * at.slope)
+        accepted = (descends & (slope >= _FLATTER * at.slope)) | (line.steps < 0)
+        at = descend(at, weights, gradient, jnp.where(accepted, line.length, -1.0))
 
-        def attempt(trial: tuple) -> tuple:
-            length, low, high, *_, count = trial
-            new_value, new_gradient = evaluate(x + length * direction)
-            new_slope = jnp.vdot(new_gradient, direction)
-            level = new_value <= value + 1e-12 * (1e-3 + jnp.abs(value))
-            descends = (new_value < value + 1e-4 * length * slope) | (
-                level & (new_slope < -0.9 * slope)
-            )
-            accepted = descends & (new_slope >= 0.9 * slope)
-            low, high = jnp.where(descends, length, low), jnp.where(descends, high, length)
-            following = jnp.where(jnp.isinf(high), 4 * length, low + (high - low) / 3)
-            length = jnp.where(accepted, length, following)
-            return length, low, high, new_value, new_gradient, accepted, count + 1
+        low = jnp.where(descends, line.length, line.low)
+        high = jnp.where(descends, line.high, line.length)
+        following = jnp.where(jnp.isinf(high), 4 * line.length, low + (high - low) / 3)
+        retry = line._replace(length=following, low=low, high=high, trials=line.trials + 1)
+        length = jnp.where(line.steps < 0, 1 / jnp.maximum(at.norm, 1), 1.0)
+        idle = jnp.where(at.norm < line.least, 0, line.idle + 1)
+        least = jnp.minimum(at.norm, line.least)
+        onward = [value, length, 0, jnp.inf, 0, least, idle, line.steps + 1]
+        return Search(at, jnp.stack([jnp.where(accepted, *pair) for pair in zip(onward, retry)]))
 
-        first: Any = (*map(jnp.float64, (1, 0, jnp.inf)), value, gradient, jnp.array(False), 0)
-        length, _, _, new_value, new_gradient, accepted, _ = lax.while_loop(
-            lambda trial: ~trial[5] & (trial[6] < _TRIALS), attempt, first
-        )
-        move = jnp.where(accepted, length * direction, 0.0)
-        value, new_gradient = select(accepted, (new_value, new_gradient), (value, gradient))
-        history = history.with_pair(steps % memory, move, new_gradient - gradient)
-        x, gradient = x + move, new_gradient
-        norm = jnp.linalg.norm(gradient)
-        idle = jnp.where(accepted, jnp.where(norm < least, 0, idle + 1), _PATIENCE)
-        return x, value, gradient, history, jnp.minimum(norm, least), idle, steps + 1
+    def running(search: Search) -> Array:
+        line = _Line(*search.line)
+        stuck = (line.idle >= _PATIENCE) | (line.trials >= _TRIALS) | ~(search.descent.slope <= 0)
+        return (line.least > tolerance) & ~stuck & (jnp.maximum(line.steps, 0) < max_steps)
 
-    def running(carry: tuple) -> Array:
-        *_, least, idle, steps = carry
-        return (least > tolerance) & (idle < _PATIENCE) & (steps < max_steps)
-
-    value, gradient = evaluate(start)
-    norm, empty = jnp.linalg.norm(gradient), jnp.zeros((memory, start.size))
-    none = jnp.zeros((memory, memory))
-    first = (
-        start,
-        value,
-        gradient,
-        _History(empty, empty, none[0], none, 1 / jnp.maximum(norm, 1)),
-        norm,
-    )
-    x, _, gradient, *_, steps = lax.while_loop(running, step, (*first, jnp.int32(0), jnp.int32(0)))
-    return x, jnp.linalg.norm(gradient), steps
+    return lax.while_loop(running, try_step, search)

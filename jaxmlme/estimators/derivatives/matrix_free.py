@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...base.checks import require_memory
 from ...base.linalg import (
     Matrix,
     dagger,
@@ -18,14 +19,15 @@ from ...base.linalg import (
     inner,
     trace,
 )
+from ...base.states import Factor, factor_slope, matrix_of
 from ...base.transforms import without_derivative
+from ...likelihood.cost import matrix_free_bytes
 from ...likelihood.matrix_free import face_constraints
 from ...likelihood.problem import Problem, make_problem
 from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
 from ...optimize.cg import solve_symmetric
-from ..factored.likelihood import step_scales
 from ..factored.plain import misfit
 
 _CG_STEPS = 20_000
@@ -74,6 +76,23 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     return rho, hermitian_part(d_rho + columns @ correction @ dagger(columns))
 
 
+@jax.custom_jvp
+def factor_with_derivative(
+    measurement: Measurement, counts: Outcomes, factor: Factor, p: Outcomes
+) -> tuple[Factor, Outcomes]:
+    """The same for a factor and its probabilities. Only the derivative forms ρ."""
+    return factor, p
+
+
+@factor_with_derivative.defjvp
+def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    measurement, counts, factor, p = primals
+    require_memory(matrix_free_bytes(measurement), "This derivative", "Use a smaller system")
+    rho, d_rho = _jvp((measurement, counts, matrix_of(factor)), tangents)
+    d_p = jax.jvp(lambda m, rho: m._forward(rho), (measurement, rho), (tangents[0], d_rho))[1]
+    return (factor, p), (factor_slope(factor, d_rho), d_p)
+
+
 def _keep_likelihood(
     problem: Problem, d_problem: Problem, rho: Matrix, values: Float[Array, " d"], basis: Matrix
 ) -> Matrix:
@@ -81,7 +100,8 @@ def _keep_likelihood(
     detected = inner(rho, problem.total)
     root = jnp.diag(jnp.sqrt(values / detected))
     slope = dagger(basis) @ misfit(problem, rho / detected)[1] @ basis
-    scales = step_scales(values, jnp.abs(jnp.diagonal(slope).real), SUPPORT) * (values > 0)
+    # The curvature of T_ab in the eigenbasis is weight b, plus the slack of direction a.
+    scales = lax.rsqrt(values + jnp.abs(jnp.diagonal(slope).real)[:, None] + SUPPORT) * (values > 0)
 
     def factor_at(x: Float[Array, "2 d d"]) -> Matrix:
         return basis @ lax.complex(root + scales * x[0], scales * x[1])

@@ -1,14 +1,26 @@
 """The second stage: the largest entropy on the face of the ML set."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner
+from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, product
 from ...likelihood.dual import gibbs_state
 from ...likelihood.matrix_free import by_rank, face_constraints
 from ...likelihood.problem import Problem
-from ...measurements.grouping import Outcomes
-from ...optimize.lbfgs import lbfgs
+from ...native.descent import Rows
+from ...optimize.lbfgs import Search, resume
+
+_MEMORY = 40  # of L-BFGS, whose vectors here are only as long as the counts
+_ROUGH = 100  # the first leg ends at a gradient this many times that of the second
+
+
+class Mixed(NamedTuple):
+    rho: Matrix
+    moved: Scalar  # in the last leg. Even at a singular face, the error is a tenth of that
+    steps: Int[Array, ""]
 
 
 def maximise_entropy(
@@ -18,29 +30,31 @@ def maximise_entropy(
     face: Bool[Array, " d"],
     tolerance: float,
     budget: Int[Array, ""],
-) -> tuple[Matrix, Int[Array, ""]]:
+) -> Mixed:
     """Minimise the dual, log tr exp(Σ u_j (Π_j − q_j G)), on the face."""
     projector = (basis * face) @ dagger(basis)
 
-    def on_face(width: int) -> tuple[Matrix, Int[Array, ""]]:
+    def on_face(width: int) -> Mixed:
         constraints = face_constraints(problem, projector @ rho @ projector, basis, face, width)
         outside = jnp.diag(~constraints.face)
 
-        def gibbs(u: Outcomes) -> tuple[Scalar, Matrix]:
-            exponent = constraints.combine(u)
+        def gibbs(u: Rows) -> tuple[Scalar, Matrix]:
+            exponent = constraints.combine(u[0])
             state = gibbs_state(exponent - (800 + jnp.sqrt(inner(exponent, exponent))) * outside)
             return state.log_trace, state.rho
 
-        def evaluate(u: Outcomes) -> tuple[Scalar, Outcomes]:
+        def evaluate(u: Rows) -> tuple[Scalar, Rows]:
             value, block = gibbs(u)
-            return value, constraints.overlaps(block)
+            return value, constraints.overlaps(block)[None]
 
-        origin = jnp.zeros_like(problem.frequencies)
-        u, _, steps = lbfgs(
-            evaluate, origin, tolerance=tolerance / 1e3, max_steps=budget, memory=40
-        )
-        return hermitian_part(
-            constraints.columns @ gibbs(u)[1] @ dagger(constraints.columns)
-        ), steps
+        def leg(search: Search, goal: Scalar) -> tuple[Search, Matrix]:
+            search = resume(evaluate, search, goal, budget)
+            return search, gibbs(search.descent.point)[1]
+
+        origin, goal = jnp.zeros((1, len(problem.frequencies))), tolerance / 1e3
+        found, (rough, block) = lax.scan(leg, Search.at(origin, _MEMORY), goal * jnp.array([_ROUGH, 1]))
+        mixed = product(product(constraints.columns, block), dagger(constraints.columns))
+        moved = jnp.where(found.descent.norm <= goal, jnp.linalg.norm(block - rough), jnp.inf)
+        return Mixed(hermitian_part(mixed), moved, found.steps)
 
     return by_rank(face.sum(), problem.dim, on_face)

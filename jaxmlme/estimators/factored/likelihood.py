@@ -1,123 +1,156 @@
-"""The first stage: maximum likelihood on ρ ∝ TT†, with an adaptive rank."""
+"""The first stage: maximum likelihood on σ = TT†, where the rank of T adapts.
 
+Each round takes one projected gradient step, which drops spent directions and adds new ones. Then
+L-BFGS moves T at that rank. Sizes are static, so T has a fixed width and ends in zero columns.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import Matrix, Scalar, Spectrum, dagger, eigh, product, trace
+from ...base.linalg import Matrix, Scalar, dagger, generic_columns, product
+from ...base.transforms import only_if
 from ...base.waiting import is_watched, say
-from ...likelihood.certificates import gap_of
 from ...likelihood.matrix_free import MANY_WIDTHS, by_rank
 from ...likelihood.problem import Problem
-from ...optimize.lbfgs import lbfgs
-from .plain import misfit, misfit_of_factor
+from ...native.sites import Factor, from_parts, to_parts
+from ...optimize.lbfgs import Search, resume
+from .plain import misfit_of_factor
+from .split import PROBES, Split, split_by_krylov, split_of, subspace_size
 
-# L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
-_FIRST_ROUND, _ROUND, _STEADY_ROUND = 20, 60, 500
 STILL = 1e-9
-# Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
-_FIRST_RANK, _STRAY = 16, 0.1
-_SLOW = 512  # the dimension from which a round is worth a word of progress
-
-
-class Split(NamedTuple):
-    """Eigenpairs of σ − η(G − R). At the optimum these are σ's, and −η times those of G − R."""
-
-    values: Spectrum
-    basis: Matrix
-    eta: Scalar
-
-    @property
-    def slack(self) -> Spectrum:
-        return jnp.maximum(-self.values, 0.0) / self.eta
+# L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
+_FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 60, 500
+_FIRST_RANK = 16  # real counts give a low rank, so a large problem starts narrow
+_GRADIENT = 1e-13  # near its rounding
+_GAP_PER_GRADIENT = 5.0  # as a rule
+_SETTLED_GAP = 1e-12  # with that gradient and this gap, another round could not move σ
+_COARSE_GAP = 3e-5  # above this, float32 is accurate enough
+_COARSE_GRADIENT, _COARSE_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
+_SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
+_CROWDED_ROUNDS = 3  # with every column in use and more wanted, after which T is too narrow
+_SLOW = 256  # the dimension from which a round is worth a word of progress
 
 
 class Round(NamedTuple):
-    sigma: Matrix
-    gap: Scalar
-    moved: Scalar  # how far the round moved σ
+    factor: Factor  # with tr σG = 1
+    split: Split  # at that factor
+    moved: Scalar  # how far the last round moved σ
+    gradient: Scalar  # the norm with which it ended
     rank: Int[Array, ""]
     length: Int[Array, ""]
+    crowded: Int[Array, ""]
     steps: Int[Array, ""]
+    done: Bool[Array, ""]
 
-
-def split_of(problem: Problem, sigma: Matrix) -> Split:
-    # η keeps the gradient step short of the nearest zero of an observed probability.
-    p = problem.probabilities(sigma)
-    eta = 0.1 * jnp.min(jnp.where(problem.observed, p / problem.traces, jnp.inf))
-    eta = jnp.maximum(eta, 1e-9)
-    return Split(*eigh(sigma - eta * problem.balanced(misfit(problem, sigma)[1], sigma)), eta)
-
-
-def step_scales(weights: Spectrum, slack: Spectrum, floor: Scalar | float) -> Float[Array, "d r"]:
-    """1/√(curvature) of T_ab in the eigenbasis: weight b, plus the slack of direction a."""
-    return lax.rsqrt(weights + slack[:, None] + floor)
+    def sigma(self, problem: Problem) -> Matrix:
+        return problem.feasible(product(self.factor, dagger(self.factor)))
 
 
 def maximise_likelihood(
-    problem: Problem, tolerance: float, stillness: float, budget: Int[Array, ""]
+    problem: Problem,
+    tolerance: float,
+    stillness: float,
+    budget: Int[Array, ""],
+    width: int | None = None,
+    start: Factor | None = None,
 ) -> Round:
-    memory = 5 if problem.dim > 64 else 30  # of L-BFGS; each entry is as large as T
+    """Given a `width`, T is that narrow and σ is never formed. A `start` of zeros is none."""
+    size = problem.dim if width is None else subspace_size(width)
+    goal = min(tolerance / 30, _GRADIENT * stillness / STILL)
 
     def one_round(last: Round) -> Round:
-        # A projected gradient step drops spent directions and adds new ones, which sets the rank.
-        split = split_of(problem, last.sigma)
-        weights = jnp.maximum(split.values, 0.0)
-        # A column that is exactly zero has no gradient, so those that may return start small.
-        seed = 1e-3 * split.eta * jnp.minimum(last.gap, 1.0) * (split.slack < last.gap)
-
-        def descend(width: int) -> tuple[Matrix, Int[Array, ""]]:
-            own = (weights + seed)[-width:]
-            own /= jnp.where(rank < wanted, own.sum(), 1.0)
-            start = jnp.eye(problem.dim, width, width - problem.dim) * jnp.sqrt(own)
-            # What is cut off could be all that an outcome sees, so a little of it stays.
-            stray = jnp.cos(jnp.arange(start.size, dtype=float) ** 2).reshape(start.shape)
-            start += (rank < wanted) * _STRAY / start.size**0.5 * stray
-            scales = step_scales(own, split.slack, jnp.minimum(last.gap, 1.0) / 100 + 1e-7)
-
-            def factor_at(x: Float[Array, "2 d r"]) -> Array:
-                return product(split.basis, lax.complex(start + scales * x[0], scales * x[1]))
-
-            def evaluate(x: Float[Array, "2 d r"]) -> tuple[Scalar, Float[Array, "2 d r"]]:
-                value, pulled = misfit_of_factor(problem, factor_at(x))
-                gradient = 2 * scales * product(adjoint_basis, pulled)
-                return value, jnp.stack([gradient.real, gradient.imag])
-
-            origin, allowed = (
-                jnp.zeros((2, problem.dim, width)),
-                jnp.minimum(last.length, budget - last.steps),
-            )
-            x, _, steps = lbfgs(
-                evaluate,
-                origin,
-                tolerance=min(tolerance / 30, stillness * 1e-4),
-                max_steps=allowed,
-                memory=memory,
-            )
-            factor = factor_at(x)
-            return problem.feasible(factor @ dagger(factor)), steps
-
-        adjoint_basis = dagger(split.basis)
-        wanted = jnp.sum(weights > 0)
-        rank = wanted if problem.dim < MANY_WIDTHS else jnp.minimum(wanted, 2 * last.rank)
-        sigma, steps = by_rank(rank, problem.dim, descend)
-        gap = gap_of(problem, sigma / trace(sigma))
-        length = jnp.minimum(2 * last.length, jnp.where(rank == last.rank, _STEADY_ROUND, _ROUND))
-        moved = jnp.linalg.norm(sigma - last.sigma)
+        arrived, still = last.gradient <= goal, last.moved <= stillness
+        spent = (last.steps >= budget) | (last.crowded >= _CROWDED_ROUNDS)
+        if width is None:
+            guess = _GAP_PER_GRADIENT * last.gradient
+            split = split_of(problem, last.sigma(problem), arrived | still | spent, guess)
+        else:
+            probes = lax.dynamic_slice_in_dim(last.split.basis, size - last.rank - PROBES, PROBES, 1)
+            split = split_by_krylov(problem, last.factor, probes, last.split.gap > 1e3 * _COARSE_GAP)
         if problem.dim >= _SLOW and is_watched():
-            jax.debug.callback(_report, last.steps + steps, rank, gap)
-        return Round(sigma, gap, moved, rank, length, last.steps + steps + 1)
+            jax.debug.callback(_report, last.steps, last.rank, split.gap)
+        settled = still | (arrived & (split.gap < _SETTLED_GAP))
+        done = spent | (~(split.gap > tolerance) & settled)
+        last = last._replace(split=split, done=done)
+        return only_if(~done, partial(_improve, problem, last, goal, budget), last)
 
-    def running(last: Round) -> Bool[Array, ""]:
-        return ((last.gap > tolerance) | (last.moved > stillness)) & (last.steps < budget)
+    factor, one, zero = _first_factor(problem, width, start), jnp.float64(1.0), jnp.int32(0)
+    unknown = jnp.zeros(size), generic_columns(problem.dim, size), one, one
+    rank = jnp.any(factor != 0, axis=0).sum(dtype=jnp.int32)
+    no, length = jnp.array(False), jnp.int32(_FIRST_ROUND)
+    first = Round(factor, Split(*unknown), one, one, rank, length, zero, zero, no)
+    return lax.while_loop(lambda last: ~last.done, one_round, first)
 
-    mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim
-    one = jnp.float64(1.0)
-    first = Round(mixed, one, one, jnp.array(_FIRST_RANK), jnp.int32(_FIRST_ROUND), jnp.int32(0))
-    return lax.while_loop(running, one_round, first)
+
+def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> Factor:
+    dim, width = problem.dim, width or problem.dim
+    cold = jnp.eye(dim, dtype=complex)
+    if dim >= MANY_WIDTHS:
+        cold = jnp.pad(generic_columns(dim, _FIRST_RANK), ((0, 0), (0, width - _FIRST_RANK)))
+    if start is not None:
+        start = jnp.pad(start[:, :width], ((0, 0), (0, max(width - start.shape[1], 0))))
+        cold = jnp.where(jnp.any(start != 0), start, cold)
+    return _normalised(problem, cold)
+
+
+def _improve(problem: Problem, last: Round, goal: float, budget: Int[Array, ""]) -> Round:
+    split, (dim, width) = last.split, last.factor.shape
+    gap, slack = jnp.minimum(split.gap, 1.0), split.slack
+    # A column that is exactly zero has no gradient, so those that may return start small.
+    weights = jnp.maximum(split.values, 1e-3 * split.eta * gap * (slack < gap))
+    wanted = jnp.sum(weights > 0, dtype=jnp.int32)
+    rank = jnp.minimum(wanted, jnp.minimum(width, 2 * last.rank if dim >= MANY_WIDTHS else width))
+    weights = weights[::-1][:width] * (jnp.arange(width) < rank)
+    start = to_parts(split.basis[:, ::-1][:, :width] * jnp.sqrt(weights))
+
+    # A column's curvature is its weight, plus the slack of the directions that it may turn to.
+    pressed = (slack > 0) & (slack < 2)
+    floor = _SLACK_SHARE * (slack @ pressed) / jnp.maximum(pressed.sum(), 1) + gap / 100 + 1e-7
+    metric = (weights > 0) / (weights + floor)
+    allowed = jnp.minimum(last.length, budget - last.steps)
+
+    def descend(columns: int) -> tuple[Array, Scalar, Int[Array, ""]]:
+        coarse = problem.measurement._prefers_factor(columns) & (gap > _COARSE_GAP)
+        found = resume(
+            partial(misfit_of_factor, problem, coarse=coarse),
+            Search.at(start[:columns], _memory(dim), 0.3),
+            jnp.where(coarse, max(goal, _COARSE_GRADIENT), goal),
+            allowed,
+            metric[:columns],
+            coarse * _COARSE_NOISE,
+        )
+        parts = jnp.pad(found.descent.point, ((0, width - columns), (0, 0)))
+        return parts, found.descent.norm, found.steps
+
+    parts, gradient, steps = by_rank(rank, width, descend)
+    shifts = jnp.linalg.norm(parts - start, axis=1)
+    steady = jnp.where(rank == last.rank, _STEADY_ROUND, _ROUND)
+    return last._replace(
+        factor=_normalised(problem, from_parts(parts)),
+        moved=jnp.linalg.norm(shifts * (2 * jnp.sqrt(weights) + shifts)),
+        gradient=gradient,
+        rank=rank,
+        length=jnp.minimum(2 * last.length, steady),
+        crowded=jnp.where((wanted > width) & (last.rank == width), last.crowded + 1, 0),
+        steps=last.steps + steps + 1,
+    )
+
+
+def _memory(dim: int) -> int:
+    """The pairs that L-BFGS remembers. Each is as large as two factors."""
+    return 5 if dim > 64 else 10
+
+
+def _normalised(problem: Problem, factor: Factor) -> Factor:
+    if sides := problem.measurement._sides:
+        factor = sides.preserving_factor(factor)
+    seen = factor if problem.measurement._complete else product(problem.total, factor)
+    return factor * lax.rsqrt(jnp.vdot(factor, seen).real)
 
 
 def _report(steps: int, rank: int, gap: float) -> None:

@@ -1,30 +1,50 @@
 """The matrix-free method: ML on ρ ∝ TT† with an adaptive rank, then entropy on the ML set."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from ...base.checks import require_positive, require_whole
-from ...base.linalg import hermitian_part, trace
-from ...base.status import Status, first_failure
+from ...base.checks import memory_limit, require_positive, require_whole
+from ...base.linalg import Matrix, Scalar, hermitian_part, trace
+from ...base.status import GAP_TOLERANCE, Status, first_failure
 from ...base.transforms import only_if
 from ...likelihood.certificates import Certificate, certify_matrix_free
-from ...likelihood.cost import matrix_free_bytes
+from ...likelihood.cost import LARGE, matrix_free_bytes, narrow_bytes
+from ...likelihood.on_factor import certify_factor, proof_bytes
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
+from ...native.sites import Factor
 from ..protocol import Method, Solution
-from .entropy import maximise_entropy
-from .likelihood import STILL, maximise_likelihood, split_of
+from .entropy import Mixed, maximise_entropy
+from .likelihood import STILL, Round, maximise_likelihood
+from .split import Split
 
 _MOST_LOSS = 1e-8  # of log L/N
+_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank of about 50 on 14 qubits
+
+
+class Outcome(NamedTuple):
+    solution: Solution
+    split: Split  # where the first stage ended
+    moved: Scalar  # in the last leg of the second, or infinity
+
+
+class _Stage(NamedTuple):
+    rho: Matrix
+    certificate: Certificate
+    moved: Scalar
+    steps: Int[Array, ""]
+    entropic: Bool[Array, ""]  # whether entropy is maximised before the next check
+    done: Bool[Array, ""]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factored(Method):
-    """For large systems: it needs only a few D × D matrices.
+    """For large systems. From nine qubits on, it keeps only a factor T with ρ = TT† if it can.
 
     By default it runs until the state stops moving. With a `tolerance` it stops at that gap, which
     is sooner, but leaves the state less exact along directions that the data barely see.
@@ -52,36 +72,105 @@ class Factored(Method):
     def _work_bytes(self, measurement: Measurement) -> float:
         return matrix_free_bytes(measurement)
 
+    def _start_width(self, measurement: Measurement) -> int:
+        return measurement.dim if measurement.dim < LARGE else _WIDTHS[-1]
+
+    def _attempts(self, measurement: Measurement) -> tuple[Method, ...]:
+        dim, limit = measurement.dim, memory_limit()
+        if dim < LARGE or not (measurement._sitewise and measurement._complete):
+            return (self,)
+        prove = narrow_bytes(measurement, _WIDTHS[0]) + proof_bytes(dim) <= limit
+        narrow = [
+            _Narrow(tolerance=self.tolerance, max_steps=self.max_steps, width=width, prove=prove)
+            for width in _WIDTHS
+            if 4 * width <= dim
+        ]
+        first, *others = *narrow, self
+        return first, *(method for method in others if method._work_bytes(measurement) <= limit)
+
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        budget = jnp.where(skip, 0, self.max_steps)
-        goal = self._gap_tolerance
+        return self._solve_from(None, problem, skip, key)
+
+    def _solve_from(
+        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Solution:
+        return self._both_stages(start, problem.for_solver(), skip).solution
+
+    def _first_stage(
+        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], width: int | None
+    ) -> Round:
         stillness = STILL if self.tolerance is None else jnp.inf
-        likely = maximise_likelihood(problem, goal / 3, stillness, budget)
-        split = split_of(problem, likely.sigma)
-        rho = hermitian_part(likely.sigma / trace(likely.sigma))
-        # The face is the kernel of G − R, as far as the gap and rounding can tell.
-        face = split.slack < jnp.clip(1e3 * likely.gap, 1e-9, 1e-4) + 1e-14 / split.eta
-        fills_face = jnp.all(~face | (split.values > SUPPORT))
+        budget, goal = jnp.where(skip, 0, self.max_steps), self._gap_tolerance / 3
+        return maximise_likelihood(problem, goal, stillness, budget, width, start)
+
+    def _both_stages(self, start: Factor | None, problem: Problem, skip: Bool[Array, ""]) -> Outcome:
+        likely = self._first_stage(start, problem, skip, None)
+        split, sigma, unknown = likely.split, likely.sigma(problem), jnp.float64(jnp.inf)
+        face = _face_of(split)
 
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
-        def attempt(carry: tuple) -> tuple:
-            rho, _, steps, entropic, _ = carry
-            mixed, more = only_if(
-                entropic,
-                lambda: maximise_entropy(problem, rho, split.basis, face, goal, budget - steps),
-                (rho, jnp.int32(0)),
+        def attempt(last: _Stage) -> _Stage:
+            goal, budget = self._gap_tolerance, self.max_steps - last.steps
+            found = only_if(
+                last.entropic,
+                lambda: maximise_entropy(problem, last.rho, split.basis, face, goal, budget),
+                Mixed(last.rho, unknown, jnp.int32(0)),
             )
-            mixed = problem.feasible(mixed)
+            mixed = problem.feasible(found.rho)
             # A second stage that was cut short has lost the likelihood.
-            lost = ~(problem.divergence(mixed) < problem.divergence(rho) + _MOST_LOSS)
-            rho = jnp.where(lost, rho, mixed)
+            lost = ~(problem.divergence(mixed) < problem.divergence(last.rho) + _MOST_LOSS)
+            rho, moved = jnp.where(lost, last.rho, mixed), jnp.where(lost, unknown, found.moved)
             certificate = certify_matrix_free(problem, rho)
-            done = entropic | (certificate.gamma < self._gamma_tolerance)
-            return rho, certificate, steps + more, jnp.array(True), done
+            done = last.entropic | (certificate.gamma < self._gamma_tolerance)
+            return _Stage(rho, certificate, moved, last.steps + found.steps, jnp.array(True), done)
 
-        unknown = Certificate(likely.gap, likely.gap, likely.gap, jnp.array(False))
-        plainly_wide = face.sum() ** 2 > problem.binding.sum()
-        first = (rho, unknown, likely.steps, plainly_wide | ~fills_face, skip)
-        rho, certificate, steps, _, _ = lax.while_loop(lambda carry: ~carry[4], attempt, first)
-        status = first_failure((steps >= self.max_steps, Status.BUDGET_EXHAUSTED))
-        return Solution(rho, status, steps, certificate=certificate)
+        # Where no two states have the same probabilities, the gap is all that there is to certify.
+        unique = problem.measurement._determines(problem.observed) & (split.gap <= GAP_TOLERANCE)
+        plain = Certificate(split.gap, jnp.float64(0), jnp.float64(0), jnp.array(False))
+        wide = (face.sum() ** 2 > problem.binding.sum()) | ~_fills_face(split)
+        rho = hermitian_part(sigma / trace(sigma))
+        first = _Stage(rho, plain, unknown, likely.steps, wide, skip | unique)
+        end = lax.while_loop(lambda stage: ~stage.done, attempt, first)
+        status = first_failure((end.steps >= self.max_steps, Status.BUDGET_EXHAUSTED))
+        solution = Solution(end.rho, status, end.steps, certificate=end.certificate)
+        return Outcome(solution, split, end.moved)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Narrow(Factored):
+    """The first stage on a narrow factor, which is all if positivity pins the state down."""
+
+    width: int
+    prove: bool  # whether there is memory for the proof of the gap
+
+    _keeps_factor = True
+
+    def _work_bytes(self, measurement: Measurement) -> float:
+        return narrow_bytes(measurement, self.width) + self.prove * proof_bytes(measurement.dim)
+
+    def _start_width(self, measurement: Measurement) -> int:
+        return self.width
+
+    def _solve_from(
+        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
+    ) -> Solution:
+        problem = problem.for_solver()
+        likely = self._first_stage(start, problem, skip, self.width)
+        suggested = jnp.where(skip, 1.0, likely.split.gap)
+        fills_face = _fills_face(likely.split)
+        certificate = certify_factor(problem, likely.factor, suggested, fills_face, self.prove)
+        status = first_failure(
+            (likely.steps >= self.max_steps, Status.BUDGET_EXHAUSTED),
+            (~fills_face | ~self._is_certified(certificate), Status.REDUCED_ACCURACY),
+            (not self.prove, Status.GAP_ESTIMATED),
+        )
+        return Solution(None, status, likely.steps, certificate=certificate, factor=likely.factor)
+
+
+def _face_of(split: Split) -> Bool[Array, " k"]:
+    """The kernel of G − R, as far as the gap and rounding can tell."""
+    return split.slack < jnp.clip(1e3 * split.gap, 1e-9, 1e-4) + 1e-14 / split.eta
+
+
+def _fills_face(split: Split) -> Bool[Array, ""]:
+    return jnp.all(~_face_of(split) | (split.values > SUPPORT))

@@ -1,11 +1,11 @@
 """Plain maximum likelihood: L-BFGS on ρ ∝ TT†, from the maximally mixed state."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from ...base.checks import require_whole
 from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, product, trace
@@ -13,10 +13,9 @@ from ...base.status import Status, first_failure
 from ...likelihood.cost import span_bytes
 from ...likelihood.problem import Problem
 from ...measurements.base import Measurement
+from ...native.sites import Factor, Parts, from_parts, to_parts
 from ...optimize.lbfgs import lbfgs
 from ..protocol import Method, Solution
-
-Factor = Complex[Array, "d r"]
 
 
 def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
@@ -30,23 +29,27 @@ def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
     return value, problem.combine(excess / (1 + excess)) + problem.unobserved
 
 
-def misfit_of_factor(problem: Problem, factor: Factor) -> tuple[Scalar, Factor]:
-    """The misfit of σ = TT†, and (G − R)T. For a channel, T is first made to preserve the trace."""
-    if sides := problem.measurement._sides:
-        factor, pull_back = jax.vjp(sides.preserving_factor, factor)
-        value, slope = misfit(problem, product(factor, dagger(factor)))
-        return value, pull_back(product(slope, factor).conj())[0].conj()
-    if not problem.measurement._prefers_factor(factor.shape[1]):
-        value, slope = misfit(problem, product(factor, dagger(factor)))
-        return value, product(slope, factor)
+def misfit_of_factor(
+    problem: Problem, parts: Parts, coarse: Bool[ArrayLike, ""] = False
+) -> tuple[Scalar, Parts]:
+    """Half the misfit of σ = TT†, and its gradient (G − R)T. A channel's T is first made one."""
+    measurement = problem.measurement
+    if measurement._on_factors:
+        found = measurement._through_factor(
+            parts, problem.frequencies, problem.weights, coarse=coarse
+        )
+        return found.value / 2, found.slope
 
-    def weigh(p: Array, f: Array, weights: Array) -> Array:
-        return weights - f / jnp.where(f > 0, p, 1.0)
+    def pull(factor: Factor) -> tuple[Scalar, Factor]:
+        value, slope = misfit(problem, product(factor, dagger(factor)))
+        return value / 2, product(slope, factor)
 
-    f = problem.frequencies
-    p, pulled = problem.measurement._through_factor(factor, weigh, f, problem.weights)
-    excess = (problem.weights * p - f) / jnp.where(problem.observed, f, 1.0)
-    return jnp.where(problem.observed, f * (excess - jnp.log1p(excess)), excess).sum(), pulled
+    if measurement._sides is None:
+        value, pulled = pull(from_parts(parts))
+        return value, to_parts(pulled)
+    factor, pull_back = jax.vjp(measurement._sides.preserving_factor, from_parts(parts))
+    value, pulled = pull(factor)
+    return value, to_parts(pull_back(pulled.conj())[0].conj())
 
 
 def state_of(factor: Factor) -> Matrix:
@@ -71,18 +74,13 @@ class MaximumLikelihood(Method):
         require_whole(self.max_steps, "max_steps")
 
     def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        def evaluate(parts: Float[Array, "2 d d"]) -> tuple[Scalar, Float[Array, "2 d d"]]:
-            factor = lax.complex(parts[0], parts[1])
-            value, slope = misfit(problem, factor @ dagger(factor))
-            gradient = 2 * slope @ factor
-            return value, jnp.stack([gradient.real, gradient.imag])
-
-        mixed = jnp.eye(problem.dim) / problem.dim**0.5
-        start, budget = jnp.stack([mixed, 0 * mixed]), jnp.where(skip, 0, self.max_steps)
-        parts, norm, steps = lbfgs(evaluate, start, tolerance=1e-15, max_steps=budget, memory=20)
+        evaluate = partial(misfit_of_factor, problem.for_solver())
+        start = jnp.eye(problem.dim, 2 * problem.dim) / problem.dim**0.5
+        budget = jnp.where(skip, 0, self.max_steps)
+        parts, norm, steps = lbfgs(evaluate, start, tolerance=5e-16, max_steps=budget, memory=20)
         exhausted = (steps >= self.max_steps) & (norm > 1e-11)
         status = first_failure((exhausted, Status.BUDGET_EXHAUSTED))
-        return Solution(state_of(lax.complex(parts[0], parts[1])), status, steps)
+        return Solution(state_of(from_parts(parts)), status, steps)
 
     def _work_bytes(self, measurement: Measurement) -> float:
         return 16.0 * 100 * measurement.dim**2 + span_bytes(measurement)

@@ -1,0 +1,82 @@
+"""The certificates of a large state ρ = TT† of low rank, for a complete measurement.
+
+No matrix is diagonalised. A Krylov value only bounds λ_max(R) from below, so the gap that it
+suggests is then proved: a matrix that has a Cholesky factor is positive.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import entr
+from jaxtyping import Array, Bool, Float
+
+from ..base.linalg import EPS, Scalar, dagger, eigh, product
+from ..base.transforms import only_if
+from ..measurements.grouping import Outcomes
+from ..native.sites import Factor
+from .certificates import Certificate, entropy_gap_below, fit_logarithm, least_slack
+from .dual import Face, gibbs_state_on
+from .matrix_free import FaceConstraints
+from .problem import Problem
+from .span import SUPPORT
+
+_MARGIN = 2.0  # over the suggested gap, which leaves the factorisation a pivot to work with
+_ROUNDING = 4 * EPS  # of that factorisation, for each row
+_BLOCK = 32  # columns of R that are formed at once
+
+
+def proof_bytes(dim: int) -> float:
+    return 16.0 * dim**2
+
+
+def certify_factor(
+    problem: Problem, factor: Factor, suggested: Scalar, fills_face: Bool[Array, ""], prove: bool
+) -> Certificate:
+    """`fills_face` is the solver's belief that G − R has no kernel beyond the support of ρ.
+
+    If the proof fails, the gap is the trivial one. Unless `prove`, both are taken on trust.
+    """
+    p = problem.seen_in(factor)
+    basis, triangle = jnp.linalg.qr(factor)
+    values, turn = eigh(product(triangle, dagger(triangle)))
+    support, ratios = values > SUPPORT, problem.ratios(p)
+    columns = product(basis, turn) * support
+
+    gap = _MARGIN * suggested + _ROUNDING * problem.dim
+    if prove:
+        # (1 + gap) − R ⪰ δ(1 − VV†) bounds the gap, and confines the ML set to the support V.
+        off_support = fills_face * least_slack(gap)
+        y = (1 + gap - off_support) * problem.weights - ratios
+        hopeful = gap < 1e-3
+        proved = only_if(hopeful, lambda: _is_positive(problem, y, off_support**0.5 * columns), False)
+        largest = jnp.max(ratios / jnp.where(problem.observed, problem.weights, 1.0))
+        gap, fills_face = jnp.where(proved, gap, jnp.maximum(largest - 1, gap)), fills_face & proved
+
+    fitted = problem.observed_weights * p
+    constraints = FaceConstraints(problem, columns, support, fitted)
+    u, gamma, pinned = fit_logarithm(constraints, values, fills_face)
+    exponent = constraints.combine(u / jnp.where(problem.observed, constraints.scales, 1.0))
+    bound = gibbs_state_on(Face(jnp.eye(len(values)) + 0j, support), exponent).log_trace
+    bound, entropy = jnp.where(fills_face, bound, jnp.inf), entr(jnp.maximum(values, 0.0)).sum()
+    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
+    entropy_gap = entropy_gap_below(problem, bound, u, entropy, gap)
+    return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
+
+
+def _is_positive(problem: Problem, y: Outcomes, added: Factor) -> Bool[Array, ""]:
+    """Whether Σ y_j Π_j + AA† is. Only one matrix of that size is held."""
+    dim, measurement = problem.dim, problem.measurement
+
+    def add_columns(index: Array, transposed: Array) -> Array:
+        first = jnp.minimum(index * _BLOCK, dim - _BLOCK)
+        units = (jnp.arange(dim)[:, None] == first + jnp.arange(_BLOCK)) + 0j
+        rows = lax.dynamic_slice_in_dim(added, first, _BLOCK)
+        columns = problem.applied(y, units) + product(added, dagger(rows))
+        return lax.dynamic_update_slice_in_dim(transposed, columns.T, first, 0)
+
+    if measurement._prefers_factor(_BLOCK):
+        empty = jnp.zeros((dim, dim), complex)
+        matrix = lax.fori_loop(0, -(-dim // _BLOCK), add_columns, empty).T  # LAPACK's own layout
+    else:
+        matrix = measurement._adjoint(y) + product(added, dagger(added))
+    last: Float[Array, ""] = lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1].real
+    return last > 0

@@ -1,0 +1,167 @@
+// The kernels as XLA's foreign calls: check the shapes, then call the fastest set that runs here.
+// An empty array stands for one that is absent.
+#include "kernels.h"
+#include "pool.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace jaxmlme {
+namespace {
+
+namespace ffi = xla::ffi;
+using Reals = ffi::Buffer<ffi::F64>;
+using Integers = ffi::Buffer<ffi::S32>;
+using Matrix = ffi::Buffer<ffi::C128>;
+using Flag = ffi::Buffer<ffi::PRED>;
+using Shapes = ffi::Span<const std::int64_t>;
+template <class T>
+using Out = ffi::Result<T>;
+
+const Kernels* chosen = &portable::kKernels;
+
+struct Misshapen {};
+
+void require(bool condition) {
+  if (!condition) throw Misshapen{};
+}
+
+template <class Buffer>
+double* optional(const Buffer& buffer, Index size) {
+  if (!buffer.element_count()) return nullptr;
+  require(Index(buffer.element_count()) == size);
+  return static_cast<double*>(buffer.untyped_data());
+}
+
+template <class Buffer>
+double* exactly(const Buffer& buffer, Index size) {
+  require(buffer.element_count());
+  return optional(buffer, size);
+}
+
+template <class Work>
+ffi::Error guarded(ffi::ThreadPool pool, const Work& work) {
+  try {
+    PoolWorkspace space(pool);
+    work(space);
+    return ffi::Error::Success();
+  } catch (const Misshapen&) {
+    return ffi::Error::InvalidArgument("The arguments of a jaxmlme kernel do not match.");
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "A jaxmlme kernel ran out of memory.");
+  }
+}
+
+Sites sites_of(Shapes shapes, Reals tables, Integers choices, Integers order) {
+  const int count = shapes.size() / 3;
+  const Index settings = order.element_count();
+  require(0 < count && count <= kMostSites && Index(choices.element_count()) == settings * count);
+  Index dim = 1, outcomes = 1, entries = 0;
+  for (int l = 0; l < count; ++l) {
+    const Index povms = shapes[3 * l], k = shapes[3 * l + 1], d = shapes[3 * l + 2];
+    dim *= d, outcomes *= k, entries += povms * k * d * d;
+    const std::int32_t* own = choices.typed_data() + l;
+    for (Index s = 0; s < settings; ++s) require(0 <= own[s * count] && own[s * count] < povms);
+  }
+  const std::int32_t* places = order.typed_data();
+  for (Index s = 0; s < settings; ++s) require(0 <= places[s] && places[s] < settings);
+  return {count,  settings, shapes.begin(), exactly(tables, entries), choices.typed_data(),
+          places, dim,      outcomes};
+}
+
+Outcomes outcomes_of(const Sites& sites, Reals f, Reals w, Reals p, Reals misfit) {
+  const Index m = sites.settings * sites.outcomes;
+  return {optional(f, m), optional(w, m), optional(p, m), exactly(misfit, 1)};
+}
+
+ffi::Error on_state(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers choices,
+                    Integers order, Reals f, Reals w, Out<Reals> misfit, Out<Reals> p, Matrix state,
+                    Out<Matrix> slope) {
+  return guarded(pool, [&](Workspace& space) {
+    const Sites sites = sites_of(shapes, tables, choices, order);
+    const Index size = sites.dim * sites.dim;
+    require(!w.element_count() == !slope->element_count());
+    chosen->on_state(sites, outcomes_of(sites, f, w, *p, *misfit), optional(state, size),
+                     optional(*slope, size), space);
+  });
+}
+
+ffi::Error on_factor(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers choices,
+                     Integers order, Reals f, Reals w, Out<Reals> misfit, Out<Reals> p, bool rotate,
+                     Reals parts, Flag coarse, Out<Reals> pulled) {
+  return guarded(pool, [&](Workspace& space) {
+    const Sites sites = sites_of(shapes, tables, choices, order);
+    const Outcomes data = outcomes_of(sites, f, w, *p, *misfit);
+    const Index columns = parts.element_count() / (2 * sites.dim), size = 2 * sites.dim * columns;
+    const Factor factor = {columns, exactly(parts, size), exactly(*pulled, size)};
+    if (!rotate) return chosen->through_state(sites, data, factor, space);
+    for (int l = 0; l < sites.count; ++l) require(shapes[3 * l + 1] == 2 && shapes[3 * l + 2] == 2);
+    require(coarse.element_count() == 1);
+    chosen->on_factor(sites, data, factor, *coarse.typed_data(), space);
+  });
+}
+
+// The results take the places of the first arguments, which are therefore not named.
+ffi::Error descend(ffi::ThreadPool pool, Reals, Reals, Reals, Reals, Reals, Reals, Reals, Reals,
+                   Reals metric, Reals new_gradient, Reals step, Out<Reals> point,
+                   Out<Reals> gradient, Out<Reals> direction, Out<Reals> moves, Out<Reals> changes,
+                   Out<Reals> curvatures, Out<Reals> inverse, Out<Reals> scalars) {
+  return guarded(pool, [&](Workspace& space) {
+    const Index k = curvatures->element_count(), n = point->element_count();
+    const Index rows = metric.element_count();
+    const double length = *exactly(step, 1);
+    double* numbers = exactly(*scalars, 4);
+    require(k && rows && n % rows == 0 && numbers[3] >= 0);
+    if (!(length >= 0)) return;
+    const Index place = Index(numbers[3]++) % k;
+    chosen->descend(
+        {k, rows, n / rows, place, metric.typed_data(), exactly(new_gradient, n), length,
+         point->typed_data(), exactly(*gradient, n), exactly(*direction, n), exactly(*moves, k * n),
+         exactly(*changes, k * n), curvatures->typed_data(), exactly(*inverse, k * k), numbers},
+        space);
+  });
+}
+
+// Add so many real arguments, and then so many real results.
+template <int Arguments, int Results, class Binding>
+auto with_reals(Binding&& binding) {
+  if constexpr (Arguments > 0) {
+    return with_reals<Arguments - 1, Results>(std::move(binding).template Arg<Reals>());
+  } else if constexpr (Results > 1) {
+    return with_reals<0, Results - 1>(std::move(binding).template Ret<Reals>());
+  } else {
+    return std::move(binding).template Ret<Reals>();
+  }
+}
+
+auto bind_sites() {
+  auto start = ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<Shapes>("shapes");
+  return with_reals<2, 2>(std::move(start).Arg<Reals>().Arg<Integers>().Arg<Integers>());
+}
+
+XLA_FFI_DEFINE_HANDLER(kOnState, on_state, bind_sites().Arg<Matrix>().Ret<Matrix>());
+XLA_FFI_DEFINE_HANDLER(kOnFactor, on_factor,
+                       bind_sites().Attr<bool>("rotate").Arg<Reals>().Arg<Flag>().Ret<Reals>());
+XLA_FFI_DEFINE_HANDLER(kDescend, descend,
+                       (with_reals<11, 8>(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>())));
+
+}  // namespace
+
+EXPORT XLA_FFI_Error* jaxmlme_on_state(XLA_FFI_CallFrame* frame) { return kOnState(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_on_factor(XLA_FFI_CallFrame* frame) { return kOnFactor(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_descend(XLA_FFI_CallFrame* frame) { return kDescend(frame); }
+
+EXPORT const char* jaxmlme_sources() { return SOURCES_DIGEST; }
+
+// Choose the instruction set, and name it.
+EXPORT const char* jaxmlme_choose([[maybe_unused]] bool portable_only) {
+#ifdef WITH_AVX2
+  if (!portable_only && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    chosen = &avx2::kKernels;
+    return "AVX2";
+  }
+#endif
+  chosen = &portable::kKernels;
+  return "portable";
+}
+
+}  // namespace jaxmlme

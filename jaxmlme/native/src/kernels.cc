@@ -1,0 +1,10 @@
+// Compiled once for each instruction set, which INSTRUCTIONS names.
+#include "descent.h"
+#include "factor.h"
+#include "state.h"
+
+namespace jaxmlme::INSTRUCTIONS {
+
+const Kernels kKernels = {on_state, through_state, on_factor, descend};
+
+}  // namespace jaxmlme::INSTRUCTIONS

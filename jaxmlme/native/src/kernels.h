@@ -1,0 +1,67 @@
+// The kernels as plain functions on pointers. They know nothing of XLA.
+#pragma once
+
+#include <cstdint>
+
+#include "workspace.h"
+
+namespace jaxmlme {
+
+constexpr int kMostSites = 64;
+
+// Settings that measure each site with one of its own POVMs. The first site is the leading digit.
+struct Sites {
+  int count;
+  Index settings;
+  const std::int64_t* shapes;  // for each site: POVMs, outcomes, dimension
+  // For each site, POVM and outcome: Re Π on and above the diagonal, and Im Πᵀ below it.
+  const double* tables;
+  const std::int32_t* choices;  // (settings, sites)
+  const std::int32_t* order;    // of the settings, such that neighbours start alike
+  Index dim;                    // D
+  Index outcomes;               // of one setting
+};
+
+// With p_j = tr(σΠ_j), the misfit is Σ w p − f − f log(w p / f), and its slope is Σ (w − f/p) Π.
+struct Outcomes {
+  const double* frequencies;  // f, or null for zeros
+  const double* weights;      // w, or null if only the probabilities are wanted
+  double* probabilities;      // p, or null if they are not wanted
+  double* misfit;
+};
+
+// σ = TT†. Both T and the result, slope × T, are stored as (columns, real and imaginary, D).
+struct Factor {
+  Index columns;
+  const double* parts;
+  double* pulled;
+};
+
+// L-BFGS in compact form. All vectors are (rows, length), and all that is not const is updated.
+struct Descent {
+  Index memory, rows, length, place;
+  const double* metric;  // the first guess of the inverse Hessian, for each row
+  const double* new_gradient;
+  double step;
+  double *point, *gradient, *direction, *moves, *changes, *curvatures, *inverse;
+  double* scalars;  // the scale of the metric, the slope along the direction, the gradient's norm
+};
+
+// One set of these is compiled for each instruction set.
+struct Kernels {
+  // Matrices are complex, row by row. Either may be null.
+  void (*on_state)(const Sites&, const Outcomes&, const double* state, double* slope, Workspace&);
+  void (*through_state)(const Sites&, const Outcomes&, const Factor&, Workspace&);
+  // For qubits with two commuting outcomes. It rotates in float32 if `coarse`.
+  void (*on_factor)(const Sites&, const Outcomes&, const Factor&, bool coarse, Workspace&);
+  void (*descend)(const Descent&, Workspace&);
+};
+
+namespace portable {
+extern const Kernels kKernels;
+}
+namespace avx2 {
+extern const Kernels kKernels;
+}
+
+}  // namespace jaxmlme
