@@ -1,6 +1,7 @@
 # Each target makes its own environment in .venv. PYTHON chooses the interpreter.
 PYTHON ?= python3
 BIN := .venv/bin
+NATIVE := $(wildcard jaxmlme/native/src/*)
 
 .PHONY: demo test lint site browser bench figures
 
@@ -14,6 +15,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
 site: .venv/installed-docs
 	$(BIN)/mkdocs build --strict
@@ -22,7 +24,7 @@ browser: .venv/installed-browser
 	BROWSER_TEST=1 $(BIN)/pytest -q tests/test_report_in_a_browser.py
 
 bench: .venv/installed-peers
-	$(BIN)/python -m benchmarks.qubits
+	$(BIN)/python -m benchmarks.race
 
 figures: .venv/installed-plot
 	$(BIN)/python -m benchmarks.figure1
@@ -31,6 +33,9 @@ figures: .venv/installed-plot
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
+# In CI, a warning of the C++ compiler is an error.
+.venv/installed-test: export JAXMLME_STRICT_BUILD = $(if $(CI),1,0)
+
+.venv/installed-%: pyproject.toml hatch_build.py jaxmlme/native/building.py $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

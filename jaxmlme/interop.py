@@ -119,7 +119,7 @@ def to_qutip(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = 
         before, after = (_subsystems(d, dims, qubits=False) for d in rho.sides[:2])
         choi = qutip.Qobj(as_one_state(rho.choi), dims=[[before, after]] * 2, superrep="choi")
         return qutip.to_super(choi)
-    matrix = as_one_state(rho.rho if isinstance(rho, Fit) else rho)
+    matrix = as_one_state(rho)
     return qutip.Qobj(matrix, dims=[_subsystems(len(matrix), dims, qubits=False)] * 2)
 
 
@@ -138,7 +138,7 @@ def to_qiskit(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None =
         before, after = (tuple(_subsystems(d, dims, qubits=True)) for d in rho.sides[:2])
         order = np.argsort(choi_order(before, after))
         return Choi(as_one_state(rho.choi)[np.ix_(order, order)], before, after)
-    matrix = as_one_state(rho.rho if isinstance(rho, Fit) else rho)
+    matrix = as_one_state(rho)
     dims = _subsystems(len(matrix), dims, qubits=True)
     order = np.argsort(qiskit_order(dims))
     return DensityMatrix(matrix[np.ix_(order, order)], dims=tuple(dims))

@@ -8,13 +8,15 @@ from jaxtyping import Int
 
 
 def native(value: object) -> object:
-    """Convert QuTiP's and Qiskit's objects, and lists of them. Anything else is left as it is.
+    """Convert fits, QuTiP's and Qiskit's objects, and lists of them. The rest is left as it is.
 
     A channel becomes its state J/d_in.
     """
     if isinstance(value, list | tuple):
         nested = bool(value) and not isinstance(value[0], int | float | complex | np.generic)
         return [native(item) for item in value] if nested else value
+    if hasattr(type(value), "rho") and hasattr(type(value), "factor"):  # a fit
+        return value.rho  # type: ignore[attr-defined]
     if getattr(value, "issuper", False):
         import qutip
 

@@ -16,6 +16,8 @@ Factor = Complex[Array, "d r"]
 Factors = Complex[Array, "*batch d r"]
 Matrices = Complex[Array, "*batch d d"]
 
+ALWAYS_FORMED = 4096  # the dimension up to which what is written to a file includes ρ
+
 
 class _Formed:
     """An attribute that is computed when it is first read, unless it was given."""

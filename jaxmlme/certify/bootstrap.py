@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
+from ..base.batching import is_eager
 from ..base.checks import is_traced, require_memory, require_whole
+from ..base.states import held_factor, matrix_of
 from ..base.status import Status
-from ..estimators.estimate import estimate
+from ..estimators.damped import can_collapse, damped_refits
+from ..estimators.estimate import estimate, estimate_from
 from ..estimators.protocol import Method
+from ..estimators.result import Fit
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..random import draw_counts
@@ -39,6 +43,12 @@ class Bootstrap(NamedTuple):
         return fields_html(self)
 
 
+class Resamples(NamedTuple):
+    states: Complex[Array, "n *batch d r"]  # matrices, or the narrower factors of large states
+    converged: Bool[Array, " *batch"]
+    damped: bool
+
+
 def bootstrap(
     measurement: Measurement,
     counts: Float[ArrayLike, "*batch m"],
@@ -53,6 +63,10 @@ def bootstrap(
     `function` takes one density matrix and must be traceable. Homodyne samples are redrawn from
     the samples themselves.
 
+    If incomplete counts of six or more qubits have a fit of full rank, some resamples would
+    collapse to a low rank. The default damps that, which leaves the errors of measured quantities
+    as they are. Name a `method` to refit exactly.
+
     Examples:
         >>> m, counts = jm.load("examples/simulated_bell.csv")
         >>> purity = jm.bootstrap(m, counts, jm.purity)
@@ -60,24 +74,50 @@ def bootstrap(
         0.90 +- 0.01
     """
     counts = as_counts(measurement, counts)
-    require_whole(samples, "samples", least=2)
-    if not is_traced(counts) and looks_like_probabilities(counts).any():
-        raise ValueError(Status.NOT_COUNTS.message)
-    require_memory(40.0 * samples * counts.size, "The resampled counts", "Draw fewer samples")
+    _check(counts, samples)
     fit = estimate(measurement, counts, method=method)
-    p = counts if measurement._continuous else fit.probabilities
-    shots = jnp.round(jnp.vectorize(measurement._grouping.totals, signature="(m)->(s)")(counts))
-    key = jax.random.key(0) if key is None else key
-    redrawn = draw_counts(key, measurement, jnp.broadcast_to(p, (samples, *p.shape)), shots)
-    refits = estimate(measurement, redrawn, method=method)
+    found = resample(measurement, counts, fit, key, samples, method)
 
     for _ in counts.shape[:-1]:
         function = jax.vmap(function)
-    values = jax.vmap(function)(refits.rho)
+    if found.states.shape[-1] == measurement.dim:
+        values = jax.vmap(function)(found.states)
+    else:  # one matrix at a time
+        values = jax.lax.map(lambda factor: function(matrix_of(factor)), found.states)
     return Bootstrap(
         value=function(fit.rho),
         error=jax.tree.map(lambda a: jnp.std(a, axis=0, ddof=1), values),
         samples=values,
-        converged=fit.converged & refits.converged.all(axis=0) & ~looks_like_probabilities(counts),
+        converged=fit.converged & found.converged & ~looks_like_probabilities(counts),
         misfit=fit.misfit,
     )
+
+
+def resample(
+    measurement: Measurement,
+    counts: Float[Array, "*batch m"],
+    fit: Fit,
+    key: PRNGKeyArray | None,
+    samples: int,
+    method: str | Method,
+) -> Resamples:
+    """Draw from the fit, and start each refit from it."""
+    _check(counts, samples)
+    p = counts if measurement._continuous else fit.probabilities
+    shots = jnp.round(jnp.vectorize(measurement._grouping.totals, signature="(m)->(s)")(counts))
+    key = jax.random.key(0) if key is None else key
+    redrawn = draw_counts(key, measurement, jnp.broadcast_to(p, (samples, *p.shape)), shots)
+    if method == "auto" and is_eager(redrawn) and can_collapse(measurement._as_data(), fit):
+        states, converged = damped_refits(measurement, redrawn, fit)
+        if converged.all():
+            return Resamples(states, converged.all(axis=0), True)
+    refits = estimate_from(fit, measurement, redrawn, method)
+    states = refits.rho if held_factor(refits) is None else refits.factor
+    return Resamples(states, refits.converged.all(axis=0), False)
+
+
+def _check(counts: Float[Array, "*batch m"], samples: int) -> None:
+    require_whole(samples, "samples", least=2)
+    if not is_traced(counts) and looks_like_probabilities(counts).any():
+        raise ValueError(Status.NOT_COUNTS.message)
+    require_memory(40.0 * samples * counts.size, "The resampled counts", "Draw fewer samples")

@@ -20,13 +20,23 @@ CONVENTIONS = {
 }
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from ..native.library import library
+
+        print(f"jaxmlme {__version__} ({library()})")
+        parser.exit()
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jaxmlme",
         description="Exact maximum-likelihood-maximum-entropy state tomography.",
         epilog="Exit status: 0 done, 1 not converged, 2 bad input.",
     )
-    top.add_argument("--version", action="version", version=f"jaxmlme {__version__}")
+    top.add_argument(
+        "--version", action=_Version, nargs=0, help="show the version and the path in use"
+    )
     commands = top.add_subparsers(dest="command", required=True)
 
     estimate = _command(commands, "estimate", "find the state, with its figures of merit")

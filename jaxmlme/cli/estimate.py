@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.files import atomic_write
+from ..base.states import ALWAYS_FORMED, held_factor
 from ..estimators.estimate import estimate
 from ..readers.data import Data
 from ..report.figures import Analysis, Request, analyse
@@ -21,7 +22,6 @@ from .answer import Answer, record_of
 from .arguments import options_of
 
 _FIELDS = (
-    "rho",
     "probabilities",
     "entropy",
     "log_likelihood",
@@ -39,7 +39,9 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
     request = request_of(data, args)
     fit = estimate(data.measurement, data.counts, method=args.method)
     facts, analysis = describe(data, fit), None
-    record = record_of(fit, *_FIELDS, "method") | facts._asdict()
+    record = {"rho": fit.rho if args.json and facts.dim <= ALWAYS_FORMED else None}
+    record |= {} if held_factor(fit) is None else {"factor": fit.factor}
+    record |= record_of(fit, *_FIELDS, "method") | facts._asdict()
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
     if fit.sides is not None:
         forms = (

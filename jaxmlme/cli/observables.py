@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex
 
-from ..base.checks import require_hermitian
+from ..base.checks import require_hermitian, require_memory
 from ..base.gates import gate_ket, named_gate
 from ..base.names import BELL_STATES, named_ket, named_pauli
 from ..readers.arrays import parse_npy
@@ -19,11 +19,13 @@ from ..report.targets import Target
 Operator = Complex[np.ndarray, "d d"]
 
 _ROUNDING = 1e-8
+_COPIES = 6  # of a target's matrix, or of a state beside it, that are held at once
 
 
 def target(name: str, data: Data, args: Namespace, *, mixed: bool = False) -> Operator:
     """The density matrix of a state or a gate, by name or from a file."""
     dim, sides = data.measurement.dim, data.measurement._sides
+    require_memory(_COPIES * 16.0 * dim**2, "A target", "Use jm.fidelity(fit, target) in Python")
     try:
         plus = args.handedness == "plus"
         state = named_ket(name, dim, plus=plus) if sides is None else named_gate(name, *sides[:2])

@@ -97,7 +97,7 @@ def _solve(
     problem = quick._replace(measurement=measurement)
     solution = _in_turn(attempts, problem, skip, key, start)
     if solution.rho is None:
-        p = quick.seen_in(solution.factor)  # type: ignore[arg-type]
+        p = quick.measurement._of_factor(solution.factor)  # type: ignore[arg-type]
     else:
         p = quick.measurement._forward(solution.rho)
     return solution, p, goodness_of(problem, counts, solution.rho, p).p_value
@@ -117,7 +117,9 @@ def _in_turn(
         return first
     start = start if first.factor is None else first.factor
     if first.factor is not None and later[-1]._keeps_factor:
-        first = first._replace(factor=with_width(start, later[-1]._start_width(problem.measurement)))
+        first = first._replace(
+            factor=with_width(start, later[-1]._start_width(problem.measurement))
+        )
     elif first.factor is not None:
         first = first._replace(rho=matrix_of(start), factor=None)
 
@@ -139,7 +141,9 @@ def _certified(method: Method, problem: Problem, solution: Solution) -> Solution
         if solution.witness is None:
             certificate = certificate._replace(entropy_gap=entropy_gap_alone(problem, rho))
     short = ~method._is_certified(certificate)
-    status = first_failure((solution.status != 0, solution.status), (short, Status.REDUCED_ACCURACY))
+    status = first_failure(
+        (solution.status != 0, solution.status), (short, Status.REDUCED_ACCURACY)
+    )
     return solution._replace(certificate=certificate, status=status)
 
 

@@ -43,6 +43,8 @@ class _Trial(Factored):
         found = trial.certificate
         assert found is not None
         decided = (jnp.maximum(split.values, split.slack).min() > _UNDECIDED) | (moved < _SETTLED)
-        tight = (found.gap < _GAP) & (found.gamma < _GAMMA) & (found.entropy_gap < ENTROPY_TOLERANCE)
+        tight = (
+            (found.gap < _GAP) & (found.gamma < _GAMMA) & (found.entropy_gap < ENTROPY_TOLERANCE)
+        )
         kept = (trial.status == 0) & tight & decided
         return trial._replace(status=first_failure((~kept, Status.REDUCED_ACCURACY)))

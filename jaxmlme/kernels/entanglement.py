@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex
 from ..base.linalg import Matrix, Scalar, dagger, inner, partial_transpose, trace
 from ..base.paulis import pauli_matrix
 from ..base.spectral import on_support
+from ..base.states import held_factor, matrix_of
 from ..base.subsystems import as_cut, as_dims
 from .states import States, Values, as_density, half_trace_norm, over_states, smallest_eigenvalue
 
@@ -60,6 +61,8 @@ def partial_trace(
         [[0.3 0. ]
          [0.  0.7]]
     """
+    if (factor := held_factor(rho)) is not None:
+        return _partial_trace_of_factor(factor, as_dims(dims, factor.shape[-2]), keep)
     matrices = as_density(rho, "rho", math.prod(as_dims(dims)))
     dims, batch = as_dims(dims, matrices.shape[-1]), matrices.shape[:-2]
     kept, count = _as_kept(keep, len(dims)), len(dims)
@@ -70,6 +73,16 @@ def partial_trace(
     )
     size = math.prod(dims[j] for j in kept)
     return reduced.reshape(*batch, size, size)
+
+
+def _partial_trace_of_factor(factor: Array, dims: Sequence[int], keep: Any) -> Array:
+    """The subsystems that are traced out join the columns."""
+    kept, batch = _as_kept(keep, len(dims)), factor.shape[:-2]
+    tensor = factor.reshape(*batch, *dims, -1)
+    tensor = jnp.moveaxis(
+        tensor, np.add(kept, len(batch)).tolist(), range(len(batch), len(batch) + len(kept))
+    )
+    return matrix_of(tensor.reshape(*batch, math.prod(dims[j] for j in kept), -1))
 
 
 def _as_kept(keep: Any, count: int) -> list[int]:

@@ -25,8 +25,9 @@ from ..base.linalg import (
 )
 from ..base.names import named_ket
 from ..base.spectral import is_nonzero, matrix_function, on_support
+from ..base.states import Factors, HeldState, held_factor, with_its_spectrum
 
-States = Complex[ArrayLike, "*batch d d"]
+States = Complex[ArrayLike, "*batch d d"] | HeldState
 Values = Float[Array, " *batch"]
 
 OUTSIDE = -1.0  # the conditional entropy of a matrix that is not a state
@@ -39,7 +40,7 @@ def entropy(rho: States) -> Values:
         >>> print(f"{jm.entropy(np.eye(2) / 2):.4f}")
         0.6931
     """
-    return over_states(entropy_of, as_matrices(rho, "rho"))
+    return over_states(entropy_of, _up_to_basis(rho))
 
 
 def conditional_entropy(rho: States) -> Values:
@@ -49,7 +50,7 @@ def conditional_entropy(rho: States) -> Values:
         >>> print(jm.conditional_entropy(np.diag([1.1, -0.1])))
         -1.0
     """
-    return over_states(conditional_entropy_of, as_matrices(rho, "rho"))
+    return over_states(conditional_entropy_of, _up_to_basis(rho))
 
 
 def purity(rho: States) -> Values:
@@ -59,28 +60,34 @@ def purity(rho: States) -> Values:
         >>> print(jm.purity(np.eye(2) / 2))
         0.5
     """
-    matrices = as_matrices(rho, "rho")
+    matrices = _up_to_basis(rho)
     return inner(matrices, matrices)
 
 
 def fidelity(rho: States | str, sigma: States | str) -> Values:
-    """The squared Uhlmann fidelity. Either state may be a ket, or a name such as "bell".
+    """The squared Uhlmann fidelity. Either state may be a fit, a ket, or a name such as "bell".
 
     Examples:
         >>> print(f"{jm.fidelity(np.eye(4) / 4, 'psi-'):.2f}")
         0.25
     """
-    return over_states(_fidelity, *_as_pair(rho, sigma))
+    if (factors := _as_factors(rho, sigma)) is None:
+        return over_states(_fidelity, *_as_pair(rho, sigma))
+    overlaps = dagger(factors[0]) @ factors[1]  # the root of the fidelity is its trace norm
+    return over_states(_fidelity, dagger(overlaps) @ overlaps, jnp.eye(overlaps.shape[-1]) + 0j)
 
 
 def trace_distance(rho: States | str, sigma: States | str) -> Values:
-    """‖ρ − σ‖₁/2. Either state may be a ket, or a name such as "bell".
+    """‖ρ − σ‖₁/2. Either state may be a fit, a ket, or a name such as "bell".
 
     Examples:
         >>> print(f"{jm.trace_distance(np.eye(2) / 2, [1, 0]):.2f}")
         0.50
     """
-    first, second = _as_pair(rho, sigma)
+    if (factors := _as_factors(rho, sigma)) is None or is_traced(factors):
+        first, second = _as_pair(rho, sigma)
+    else:
+        first, second = _in_their_span(*factors)
     return over_states(half_trace_norm, first - second)
 
 
@@ -133,6 +140,33 @@ def as_matrices(value: Any, name: str) -> Complex[Array, "*batch d d"]:
         raise ValueError(f"`{name}` has shape {value.shape}. Pass square matrices, (..., D, D).")
     require_hermitian(value, name, tolerance=1e-4)
     return jnp.asarray(value, complex)
+
+
+def _up_to_basis(rho: Any) -> Complex[Array, "*batch k k"]:
+    return as_matrices(with_its_spectrum(rho) if isinstance(rho, HeldState) else rho, "rho")
+
+
+def _as_factors(rho: Any, sigma: Any) -> list[Factors] | None:
+    """Both factors, if one state is held as its factor and the other needs no matrix either."""
+    held = [held_factor(state) for state in (rho, sigma)]
+    if (known := next((factor for factor in held if factor is not None), None)) is None:
+        return None
+    dim, factors = known.shape[-2], []
+    for state, factor in zip((rho, sigma), held):
+        if factor is None:
+            ket = named_ket(state, dim) if isinstance(state, str) else as_numbers(state, "sigma")
+            if ket.shape not in ((dim,), (dim, 1)):
+                return None
+            factor = jnp.reshape(ket / jnp.linalg.norm(ket), (dim, 1))
+        factors.append(factor)
+    return factors if factors[0].shape[-2] == factors[1].shape[-2] else None
+
+
+def _in_their_span(first: Factors, second: Factors) -> tuple[Array, Array]:
+    batch = jnp.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    both = [jnp.broadcast_to(a, batch + a.shape[-2:]) for a in (first, second)]
+    a, b = np.split(np.linalg.qr(np.concatenate(both, axis=-1), "r"), [first.shape[-1]], axis=-1)
+    return a @ dagger(a), b @ dagger(b)  # type: ignore[arg-type, return-value]
 
 
 def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:

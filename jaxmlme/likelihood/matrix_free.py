@@ -22,7 +22,9 @@ MANY_WIDTHS = 128  # the dimension from which narrow factors repay their compile
 _WIDTHS = (24, 64, 256, 1024)
 
 
-def by_rank(rank: Int[Array, ""], dim: int, work: Callable[[int], Any], least_dim: int = MANY_WIDTHS) -> Any:
+def by_rank(
+    rank: Int[Array, ""], dim: int, work: Callable[[int], Any], least_dim: int = MANY_WIDTHS
+) -> Any:
     """Call `work` with the least of a few static widths that holds `rank` columns."""
     if dim < least_dim:
         return work(dim)
@@ -66,7 +68,9 @@ class FaceConstraints(NamedTuple):
             # VAV† is a difference of two states: 4A = (1 + A)² − (1 − A)².
             size = jnp.linalg.norm(a) + 1e-300
             change = product(columns, a / size)
-            p = problem.seen_in(columns + change) - problem.seen_in(columns - change)
+            p = problem.measurement._of_factor(columns + change) - problem.measurement._of_factor(
+                columns - change
+            )
             p, detected = problem.observed_weights * p * size / 4, problem.weights @ p * size / 4
         else:
             whole = product(product(columns, a), dagger(columns))

@@ -35,7 +35,7 @@ def certify_factor(
 
     If the proof fails, the gap is the trivial one. Unless `prove`, both are taken on trust.
     """
-    p = problem.seen_in(factor)
+    p = problem.measurement._of_factor(factor)
     basis, triangle = jnp.linalg.qr(factor)
     values, turn = eigh(product(triangle, dagger(triangle)))
     support, ratios = values > SUPPORT, problem.ratios(p)
@@ -47,7 +47,9 @@ def certify_factor(
         off_support = fills_face * least_slack(gap)
         y = (1 + gap - off_support) * problem.weights - ratios
         hopeful = gap < 1e-3
-        proved = only_if(hopeful, lambda: _is_positive(problem, y, off_support**0.5 * columns), False)
+        proved = only_if(
+            hopeful, lambda: _is_positive(problem, y, off_support**0.5 * columns), False
+        )
         largest = jnp.max(ratios / jnp.where(problem.observed, problem.weights, 1.0))
         gap, fills_face = jnp.where(proved, gap, jnp.maximum(largest - 1, gap)), fills_face & proved
 

@@ -94,13 +94,8 @@ class Problem(NamedTuple):
         """Σ y_j Π_j over observed outcomes."""
         return self.measurement._adjoint(self.observed_weights * y)
 
-    def seen_in(self, factor: Factor) -> Outcomes:
-        """tr(TT†Π_j) for all outcomes, with no weights, by a measurement on factors."""
-        parts, nothing = to_parts(factor), jnp.zeros_like(self.weights)
-        return self.measurement._through_factor(parts, None, nothing, listed=True).probabilities
-
     def applied(self, y: Outcomes, columns: Factor, coarse: Bool[ArrayLike, ""] = False) -> Factor:
-        """(Σ y_j Π_j)·columns, likewise."""
+        """(Σ y_j Π_j)·columns over all outcomes, with no weights, by a measurement on factors."""
         found = self.measurement._through_factor(to_parts(columns), None, y, coarse=coarse)
         return from_parts(found.slope)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..base.checks import is_traced
 from ..base.linalg import hermitian_part
+from ..base.states import held_factor
 from .protocol import MeasurementProtocol
 
 
@@ -39,6 +40,9 @@ class Measurement(MeasurementProtocol):
 
     def probabilities(self, rho: Complex[ArrayLike, "*batch d d"]) -> Float[Array, "*batch m"]:
         """Return tr(ρΠ_j) for every outcome."""
+        factor = held_factor(rho)
+        if factor is not None and self._sitewise and factor.shape[-2] == self.dim:
+            return _probabilities_of_factors(self._as_data(), factor)
         return _probabilities(self._as_data(), self._as_states(rho))
 
     def __repr__(self) -> str:
@@ -49,6 +53,11 @@ class Measurement(MeasurementProtocol):
 @jax.jit
 def _probabilities(measurement: Measurement, rho: Array) -> Array:
     return jnp.vectorize(measurement._forward, signature="(d,d)->(m)")(hermitian_part(rho))
+
+
+@jax.jit
+def _probabilities_of_factors(measurement: Measurement, factor: Array) -> Array:
+    return jnp.vectorize(measurement._for_solver()._of_factor, signature="(d,r)->(m)")(factor)
 
 
 def require_measurement(measurement: Any) -> None:

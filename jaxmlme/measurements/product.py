@@ -124,7 +124,9 @@ def _commutes(site: Complex[np.ndarray, "povms k d d"]) -> bool:
     if site.shape[1:3] != (2, 2):
         return False
     # A small traceless part is no excuse: it still decides the basis.
-    first, second = (a - np.trace(a, 0, 1, 2)[:, None, None] * np.eye(2) / 2 for a in site.swapaxes(0, 1))
+    first, second = (
+        a - np.trace(a, 0, 1, 2)[:, None, None] * np.eye(2) / 2 for a in site.swapaxes(0, 1)
+    )
     size = np.maximum(abs(first), abs(second)).max(axis=(1, 2)) * abs(site).max(axis=(1, 2, 3))
     return bool(np.all(abs(first @ second - second @ first).max(axis=(1, 2)) <= _ROUNDING * size))
 

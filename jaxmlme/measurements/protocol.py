@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base.channels import Sides
 from ..base.checks import GIB, as_numbers, memory_limit
 from ..base.linalg import Matrix
-from ..native.sites import Misfit, Parts
+from ..native.sites import Factor, Misfit, Parts, to_parts
 from .grouping import Grouping, Outcomes
 
 # Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
@@ -167,6 +167,11 @@ class MeasurementProtocol(ABC):
     ) -> Misfit:
         """The misfit of TT†, with its probabilities if `listed`. `coarse` allows float32."""
         raise NotImplementedError
+
+    def _of_factor(self, factor: Factor) -> Outcomes:
+        """tr(TT†Π_j), likewise."""
+        nothing = jnp.zeros(self.outcomes)
+        return self._through_factor(to_parts(factor), None, nothing, listed=True).probabilities
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         """The number of linearly independent outcomes among those marked, if affordable."""

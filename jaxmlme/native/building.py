@@ -27,7 +27,9 @@ class BuildError(Exception):
 
 def digest() -> str:
     """A fingerprint of the sources, by which a stale library is known."""
-    texts = (path.read_bytes() for path in sorted(SOURCES.iterdir()) if path.suffix in (".h", ".cc"))
+    texts = (
+        path.read_bytes() for path in sorted(SOURCES.iterdir()) if path.suffix in (".h", ".cc")
+    )
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16]
 
 

@@ -32,7 +32,9 @@ class Sites:
     @staticmethod
     def of(operators: Sequence[Complex[Array, "povms k d d"]], choices: Any, order: Any) -> "Sites":
         xp = np if all(isinstance(a, np.ndarray) for a in operators) else jnp
-        tables = xp.concatenate([(xp.triu(a.real) - xp.tril(a.imag, -1)).ravel() for a in operators])
+        tables = xp.concatenate(
+            [(xp.triu(a.real) - xp.tril(a.imag, -1)).ravel() for a in operators]
+        )
         indices = (jnp.asarray(a).astype(jnp.int32) for a in (choices, order))
         return Sites(jnp.asarray(tables), *indices, tuple(a.shape[:3] for a in operators))  # type: ignore
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, Complex
 from .. import kernels
 from ..base.compiling import compiled
 from ..base.gates import average_gate_fidelity
-from ..base.linalg import Matrix
-from ..certify.bootstrap import bootstrap
+from ..base.linalg import Matrix, dagger
+from ..base.states import held_factor, matrix_of, with_width
+from ..certify.bootstrap import resample
 from ..certify.bounds import Bounds, bounds
 from ..certify.entanglement import Verdict, verify_entanglement
 from ..certify.uniqueness import uniqueness
@@ -25,6 +26,10 @@ _SAMPLES, _FEW_SAMPLES = 200, 20  # error bars are then right to 5%, and to 16%
 _SEARCHED = 16  # the dimension up to which entanglement and uniqueness take seconds
 _FIXED = 1e-5  # a range over the ML set that is only the solver's error
 _PER_NEGATIVITY = {"negativity": 1, "concurrence": 2}  # lower bounds that follow from a verdict
+_DAMPED = (
+    "Resamples were kept from collapsing to a low rank, so a figure that entropy chooses may "
+    "scatter more than its ±."
+)
 _TITLES = {"chsh": "CHSH"}
 
 
@@ -57,12 +62,14 @@ class Analysis(NamedTuple):
 
 def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
     counted = not looks_like_probabilities(data.counts)  # type: ignore[arg-type]
-    resamples, converged = _resample(data, request) if counted else ([], True)
+    usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
+    samples = counted * (usual if request.samples is None else request.samples)
+    states, converged, damped = _with_resamples(data, fit, samples, request.method)
     notes = ["The file has probabilities and no shots, so there are no error bars."] * (not counted)
     notes += ["Add --figures or --target for error bars."] * (counted and request.samples == 0)
     notes += ["Some resamples did not converge, so the errors are unreliable."] * (not converged)
+    notes += [_DAMPED] * damped
 
-    states = np.array([fit.rho, *resamples])
     program = compiled(_values, 1, states.nbytes)
     values, best, matched = jax.tree.map(np.asarray, program(data.dims, request.targets, states))
     fixed = _is_unique(data)
@@ -93,7 +100,7 @@ def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
         if verdict is not None and key in figures:
             figures[key] = figures[key]._replace(lower=factor * float(verdict.negativity))
     first = next(iter(matched), None), next(iter(claims), None)
-    return Analysis(figures, *first, len(resamples), verdict, notes, converged)
+    return Analysis(figures, *first, samples, verdict, notes, converged)
 
 
 def _with_average(figures: dict[str, Figure], dim: int) -> dict[str, Figure]:
@@ -108,14 +115,16 @@ def _with_average(figures: dict[str, Figure], dim: int) -> dict[str, Figure]:
     return {"fidelity": own, "average_gate_fidelity": average} | figures
 
 
-def _resample(data: Data, request: Request) -> tuple[Any, bool]:
-    usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
-    if not (samples := usual if request.samples is None else request.samples):
-        return [], True
-    found = bootstrap(
-        data.measurement, data.counts, lambda rho: rho, samples=samples, method=request.method
-    )
-    return np.asarray(found.samples), bool(found.converged)
+def _with_resamples(data: Data, fit: Fit, samples: int, method: str) -> tuple[Any, bool, bool]:
+    """The fit and its resamples, as matrices or as factors; whether converged, and whether damped."""
+    if not samples:
+        return np.asarray(fit.rho if held_factor(fit) is None else fit.factor)[None], True, False
+    found = resample(data.measurement, data.counts, fit, None, samples, method)  # type: ignore
+    states = np.asarray(found.states)
+    first = np.asarray(fit.rho if states.shape[-1] == states.shape[-2] else fit.factor)
+    width = max(first.shape[-1], states.shape[-1])
+    states = np.concatenate([with_width(a, width) for a in (first[None], states)])
+    return states, bool(found.converged), found.damped
 
 
 def _scatter(values: np.ndarray) -> float | None:
@@ -123,13 +132,22 @@ def _scatter(values: np.ndarray) -> float | None:
 
 
 def _values(
-    dims: tuple[int, ...] | None, targets: list[Target], states: Complex[Array, "n d d"]
+    dims: tuple[int, ...] | None, targets: list[Target], states: Complex[Array, "n d r"]
 ) -> tuple[dict[str, Array], list[Array], list[Matrix]]:
     """Each figure of each state; and for the first state, each target's best candidate."""
+    narrow, first = states.shape[-1] < states.shape[-2], states[0]
+
+    def fidelities(target: Target) -> Array:
+        if narrow:  # one matrix at a time
+            return jax.lax.map(lambda factor: target.fidelity(matrix_of(factor)), states)
+        return jax.vmap(target.fidelity)(states)
+
     values = OrderedDict(
-        (f"fidelity_{n}" if n > 1 else "fidelity", jax.vmap(target.fidelity)(states))
+        (f"fidelity_{n}" if n > 1 else "fidelity", fidelities(target))
         for n, target in enumerate(targets, 1)
     )
+    if narrow:  # T†T has the same spectrum
+        states, first = dagger(states) @ states, matrix_of(first)
     values |= {"purity": kernels.purity(states), "entropy": kernels.entropy(states)}
     if dims == (2, 2):
         values["concurrence"] = kernels.concurrence(states)
@@ -137,7 +155,7 @@ def _values(
         values["negativity"] = kernels.negativity(states, dims)
     if dims == (2, 2):
         values["chsh"] = kernels.chsh(states)
-    nearest = [target.nearest(states[0]) for target in targets]
+    nearest = [target.nearest(first) for target in targets]
     return values, [own[0] for own in nearest], [own[1] for own in nearest]
 
 

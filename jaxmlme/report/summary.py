@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.states import with_its_spectrum
 from ..estimators.result import Fit, cutoff_warning
 from ..readers.data import Data
 from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
@@ -44,7 +45,7 @@ def describe(data: Data, fit: Fit) -> Facts:
         counts=float(data.counts.sum()),
         measured_directions=directions,
         degrees_of_freedom=None if directions is None else int(free - (directions - known)),
-        purity=float(np.sum(np.abs(np.asarray(fit.rho)) ** 2)),
+        purity=float(np.sum(np.abs(np.asarray(with_its_spectrum(fit))) ** 2)),
         warnings=[warning for warning in warnings if warning],
     )
 

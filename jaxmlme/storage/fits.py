@@ -11,12 +11,15 @@ import numpy as np
 from ..base.channels import Sides
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
+from ..base.states import ALWAYS_FORMED, held_factor
 from ..estimators.result import Fit, PaperDetails
 from ..readers.arrays import parse_npz
 from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
-_ARRAYS = [f.name for f in fields(Fit) if f.name not in ("details", "method", "sides")]
+_ARRAYS = [
+    f.name for f in fields(Fit) if f.name not in ("rho", "factor", "details", "method", "sides")
+]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
 
@@ -28,6 +31,10 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
         >>> jm.save_fit("fit.npz", jm.estimate(m, counts))
     """
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name)) for name in _ARRAYS}
+    if (factor := held_factor(fit)) is not None:
+        arrays["factor"] = np.asarray(factor)
+    if factor is None or factor.shape[-2] <= ALWAYS_FORMED:
+        arrays["rho"] = np.asarray(fit.rho)
     if fit.details is not None:
         arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
     if fit.sides is not None:
@@ -62,8 +69,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             )
         unknown = np.full(arrays["status"].shape, np.nan)
         arrays = dict.fromkeys(_ADDED, unknown) | arrays
-        values = {name: jnp.asarray(arrays[name]) for name in _ARRAYS}
-        sides = _sides(arrays["sides"], values["rho"].shape[-1]) if "sides" in arrays else None
+        held = "factor" if "factor" in arrays else "rho"
+        values: dict[str, Any] = {"rho": None} | {
+            n: jnp.asarray(arrays[n]) for n in [held, *_ARRAYS]
+        }
+        sides = _sides(arrays["sides"], values[held].shape[-2]) if "sides" in arrays else None
         return Fit(**values, details=details, method=str(arrays["method"]), sides=sides)
     except KeyError as error:
         raise ValueError(f"{os.fspath(path)}: The fit lacks {error}. Save it again.") from None

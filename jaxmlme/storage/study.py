@@ -15,7 +15,7 @@ from ..base.files import atomic_write
 from ..base.waiting import progress
 from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
-from ..estimators.result import Fit
+from ..estimators.result import Fit, joined
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement, Process
 from .fits import load_fit, save_fit
@@ -65,11 +65,7 @@ def run_study(
         )
         if not done and jax.process_index() == 0:
             save_fit(path, fits[-1])
-
-    def join(*parts: jax.Array) -> jax.Array:
-        return jax.device_put(np.concatenate(parts).reshape(counts.shape[:-1] + parts[0].shape[1:]))
-
-    return jax.tree.map(join, *fits)
+    return jax.device_put(joined(fits, counts.shape[:-1]))
 
 
 def _digest(measurement: Measurement, rows: np.ndarray) -> str:

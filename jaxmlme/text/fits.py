@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.channels import Sides
+from ..base.states import held_factor, shape_of, with_its_spectrum
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
 from .tables import MISFIT_WARNING, Rows, batch_rows, is_printable, table
 
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
 
 def fit_text(fit: "Fit") -> str:
     if not is_printable(fit):
-        return f"Fit(method={fit.method!r}, rho={fit.rho!r})"
-    unknown = f"dimension {fit.rho.shape[-1]}" if fit.sides is None else channel_phrase(fit.sides)
+        name = "rho" if held_factor(fit) is None else "factor"
+        return f"Fit(method={fit.method!r}, {name}={getattr(fit, name)!r})"
+    *batch, dim, _ = shape_of(fit)
+    unknown = f"dimension {dim}" if fit.sides is None else channel_phrase(fit.sides)
     title = f"Fit of {unknown}, by {fit.method}"
-    if fit.rho.ndim > 2:
-        return table(f"{title}, batch {fit.rho.shape[:-2]}", batch_rows(fit))
+    if batch:
+        return table(f"{title}, batch {tuple(batch)}", batch_rows(fit))
     rows = state_rows(fit) + paper_rows(fit) + [("warning", MISFIT_WARNING)] * bool(fit.misfit)
     return table(title, [*rows, ("certificate", certificate_line(fit))])
 
@@ -30,7 +33,7 @@ def channel_phrase(sides: Sides) -> str:
 
 
 def state_rows(fit: "Fit") -> Rows:
-    values = np.linalg.eigvalsh(np.asarray(fit.rho))[::-1]
+    values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))[::-1]
     leading = ", ".join(f"{max(v, 0):.6f}" for v in values[:5]) + ", ..." * (len(values) > 5)
     return [
         ("entropy", f"{float(fit.entropy):.6f} nats"),

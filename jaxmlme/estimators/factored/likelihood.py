@@ -70,8 +70,12 @@ def maximise_likelihood(
             guess = _GAP_PER_GRADIENT * last.gradient
             split = split_of(problem, last.sigma(problem), arrived | still | spent, guess)
         else:
-            probes = lax.dynamic_slice_in_dim(last.split.basis, size - last.rank - PROBES, PROBES, 1)
-            split = split_by_krylov(problem, last.factor, probes, last.split.gap > 1e3 * _COARSE_GAP)
+            probes = lax.dynamic_slice_in_dim(
+                last.split.basis, size - last.rank - PROBES, PROBES, 1
+            )
+            split = split_by_krylov(
+                problem, last.factor, probes, last.split.gap > 1e3 * _COARSE_GAP
+            )
         if problem.dim >= _SLOW and is_watched():
             jax.debug.callback(_report, last.steps, last.rank, split.gap)
         settled = still | (arrived & (split.gap < _SETTLED_GAP))

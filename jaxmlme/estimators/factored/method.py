@@ -103,7 +103,9 @@ class Factored(Method):
         budget, goal = jnp.where(skip, 0, self.max_steps), self._gap_tolerance / 3
         return maximise_likelihood(problem, goal, stillness, budget, width, start)
 
-    def _both_stages(self, start: Factor | None, problem: Problem, skip: Bool[Array, ""]) -> Outcome:
+    def _both_stages(
+        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""]
+    ) -> Outcome:
         likely = self._first_stage(start, problem, skip, None)
         split, sigma, unknown = likely.split, likely.sigma(problem), jnp.float64(jnp.inf)
         face = _face_of(split)

@@ -52,7 +52,7 @@ def split_by_krylov(
     problem: Problem, factor: Factor, probes: Complex[Array, "d b"], coarse: Bool[Array, ""]
 ) -> Split:
     """For a complete measurement. The search for new directions starts from `probes`."""
-    (dim, width), p = factor.shape, problem.seen_in(factor)
+    (dim, width), p = factor.shape, problem.measurement._of_factor(factor)
     y = problem.weights - problem.ratios(p)
     used = jnp.any(factor != 0, axis=0)
     support, triangle = jnp.linalg.qr(factor)
