@@ -75,9 +75,8 @@ def apg(pauli: PauliMap, counts: np.ndarray, gap: float = 1e-8) -> np.ndarray:
             if change.min() > -1 and f @ (change - np.log1p(change)) <= bound:
                 break
             length /= 2
-        if step % 10 == 0:
-            if np.linalg.eigvalsh(pauli.adjoint(f / (p_new + unseen)))[-1] - 1 < gap:
-                return new
+        if step % 10 == 0 and np.linalg.eigvalsh(pauli.adjoint(f / (p_new + unseen)))[-1] < 1 + gap:
+            return new
         momentum = new - rho
         following = (1 + (1 + 4 * theta**2) ** 0.5) / 2
         weight = (theta - 1) / following

@@ -141,12 +141,26 @@ def random_pauli(rng: Generator, qubits: int, settings: int) -> jm.Pauli:
     return jm.Pauli(["".join(rng.choice(list("XYZ"), qubits)) for _ in range(settings)])
 
 
-def noisy_pauli(seed: int, qubits: int, settings: int) -> tuple[jm.Pauli, np.ndarray]:
-    """A pure state with 10% white noise, and 1,000 shots in each random setting."""
-    rng, dim = np.random.default_rng([6, seed, qubits]), 2**qubits
-    m = random_pauli(rng, qubits, settings)
-    p = np.asarray(m.probabilities(0.9 * random_state(rng, dim, 1) + 0.1 * np.eye(dim) / dim))
-    return m, rng.multinomial(1000, p.reshape(settings, dim)).ravel() * 1.0
+def pauli_probabilities(labels: list[str], ket: np.ndarray) -> np.ndarray:
+    """A row for each setting, with no matrix formed."""
+    bras = {"X": [[1, 1], [1, -1]] / np.sqrt(2), "Y": [[1, -1j], [1, 1j]] / np.sqrt(2)}
+    rows = []
+    for label in labels:
+        turned = ket
+        for letter in label:
+            turned = (bras.get(letter, np.eye(2)) @ turned.reshape(2, -1)).T
+        rows.append(np.abs(turned.ravel()) ** 2)
+    return np.array(rows)
+
+
+def noisy_pauli(seed: int, qubits: int, settings: int | None) -> tuple[jm.Pauli, np.ndarray]:
+    """A pure state with 10% white noise, and 1,000 shots in each of some settings, or of all."""
+    rng, dim, every = np.random.default_rng([6, seed, qubits]), 2**qubits, 3**qubits
+    chosen = np.arange(every) if settings is None else rng.choice(every, settings, replace=False)
+    letters = np.array(list("XYZ"))[np.transpose(np.unravel_index(chosen, (3,) * qubits))]
+    labels, ket = list(map("".join, letters)), ginibre(rng, dim)
+    p = 0.9 * pauli_probabilities(labels, ket / np.linalg.norm(ket)) + 0.1 / dim
+    return jm.Pauli(labels), rng.multinomial(1000, p).ravel() * 1.0
 
 
 def planted_pauli(seed: int, qubits: int, settings: int) -> tuple[jm.Pauli, np.ndarray, np.ndarray]:

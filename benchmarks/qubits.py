@@ -17,8 +17,9 @@ from jaxmlme.base.linalg import unpack
 from jaxmlme.base.names import named_ket
 
 from . import peers
+from .apg import PauliMap, apg
 from .common import DATA, arguments, duration, header, in_fresh_process, peak_gib, row, timed
-from .problems import random_state, trace_distance
+from .problems import random_state
 
 _BASES = {2: 2, 4: 20, 6: 40}
 _FILES = ["spdc-36/pauli.csv", "ions-3q-6q/3q_024_a1.csv"]
@@ -53,9 +54,9 @@ def read(name: str) -> Experiment:
     return Experiment(bases, m, np.reshape(counts, (len(bases), -1)), None)
 
 
-def ours(data: Experiment, method: str = "auto") -> Job:
+def ours(data: Experiment) -> Job:
     def job() -> np.ndarray:
-        fit = jm.estimate(data.measurement, data.counts.ravel(), method=method)
+        fit = jm.estimate(data.measurement, data.counts.ravel())
         assert fit.converged
         return np.asarray(fit.rho)
 
@@ -115,6 +116,7 @@ def forest(data: Experiment) -> Job:
 # A star marks a tool that solves a different problem.
 TOOLS: dict[str, Callable[[Experiment], Job]] = {
     "jaxmlme": ours,
+    "APG*": lambda data: partial(apg, PauliMap(data.measurement.labels), data.counts.ravel()),
     "QICS": partial(dense, peers.qics_mlme),
     "Quantum-Tomography*": kwiat,
     "forest-benchmarking*": forest,
@@ -137,19 +139,6 @@ def _name(case: str | int) -> str:
     return case if isinstance(case, str) else f"{case} qubits, {_BASES[case]} bases"
 
 
-def race(qubits: int, count: int) -> None:
-    """The default beside the factored method and QICS, each at its best of three rounds."""
-    data = simulate(qubits, count)
-    rounds = [[timed(ours(data, name)) for name in ("auto", "factored")] for _ in range(3)]
-    default, factored = np.min([[timing.seconds for timing in pair] for pair in rounds], 0)
-    answer, other = (timing.result for timing in rounds[0])
-    cells = [duration(default), f"{default / factored:.2f}", float(trace_distance(answer, other))]
-    if (qubits, count) == (4, 20):
-        qics = timed(dense(peers.qics_mlme, data))
-        cells += [f"{qics.seconds / default:.0f}", float(trace_distance(answer, qics.result))]
-    row(f"{qubits}, {count}", *cells)
-
-
 def compare(cases: list) -> None:
     header("counts", "tool", "time", "first call", "peak memory", "gap", "fidelity")
     absent = {"Quantum-Tomography*": "QuantumTomography", "forest-benchmarking*": "forest"}
@@ -166,13 +155,8 @@ def compare(cases: list) -> None:
 
 
 def main() -> None:
-    args = arguments(__doc__, only={"choices": ["tools", "methods"]})
-    if args.only != "methods":
-        compare([2] if args.quick else [*_FILES * DATA.is_dir(), *_BASES])
-    if args.only != "tools":
-        header("qubits, bases", "default", "over factored", "distance", "QICS over it", "distance")
-        for sizes in [(2, 2)] if args.quick else [(4, 20), (4, 81), (5, 30), (5, 243)]:
-            race(*sizes)
+    args = arguments(__doc__)
+    compare([2] if args.quick else [*_FILES * DATA.is_dir(), *_BASES])
 
 
 if __name__ == "__main__":

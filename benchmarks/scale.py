@@ -1,6 +1,7 @@
 """Many states, many qubits and many samples. Each row runs in its own process."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from . import peers, problems
 from .common import DATA, arguments, duration, header, in_fresh_process, once, peak_gib, row, timed
 from .problems import trace_distance
 
+_MOST_DIAGONALISED = 12  # qubits; one eigh of fourteen would take over an hour
+
 
 def compiled(call: object, *data: object) -> tuple[jm.Fit, float, str]:
     """Compile, run, and take the median of three more runs. A job of over a minute runs once."""
@@ -22,9 +25,12 @@ def compiled(call: object, *data: object) -> tuple[jm.Fit, float, str]:
     return fit, seconds, f"{compiling:.0f} s"
 
 
-def report(job: str, fit: jm.Fit, seconds: float, compiling: str, error: str, against: str) -> None:
+def report(
+    job: str, fit: Any, seconds: float, compiling: str, error: str, against: str, memory: float = 0
+) -> None:
     converged = f"{np.sum(fit.converged)} of {fit.converged.size}"
-    row(job, duration(seconds), compiling, converged, error, f"{peak_gib():.2f} GiB", against)
+    memory = memory or peak_gib()
+    row(job, duration(seconds), compiling, converged, error, f"{memory:.2f} GiB", against)
 
 
 def batch(*sizes: int) -> None:
@@ -61,19 +67,43 @@ def six_ions(kind: str) -> None:
     report(f"six ions, {kind}", fit, seconds, compiling, f"distance {error:.0e}", "")
 
 
-def qubits(count: int, settings: int, tolerance: float | None) -> None:
-    """Noisy counts fitted to a tolerance, or, without one, a planted Gibbs state."""
-    m, counts, *answer = (problems.noisy_pauli if tolerance else problems.planted_pauli)(
-        0, count, settings
+def qubits(count: int, settings: int) -> None:
+    """The first call of the default. The unit is timed afterwards, so its memory is not counted."""
+    m, counts = problems.noisy_pauli(0, count, settings)
+    fit, seconds = once(partial(jm.estimate, m, counts))
+    memory, against = peak_gib(), ""
+    if count <= _MOST_DIAGONALISED:
+        mixed = problems.random_state(np.random.default_rng(0), m.dim)
+        diagonalise = partial(jax.jit(jax.numpy.linalg.eigh).lower(mixed).compile(), mixed)
+        eigh = once(diagonalise)[1] if count > 10 else timed(diagonalise, 3).seconds
+        against = f"{seconds / eigh:.3g} eigh calls"
+    job = f"{count} qubits, {settings} settings, rank {fit.factor.shape[1]}"
+    report(job, fit, seconds, "included", f"gap {fit.gap:.0e}", against, memory)
+
+
+def planted(count: int, settings: int) -> None:
+    m, counts, answer = problems.planted_pauli(0, count, settings)
+    fit, seconds = once(partial(jm.estimate, m, counts))
+    error = f"distance {trace_distance(fit.rho, answer):.0e}"
+    report(f"{count} qubits, {settings} settings, planted", fit, seconds, "included", error, "")
+
+
+def resamples(name: str, samples: int = 40) -> None:
+    m, counts = jm.load(DATA / f"ions-3q-6q/{name}.csv")
+    fit, warm, _ = timed(partial(jm.estimate, m, counts))
+    job = partial(jm.bootstrap, m, counts, lambda rho: rho, samples=samples)
+    found, seconds, first = timed(job)
+    near = np.asarray(jm.fidelity(found.samples, fit.rho))
+    error = f"fidelities {near.min():.3f} to {near.max():.3f}"
+    against = f"{seconds / samples / warm:.2f} warm fits"
+    report(
+        f"a resample of {name}",
+        found,
+        seconds / samples,
+        f"{first - seconds:.0f} s",
+        error,
+        against,
     )
-    mixed = problems.random_state(np.random.default_rng(0), m.dim)
-    diagonalise = partial(jax.jit(jax.numpy.linalg.eigh).lower(mixed).compile(), mixed)
-    eigh = once(diagonalise)[1] if count > 10 else timed(diagonalise, 3).seconds
-    del mixed, diagonalise
-    fit, seconds = once(partial(jm.estimate, m, counts, method=jm.Factored(tolerance=tolerance)))
-    error = f"distance {trace_distance(fit.rho, answer[0]):.0e}" if answer else f"gap {fit.gap:.0e}"
-    job = f"{count} qubits, {settings} settings, {'planted' if answer else 'noisy'}"
-    report(job, fit, seconds, "included", error, f"{seconds / eigh:.0f} eigh calls")
 
 
 def homodyne(samples: int) -> None:
@@ -106,20 +136,22 @@ def six_ion_witness() -> None:
 JOBS = {
     "batch": ["batch(8192, 98_304)"],
     "ions": ["six_ions('default')", "six_ions('gibbs')", "six_ions('dense')", "six_ion_witness()"],
-    "eight": ["qubits(8, 50, 1e-7)", "qubits(8, 20, None)"],
-    "ten": ["qubits(10, 100, 1e-6)"],
-    "twelve": ["qubits(12, 100, 1e-6)"],
+    "resamples": ["resamples('6q_mixture')", "resamples('6q_a1_a1')"],
+    "eight": ["planted(8, 20)"],
+    "ten": ["qubits(10, 100)"],
+    "twelve": ["qubits(12, 100)"],
+    "fourteen": ["qubits(14, 100)"],
     "homodyne": ["homodyne(25_000)", "homodyne(100_000)"],
 }
 
 
 def main() -> None:
     args = arguments(__doc__, only={"choices": list(JOBS), "nargs": "+"})
-    names = args.only or [name for name in JOBS if name != "ions" or DATA.is_dir()]
+    names = args.only or [
+        name for name in JOBS if name not in ("ions", "resamples") or DATA.is_dir()
+    ]
     header("job", "time", "compile", "converged", "error", "peak memory", "against")
-    for job in (
-        ["qubits(3, 5, 1e-7)"] if args.quick else [job for name in names for job in JOBS[name]]
-    ):
+    for job in ["qubits(3, 5)"] if args.quick else [job for name in names for job in JOBS[name]]:
         in_fresh_process("benchmarks.scale", job)
 
 

@@ -173,8 +173,9 @@ def _in_place(job: _Job, spread: Spread, shared: Any, members: Any) -> Any:
 
 
 def _on_mesh(job: _Job, mesh: Mesh, shared: Any, members: Any) -> Any:
-    if not is_traced(members) and getattr(members, "is_fully_addressable", True):
-        members = np.asarray(members)
+    local = all(getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(members))
+    if not is_traced(members) and local:
+        members = jax.tree.map(np.asarray, members)
     if not jax.sharding.get_abstract_mesh().empty and is_eager(shared, members):
         with jax.set_mesh(None):
             return _split_and_gather(job, mesh, jax.tree.map(np.asarray, shared), members)

@@ -39,7 +39,7 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
     request = request_of(data, args)
     fit = estimate(data.measurement, data.counts, method=args.method)
     facts, analysis = describe(data, fit), None
-    record = {"rho": fit.rho if args.json and facts.dim <= ALWAYS_FORMED else None}
+    record: dict[str, Any] = {"rho": fit.rho if args.json and facts.dim <= ALWAYS_FORMED else None}
     record |= {} if held_factor(fit) is None else {"factor": fit.factor}
     record |= record_of(fit, *_FIELDS, "method") | facts._asdict()
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}

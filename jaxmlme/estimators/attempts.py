@@ -136,7 +136,6 @@ def _in_turn(
 def _certified(method: Method, problem: Problem, solution: Solution) -> Solution:
     certificate, rho = solution.certificate, solution.rho
     if certificate is None:
-        assert rho is not None
         certificate = certify(problem, rho, solution.witness)
         if solution.witness is None:
             certificate = certificate._replace(entropy_gap=entropy_gap_alone(problem, rho))

@@ -17,7 +17,8 @@ _GAP, _GAMMA = 1e-10, 2e-6
 # Along a direction with neither weight nor slack, a small gap does not make a small error. The
 # entropy stage must then have settled, to an error of a tenth of this.
 _UNDECIDED, _SETTLED = 1e-7, 1e-6
-_STEPS, _FEW_STEPS = 3000, 500  # cost about as much as the Gibbs path, from four qubits and below
+_TRIAL = Factored(max_steps=3000)  # costs about as much as the Gibbs path at these sizes
+_FEW_STEPS = 500  # and so do these, below four qubits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,7 @@ class FactoredFirst(Gibbs):
 
     def _attempts(self, measurement: Measurement) -> tuple[Method, ...]:
         few = measurement._fast and measurement.dim < 16
-        return _Trial(max_steps=_FEW_STEPS if few else _STEPS), Gibbs()
+        return _Trial(max_steps=_FEW_STEPS if few else _TRIAL.max_steps), Gibbs()
 
     def _in_turn(self, measurement: Measurement) -> bool:
         return True

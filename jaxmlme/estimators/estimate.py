@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..base import transforms
 from ..base.batching import is_eager, is_plain, one_by_one, run
 from ..base.checks import is_traced, require_memory
 from ..base.states import Factors, held_factor, with_width
@@ -89,7 +91,7 @@ def _estimate(
     plan = Plan(chosen, chosen._attempts(data), validated)
     task = f"Fitting {data.outcomes} outcomes in dimension {data.dim} by {chosen._name}"
     require_memory(_work_bytes(plan, data), task, "Use method='auto' or fewer outcomes")
-    if data._sitewise and data.dim >= _WORTH_KERNELS:
+    if data._sitewise and data.dim >= _WORTH_KERNELS and transforms.on_cpu():
         warn_if_slow()
     shared = data, (jax.random.key(0) if key is None else key) if chosen._random else None
     width = plan.attempts[0]._start_width(data)
@@ -117,7 +119,7 @@ def _estimate(
 def _attempt_by_attempt(plan: Plan, shared: tuple, counts: Array, start: Factors | None) -> Fit:
     measurement, best = shared[0], None
     for attempt in plan.attempts:
-        own = None
+        own: Any = None
         if width := attempt._start_width(measurement):  # zeros are no start, in the same program
             own = np.zeros((measurement.dim, width), complex)
             own = own if start is None else with_width(np.asarray(start), width)

@@ -4,7 +4,7 @@ The underscores keep these names out of the public interface.
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -21,7 +21,7 @@ from .result import PaperDetails
 
 
 class Solution(NamedTuple):
-    rho: Matrix | None  # None if only the factor is kept
+    rho: Matrix | Any  # None if only the factor is kept
     status: Int[Array, ""]
     steps: Int[Array, ""]
     point: PathPoint | None = None  # saves the derivative rule from finding it

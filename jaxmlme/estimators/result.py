@@ -130,7 +130,8 @@ jax.tree_util.register_pytree_with_keys(Fit, _flatten_with_keys, _unflatten, _fl
 
 def changed(fit: Fit, **values: Any) -> Fit:
     """`dataclasses.replace`, which forms nothing."""
-    return Fit(**{name: vars(fit).get(name) for name in _ARRAYS + _STATIC} | values)
+    held: dict[str, Any] = {name: vars(fit).get(name) for name in _ARRAYS + _STATIC}
+    return Fit(**held | values)
 
 
 def without_padding(fit: Fit) -> Fit:

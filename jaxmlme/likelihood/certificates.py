@@ -135,17 +135,12 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
 
     # The face is the kernel of G − R, as far as the gap and the lifts can tell.
     slacks, basis = (values - 1, basis) if complete else eigh(r - problem.total)
-    doubt = problem.ratios(p) @ (
+    doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ (
         lift * problem.traces**2 / (problem.on_equalities(1.0, lifted) + 1e-300)
     )
-    inside = slacks > -(least_slack(gap) + doubt)
+    inside = slacks > -(_LEAST_SLACK + doubt)
     tilt = (gap + 4 * EPS) / jnp.where(inside, jnp.inf, -slacks).min()
     return Likeliness(gap, Face(basis, inside), tilt)
-
-
-def least_slack(gap: Scalar) -> Scalar:
-    """The least eigenvalue of G − R that can be told from zero."""
-    return _LEAST_SLACK + _SLACK_PER_GAP * gap
 
 
 def entropy_gap_of(

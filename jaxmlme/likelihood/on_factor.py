@@ -13,7 +13,7 @@ from ..base.linalg import EPS, Scalar, dagger, eigh, product
 from ..base.transforms import only_if
 from ..measurements.grouping import Outcomes
 from ..native.sites import Factor
-from .certificates import Certificate, entropy_gap_below, fit_logarithm, least_slack
+from .certificates import Certificate, entropy_gap_below, fit_logarithm
 from .dual import Face, gibbs_state_on
 from .matrix_free import FaceConstraints
 from .problem import Problem
@@ -21,6 +21,8 @@ from .span import SUPPORT
 
 _MARGIN = 2.0  # over the suggested gap, which leaves the factorisation a pivot to work with
 _ROUNDING = 4 * EPS  # of that factorisation, for each row
+_SLACK_MARGIN, _ENOUGH_SLACK = 8.0, 1e-5  # a Krylov value can only overstate that slack
+_HOPELESS = 1e-3  # a gap that is not worth a proof
 _BLOCK = 32  # columns of R that are formed at once
 
 
@@ -29,9 +31,9 @@ def proof_bytes(dim: int) -> float:
 
 
 def certify_factor(
-    problem: Problem, factor: Factor, suggested: Scalar, fills_face: Bool[Array, ""], prove: bool
+    problem: Problem, factor: Factor, suggested: Scalar, slack: Scalar, prove: bool
 ) -> Certificate:
-    """`fills_face` is the solver's belief that G − R has no kernel beyond the support of ρ.
+    """The solver suggests a gap, and the least eigenvalue of G − R off the support of ρ.
 
     If the proof fails, the gap is the trivial one. Unless `prove`, both are taken on trust.
     """
@@ -41,12 +43,12 @@ def certify_factor(
     support, ratios = values > SUPPORT, problem.ratios(p)
     columns = product(basis, turn) * support
 
-    gap = _MARGIN * suggested + _ROUNDING * problem.dim
+    gap, fills_face = _MARGIN * suggested + _ROUNDING * problem.dim, slack > 0
     if prove:
         # (1 + gap) − R ⪰ δ(1 − VV†) bounds the gap, and confines the ML set to the support V.
-        off_support = fills_face * least_slack(gap)
+        off_support = jnp.minimum(slack / _SLACK_MARGIN, _ENOUGH_SLACK)
         y = (1 + gap - off_support) * problem.weights - ratios
-        hopeful = gap < 1e-3
+        hopeful = gap < _HOPELESS
         proved = only_if(
             hopeful, lambda: _is_positive(problem, y, off_support**0.5 * columns), False
         )

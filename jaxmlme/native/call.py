@@ -13,10 +13,6 @@ from .library import library
 _KERNELS = ("jaxmlme_on_state", "jaxmlme_on_factor", "jaxmlme_descend")
 
 
-class SlowPathWarning(UserWarning):
-    """A large problem runs without the native kernels."""
-
-
 @cache
 def is_native() -> bool:
     if (functions := library().functions) is None:
@@ -32,7 +28,7 @@ def warn_if_slow() -> None:
     if not is_native():
         _, cause, remedy = library()
         message = f"jaxmlme is on its slow path, without native kernels, since {cause}. {remedy}."
-        warnings.warn(message, SlowPathWarning, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
 
 
 def foreign(name: str, results: Any, **options: Any) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..base.linalg import Scalar
 from .call import foreign, kernel_or_twin
@@ -29,7 +29,7 @@ class Descent(NamedTuple):
     scalars: Float[Array, " 4"]
 
     @staticmethod
-    def at(point: Rows, memory: int, scale: Scalar | float) -> "Descent":
+    def at(point: Rows, memory: int, scale: ArrayLike) -> "Descent":
         """With no direction yet. A step of length 0 gives it one."""
         pairs, none = jnp.zeros((memory, point.size)), jnp.zeros((memory, memory))
         zero, scalars = jnp.zeros_like(point), jnp.array([scale, 0, jnp.inf, 0], float)

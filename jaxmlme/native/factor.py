@@ -34,7 +34,7 @@ def through_rotations(
         return call_with("on_factor", sites, f, w, listed, like)(parts, coarse, rotate=True)
 
     arguments = sites, parts, f, w, jnp.asarray(coarse)
-    return kernel_or_twin(kernel, lambda *args: twin(*args[:-1], listed), *arguments)
+    return kernel_or_twin(kernel, lambda s, t, f, w, _: twin(s, t, f, w, listed), *arguments)
 
 
 def twin(sites: Sites, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool) -> Misfit:

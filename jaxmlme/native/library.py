@@ -25,8 +25,7 @@ class Library(NamedTuple):
 
 @cache
 def library() -> Library:
-    setting = os.environ.get("JAXMLME_NATIVE")
-    if setting == "0":
+    if os.environ.get("JAXMLME_NATIVE") == "0":
         return Library(None, "JAXMLME_NATIVE is 0", "Unset it")
     if not (_FOLDER / LIBRARY).exists():
         failure = _FOLDER / FAILURE
@@ -40,4 +39,4 @@ def library() -> Library:
         return Library(None, f"the kernels do not load here ({error})")
     if functions.jaxmlme_sources().decode() != digest():
         return Library(None, "the kernels were built from other sources")
-    return Library(functions, functions.jaxmlme_choose(setting == "portable").decode())
+    return Library(functions, functions.jaxmlme_choose(False).decode())

@@ -30,7 +30,7 @@ class Sites:
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})  # POVMs, outcomes, d
 
     @staticmethod
-    def of(operators: Sequence[Complex[Array, "povms k d d"]], choices: Any, order: Any) -> "Sites":
+    def of(operators: Sequence[Complex[Any, "povms k d d"]], choices: Any, order: Any) -> "Sites":
         xp = np if all(isinstance(a, np.ndarray) for a in operators) else jnp
         tables = xp.concatenate(
             [(xp.triu(a.real) - xp.tril(a.imag, -1)).ravel() for a in operators]

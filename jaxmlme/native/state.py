@@ -52,7 +52,9 @@ def through_state(
         like = jax.ShapeDtypeStruct(parts.shape, float)
         return call_with("on_factor", sites, f, w, listed, like)(parts, False, rotate=False)
 
-    return kernel_or_twin(kernel, lambda _, *args: twin(*args, listed), sites, maps, parts, f, w)
+    return kernel_or_twin(
+        kernel, lambda _, m, t, f, w: twin(m, t, f, w, listed), sites, maps, parts, f, w
+    )
 
 
 def twin(maps: Maps, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool) -> Misfit:

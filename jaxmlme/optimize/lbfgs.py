@@ -1,7 +1,7 @@
 """L-BFGS as one compiled loop, for functions that bring their own gradient."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -55,7 +55,7 @@ def lbfgs(
     max_steps: Int[ArrayLike, ""],
     memory: int = 10,
 ) -> tuple[Point, Scalar, Int[Array, ""]]:
-    """Minimise until the gradient's norm is below `tolerance`. Return x, that norm and the steps."""
+    """Minimise until the gradient's norm is below `tolerance`. Return x, the norm and the steps."""
 
     def on_rows(x: Rows) -> tuple[Scalar, Rows]:
         value, gradient = evaluate(x.reshape(start.shape))
@@ -97,7 +97,7 @@ def resume(
         length = jnp.where(line.steps < 0, 1 / jnp.maximum(at.norm, 1), 1.0)
         idle = jnp.where(at.norm < line.least, 0, line.idle + 1)
         least = jnp.minimum(at.norm, line.least)
-        onward = [value, length, 0, jnp.inf, 0, least, idle, line.steps + 1]
+        onward: list[Any] = [value, length, 0, jnp.inf, 0, least, idle, line.steps + 1]
         return Search(at, jnp.stack([jnp.where(accepted, *pair) for pair in zip(onward, retry)]))
 
     def running(search: Search) -> Array:

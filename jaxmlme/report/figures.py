@@ -116,7 +116,7 @@ def _with_average(figures: dict[str, Figure], dim: int) -> dict[str, Figure]:
 
 
 def _with_resamples(data: Data, fit: Fit, samples: int, method: str) -> tuple[Any, bool, bool]:
-    """The fit and its resamples, as matrices or as factors; whether converged, and whether damped."""
+    """The fit and its resamples, as matrices or factors; whether converged, and whether damped."""
     if not samples:
         return np.asarray(fit.rho if held_factor(fit) is None else fit.factor)[None], True, False
     found = resample(data.measurement, data.counts, fit, None, samples, method)  # type: ignore

@@ -52,9 +52,8 @@ def maximise_entropy(
             return search, gibbs(search.descent.point)[1]
 
         origin, goal = jnp.zeros((1, len(problem.frequencies))), tolerance / 1e3
-        found, (rough, block) = lax.scan(
-            leg, Search.at(origin, _MEMORY), goal * jnp.array([_ROUGH, 1])
-        )
+        found, blocks = lax.scan(leg, Search.at(origin, _MEMORY), goal * jnp.array([_ROUGH, 1]))
+        rough, block = blocks
         mixed = product(product(constraints.columns, block), dagger(constraints.columns))
         moved = jnp.where(found.descent.norm <= goal, jnp.linalg.norm(block - rough), jnp.inf)
         return Mixed(hermitian_part(mixed), moved, found.steps)

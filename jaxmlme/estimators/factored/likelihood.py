@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ...base.linalg import Matrix, Scalar, dagger, generic_columns, product
+from ...base.states import with_width
 from ...base.transforms import only_if
 from ...base.waiting import is_watched, say
 from ...likelihood.matrix_free import MANY_WIDTHS, by_rank
@@ -29,6 +30,7 @@ _FIRST_RANK = 16  # real counts give a low rank, so a large problem starts narro
 _GRADIENT = 1e-13  # near its rounding
 _GAP_PER_GRADIENT = 5.0  # as a rule
 _SETTLED_GAP = 1e-12  # with that gradient and this gap, another round could not move σ
+_CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
 _COARSE_GAP = 3e-5  # above this, float32 is accurate enough
 _COARSE_GRADIENT, _COARSE_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
@@ -59,7 +61,7 @@ def maximise_likelihood(
     width: int | None = None,
     start: Factor | None = None,
 ) -> Round:
-    """Given a `width`, T is that narrow and σ is never formed. A `start` of zeros is none."""
+    """Given a `width`, T is that narrow and σ is never formed. `start` is used if it helps."""
     size = problem.dim if width is None else subspace_size(width)
     goal = min(tolerance / 30, _GRADIENT * stillness / STILL)
 
@@ -79,6 +81,8 @@ def maximise_likelihood(
         if problem.dim >= _SLOW and is_watched():
             jax.debug.callback(_report, last.steps, last.rank, split.gap)
         settled = still | (arrived & (split.gap < _SETTLED_GAP))
+        if width is not None:  # a doubt about the face would cost a dense solve
+            settled &= split.fills_face | (split.gap < _CLEAR_GAP)
         done = spent | (~(split.gap > tolerance) & settled)
         last = last._replace(split=split, done=done)
         return only_if(~done, partial(_improve, problem, last, goal, budget), last)
@@ -95,11 +99,13 @@ def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> 
     dim, width = problem.dim, width or problem.dim
     cold = jnp.eye(dim, dtype=complex)
     if dim >= MANY_WIDTHS:
-        cold = jnp.pad(generic_columns(dim, _FIRST_RANK), ((0, 0), (0, width - _FIRST_RANK)))
-    if start is not None:
-        start = jnp.pad(start[:, :width], ((0, 0), (0, max(width - start.shape[1], 0))))
-        cold = jnp.where(jnp.any(start != 0), start, cold)
-    return _normalised(problem, cold)
+        cold = with_width(generic_columns(dim, _FIRST_RANK), width)
+    if start is None:
+        return _normalised(problem, cold)
+    # A start that is zero, or that has lost what an outcome sees, explains the counts worse.
+    both = jnp.stack([cold / jnp.linalg.norm(cold), with_width(start, width)])
+    values = lax.map(lambda factor: misfit_of_factor(problem, to_parts(factor))[0], both)
+    return _normalised(problem, jnp.where(values[1] < values[0], both[1], both[0]))
 
 
 def _improve(problem: Problem, last: Round, goal: float, budget: Int[Array, ""]) -> Round:

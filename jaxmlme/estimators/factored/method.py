@@ -15,7 +15,6 @@ from ...likelihood.certificates import Certificate, certify_matrix_free
 from ...likelihood.cost import LARGE, matrix_free_bytes, narrow_bytes
 from ...likelihood.on_factor import certify_factor, proof_bytes
 from ...likelihood.problem import Problem
-from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...native.sites import Factor
 from ..protocol import Method, Solution
@@ -108,7 +107,7 @@ class Factored(Method):
     ) -> Outcome:
         likely = self._first_stage(start, problem, skip, None)
         split, sigma, unknown = likely.split, likely.sigma(problem), jnp.float64(jnp.inf)
-        face = _face_of(split)
+        face = split.face
 
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
         def attempt(last: _Stage) -> _Stage:
@@ -129,7 +128,7 @@ class Factored(Method):
         # Where no two states have the same probabilities, the gap is all that there is to certify.
         unique = problem.measurement._determines(problem.observed) & (split.gap <= GAP_TOLERANCE)
         plain = Certificate(split.gap, jnp.float64(0), jnp.float64(0), jnp.array(False))
-        wide = (face.sum() ** 2 > problem.binding.sum()) | ~_fills_face(split)
+        wide = (face.sum() ** 2 > problem.binding.sum()) | ~split.fills_face
         rho = hermitian_part(sigma / trace(sigma))
         first = _Stage(rho, plain, unknown, likely.steps, wide, skip | unique)
         end = lax.while_loop(lambda stage: ~stage.done, attempt, first)
@@ -158,21 +157,12 @@ class _Narrow(Factored):
     ) -> Solution:
         problem = problem.for_solver()
         likely = self._first_stage(start, problem, skip, self.width)
-        suggested = jnp.where(skip, 1.0, likely.split.gap)
-        fills_face = _fills_face(likely.split)
-        certificate = certify_factor(problem, likely.factor, suggested, fills_face, self.prove)
+        split, suggested = likely.split, jnp.where(skip, 1.0, likely.split.gap)
+        slack = split.fills_face * jnp.where(split.face, 1.0, split.slack).min()
+        certificate = certify_factor(problem, likely.factor, suggested, slack, self.prove)
         status = first_failure(
             (likely.steps >= self.max_steps, Status.BUDGET_EXHAUSTED),
-            (~fills_face | ~self._is_certified(certificate), Status.REDUCED_ACCURACY),
+            (~split.fills_face | ~self._is_certified(certificate), Status.REDUCED_ACCURACY),
             (not self.prove, Status.GAP_ESTIMATED),
         )
         return Solution(None, status, likely.steps, certificate=certificate, factor=likely.factor)
-
-
-def _face_of(split: Split) -> Bool[Array, " k"]:
-    """The kernel of G − R, as far as the gap and rounding can tell."""
-    return split.slack < jnp.clip(1e3 * split.gap, 1e-9, 1e-4) + 1e-14 / split.eta
-
-
-def _fills_face(split: Split) -> Bool[Array, ""]:
-    return jnp.all(~_face_of(split) | (split.values > SUPPORT))

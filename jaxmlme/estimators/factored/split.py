@@ -14,6 +14,7 @@ from ...base.linalg import Matrix, Scalar, dagger, eigh, generic_columns, produc
 from ...base.transforms import only_if
 from ...likelihood.certificates import gap_of
 from ...likelihood.problem import Problem
+from ...likelihood.span import SUPPORT
 from ...measurements.grouping import Outcomes
 from ...native.sites import Factor
 from .plain import misfit
@@ -35,6 +36,15 @@ class Split(NamedTuple):
     @property
     def slack(self) -> Float[Array, " k"]:
         return jnp.maximum(-self.values, 0.0) / self.eta
+
+    @property
+    def face(self) -> Bool[Array, " k"]:
+        """The kernel of G − R, as far as the gap and rounding can tell."""
+        return self.slack < jnp.clip(1e3 * self.gap, 1e-9, 1e-4) + 1e-14 / self.eta
+
+    @property
+    def fills_face(self) -> Bool[Array, ""]:
+        return jnp.all(~self.face | (self.values > SUPPORT))
 
 
 def subspace_size(width: int) -> int:

@@ -1,0 +1,161 @@
+"""Nine qubits, from which a fit keeps only its factor. All problems share one shape."""
+
+import json
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmlme as jm
+from benchmarks import problems
+from benchmarks.apg import PauliMap
+from jaxmlme.base import waiting
+from jaxmlme.base.names import named_ket
+from jaxmlme.base.states import held_factor
+from jaxmlme.likelihood.on_factor import certify_factor
+from jaxmlme.likelihood.problem import make_problem
+from jaxmlme.random import draw_counts
+from jaxmlme.storage import fits
+
+QUBITS, SETTINGS, DIM = 9, 24, 512
+GHZ = named_ket("ghz", DIM)
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    m, counts = problems.noisy_pauli(0, QUBITS, SETTINGS)
+    return m, counts, jm.estimate(m, counts)
+
+
+def gap_in_numpy(m, counts, rho):
+    pauli = PauliMap(m.labels)
+    ratios = counts / counts.sum() / np.where(counts > 0, pauli.forward(np.asarray(rho)), 1)
+    return np.linalg.eigvalsh(pauli.adjoint(ratios))[-1] - 1
+
+
+def test_the_default_keeps_the_factor_and_proves_its_gap(noisy):
+    m, counts, fit = noisy
+    assert fit.converged and held_factor(fit) is not None and fit.factor.shape[1] < 40
+    assert gap_in_numpy(m, counts, fit.rho) <= fit.gap < 1e-10 and fit.entropy_gap < 1e-9
+    assert np.allclose(
+        fit.probabilities, PauliMap(m.labels).forward(np.asarray(fit.rho)), atol=1e-14
+    )
+    values = np.linalg.eigvalsh(fit.rho)[-fit.factor.shape[1] :]
+    assert np.isclose(fit.entropy, -values @ np.log(values), rtol=1e-10)
+    assert "dimension 512, by factored" in repr(fit) and f"rank {len(values)}" in repr(fit)
+
+
+def test_a_gap_that_is_too_hopeful_is_not_proved(noisy):
+    m, counts, fit = noisy
+
+    @jax.jit
+    def certify(factor, suggested):
+        problem = make_problem(m._as_data()._for_solver(), counts)
+        return certify_factor(problem, factor, suggested, 1e-5, True)
+
+    moved = np.asarray(fit.factor) * (1 + 1e-5 * np.eye(1, fit.factor.shape[1]))
+    moved /= np.linalg.norm(moved)
+    true = gap_in_numpy(m, counts, moved @ moved.conj().T)
+    assert 1e-8 < true < certify(moved, true).gap < 3 * true
+    assert certify(moved, true / 3).gap > 1
+
+
+def test_a_wide_ml_set_goes_on_to_the_entropy():
+    # Z alone fixes the diagonal, and the most mixed state with that diagonal has nothing else.
+    m, counts = jm.Pauli(["Z" * QUBITS] * SETTINGS), np.zeros((SETTINGS, DIM))
+    counts[:, [0, 5, -1]] = 50, 20, 30
+    fit = jm.estimate(m, counts.ravel())
+    assert fit.converged and np.abs(fit.rho - np.diag(counts[0] / 100)).max() < 1e-8
+    assert fit.factor.shape == (DIM, 3)
+
+
+def test_exact_probabilities_of_ghz():
+    rng = np.random.default_rng(0)
+    m = jm.Pauli(["Z" * QUBITS, "X" * QUBITS, *problems.random_pauli(rng, QUBITS, 22).labels])
+    fit = jm.estimate(m, problems.pauli_probabilities(m.labels, GHZ).ravel())
+    assert fit.converged and jm.trace_distance(fit, "ghz") < 1e-7
+
+
+def test_a_fit_goes_wherever_a_state_goes(noisy):
+    m, counts, fit = noisy
+    fit = jax.tree.map(lambda a: a, fit)  # which has not formed its matrix yet
+    other, ket = jm.estimate(m, counts + (counts > 0)), np.asarray(fit.factor[:, 0])
+    functions = [
+        jm.entropy,
+        jm.purity,
+        m.probabilities,
+        lambda state: jm.fidelity(state, "ghz"),
+        lambda state: jm.fidelity(ket, state),
+        lambda state: jm.fidelity(state, other),
+        lambda state: jm.trace_distance(state, other),
+        lambda state: jm.partial_trace(state, (2,) * QUBITS, (7, 2)),
+    ]
+    found = [function(fit) for function in functions]
+    assert not any(np.shape(a) == (DIM, DIM) for a in vars(fit).values())
+    for value, function in zip(found, functions):
+        assert np.allclose(value, function(fit.rho), rtol=0, atol=1e-10)
+    assert np.isclose(jm.purity(replace(fit, rho=np.eye(DIM) / DIM)), 1 / DIM)
+
+
+def test_a_small_fit_has_a_factor_too():
+    m = jm.Pauli(["ZZ", "XX"])
+    fit = jm.estimate(m, [50, 0, 0, 50, 50, 0, 0, 50])
+    assert np.allclose(fit.factor @ fit.factor.conj().T, fit.rho, atol=1e-14)
+    assert jm.fidelity(fit, "bell") > 1 - 1e-7 and jm.concurrence(fit) > 1 - 1e-7
+
+    def population(x):
+        return abs(replace(fit, rho=x[0] * np.diag([1, 0]) + x[1] * np.eye(2)).factor[0] ** 2).sum()
+
+    assert np.allclose(jax.grad(population)(np.array([0.2, 0.4])), [1, 1])
+
+
+@pytest.mark.parametrize("with_rho", [True, False])
+def test_a_saved_fit_holds_the_factor(noisy, tmp_path, monkeypatch, with_rho):
+    monkeypatch.setattr(fits, "ALWAYS_FORMED", DIM if with_rho else DIM - 1)
+    jm.save_fit(tmp_path / "fit.npz", noisy[2])
+    stored, again = np.load(tmp_path / "fit.npz"), jm.load_fit(tmp_path / "fit.npz")
+    assert ("rho" in stored) == with_rho and np.array_equal(stored["factor"], noisy[2].factor)
+    assert np.array_equal(again.rho, noisy[2].rho) and again.converged
+
+
+def test_batches_studies_and_resamples(noisy, tmp_path):
+    m, counts, fit = noisy
+    rows = np.array([counts, counts * (counts > 3)])
+    for batch in (jm.run_study(m, rows, tmp_path, chunk_size=1) for _ in range(2)):
+        assert batch.converged.all() and batch.factor.shape[:2] == (2, DIM)
+        assert jm.trace_distance(batch[0], fit) < 1e-9 < jm.trace_distance(batch[1], fit)
+    found = jm.bootstrap(m, counts, jm.purity, samples=2)
+    redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (2, 1)), np.array(1000))
+    assert found.converged and np.isclose(found.samples[1], jm.purity(jm.estimate(m, redrawn[1])))
+
+
+def test_with_no_room_for_the_proof_the_gap_is_called_an_estimate(noisy, monkeypatch):
+    m, counts, fit = noisy
+    monkeypatch.setenv("JAXMLME_MEMORY_GIB", "0.028")
+    monkeypatch.setattr(waiting.sys.stderr, "isatty", lambda: True)
+    stages = []
+    monkeypatch.setattr("jaxmlme.estimators.factored.likelihood.say", stages.append)
+    rough = jm.estimate(m, counts)
+    assert rough.status == jm.Status.GAP_ESTIMATED and "estimate and no proof" in repr(rough)
+    assert jm.trace_distance(rough, fit) < 1e-9
+    assert f"rank {fit.factor.shape[1]}, gap" in stages[-1]
+
+
+def test_the_command(noisy, command, tmp_path):
+    m, counts, fit = noisy
+    table = dict(zip(m.labels, counts.reshape(SETTINGS, -1).tolist(), strict=True))
+    (tmp_path / "counts.json").write_text(json.dumps(table))
+    words = "--target", "ghz", "--samples", 2, "--json"
+    code, out, _ = command("estimate", tmp_path / "counts.json", *words)
+    record = json.loads(out)
+    assert code == 0 and np.shape(record["factor"]["real"]) == fit.factor.shape
+    assert np.allclose(record["rho"]["real"], fit.rho.real, atol=1e-9)
+    assert np.isclose(record["figures"]["fidelity"]["value"], (GHZ @ fit.rho @ GHZ).real)
+    assert np.isclose(record["figures"]["entropy"]["value"], fit.entropy)
+
+
+def test_it_lowers_for_cuda_with_no_kernel(noisy):
+    program = jax.jit(jax.value_and_grad(lambda counts: jm.estimate(noisy[0], counts).entropy))
+    text = jax.export.export(program, platforms=["cuda"])(noisy[1]).mlir_module()
+    assert "cusolver" in text and "jaxmlme_" not in text and "callback" not in text
