@@ -158,7 +158,8 @@ def test_lbfgs_updates_agree(seed):
         gradient = (hessian @ (second.point + step * second.direction).ravel()).reshape(3, -1)
         first = jit(descent.descend)(second, metric, gradient * used, step)
         second = jit(descent.twin)(second, metric, gradient * used, step)
-        assert close(first, second)
+        size = np.abs(second.inverse).max(initial=1)  # it grows as the steps shrink
+        assert close(*(own._replace(inverse=own.inverse / size) for own in (first, second)))
 
 
 @pytest.mark.parametrize("readout", ["none", "each", "full"])

@@ -19,6 +19,8 @@ _THRIFTY: Options = {
     "xla_cpu_use_fusion_emitters": False,
     # Handing a small operation to another core takes longer than doing it.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # The same goes for handing sums and elementwise work to the library that does the products.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # A quarter of it, and code at half the speed.
 _HASTY: Options = _THRIFTY | {

@@ -133,8 +133,8 @@ def _leverages(problem: Problem, sigma: Matrix, p: Outcomes) -> Outcomes:
     In the eigenbasis, σ_ab gives way to a push as (σ_a + σ_b)/(w_a + w_b), with w the slack G − R.
     That is free on the support, stiff across its edge, and rigid outside.
     """
-    measurement = problem.measurement
-    slack = problem.total - problem.combine(problem.ratios(problem.probabilities(sigma)))
+    measurement, quick = problem.measurement, problem.for_solver()
+    slack = problem.total - quick.combine(quick.ratios(quick.probabilities(sigma)))
     values, basis = eigh(sigma - problem.balanced(slack, sigma))
     weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
     roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))

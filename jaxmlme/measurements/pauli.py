@@ -124,13 +124,15 @@ class PauliArrays(Measurement):
         return self.readout is None and self._grouping.count >= 3 ** (self.dim.bit_length() - 1)
 
     def _determines(self, observed: Bool[Array, " m"]) -> Bool[ArrayLike, ""]:
-        settings, qubits = self.tables.letters.shape
         if not self._may_determine:
             return False
-        # One outcome of a setting follows from the others.
-        known = (~observed).reshape(settings, -1).sum(1) <= 1
-        whole = (self.tables.letters < _LETTERS.index("I")).all(1)
-        return jnp.sum(known & whole & (self.tables.twins == np.arange(settings))) == 3**qubits
+        # A string on w qubits follows from shorter ones and from any one of its 2^w marginal
+        # outcomes. One of those is known if a setting that holds it lacks fewer than 2^w outcomes.
+        lacking = jnp.repeat((~observed).reshape(-1, self.dim).sum(1), self.dim)
+        strings, which = (table.astype(jnp.int32) for table in self.tables[:2])
+        fewest = jax.ops.segment_min(lacking, which, len(strings))
+        weights = jnp.bitwise_count(jnp.bitwise_or(*jnp.divmod(strings, self.dim))).astype(int)
+        return jnp.sum((strings > 0) & (fewest < 2**weights)) == self.dim**2 - 1
 
     def _for_solver(self) -> Sitewise:
         _, _, _, letters, order = self.tables
@@ -146,9 +148,13 @@ class PauliArrays(Measurement):
 
     def _pooled(self, counts: Outcomes) -> Outcomes:
         rows, twins = counts.reshape(-1, self.dim), self.tables.twins.astype(jnp.int32)
-        pooled = _take(jax.ops.segment_sum(rows, twins, len(rows)), twins)
-        shots, sums = rows.sum(1, keepdims=True), pooled.sum(1, keepdims=True)
-        return (pooled * (shots / jnp.where(sums > 0, sums, 1.0))).ravel()
+
+        def pool() -> Outcomes:
+            pooled = _take(jax.ops.segment_sum(rows, twins, len(rows)), twins)
+            shots, sums = rows.sum(1, keepdims=True), pooled.sum(1, keepdims=True)
+            return (pooled * (shots / jnp.where(sums > 0, sums, 1.0))).ravel()
+
+        return jax.lax.cond(jnp.any(twins != np.arange(len(rows))), pool, lambda: counts)
 
     def _is_valid(self) -> Bool[Array, ""]:
         return readout_is_valid(self.readout)

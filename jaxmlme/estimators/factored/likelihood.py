@@ -16,7 +16,7 @@ from ...base.linalg import Matrix, Scalar, dagger, generic_columns, product
 from ...base.states import with_width
 from ...base.transforms import only_if
 from ...base.waiting import is_watched, say
-from ...likelihood.matrix_free import MANY_WIDTHS, by_rank
+from ...likelihood.matrix_free import by_rank
 from ...likelihood.problem import Problem
 from ...native.sites import Factor, from_parts, to_parts
 from ...optimize.lbfgs import Search, resume
@@ -25,8 +25,9 @@ from .split import PROBES, Split, split_by_krylov, split_of, subspace_size
 
 STILL = 1e-9
 # L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
-_FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 60, 500
-_FIRST_RANK = 16  # real counts give a low rank, so a large problem starts narrow
+_FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 80, 500
+# Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
+_STARTS_NARROW, _FIRST_RANK = 64, 8
 _GRADIENT = 1e-13  # near its rounding
 _GAP_PER_GRADIENT = 5.0  # as a rule
 _SETTLED_GAP = 1e-12  # with that gradient and this gap, another round could not move σ
@@ -98,7 +99,7 @@ def maximise_likelihood(
 def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> Factor:
     dim, width = problem.dim, width or problem.dim
     cold = jnp.eye(dim, dtype=complex)
-    if dim >= MANY_WIDTHS:
+    if dim >= _STARTS_NARROW:
         cold = with_width(generic_columns(dim, _FIRST_RANK), width)
     if start is None:
         return _normalised(problem, cold)
@@ -114,7 +115,9 @@ def _improve(problem: Problem, last: Round, goal: float, budget: Int[Array, ""])
     # A column that is exactly zero has no gradient, so those that may return start small.
     weights = jnp.maximum(split.values, 1e-3 * split.eta * gap * (slack < gap))
     wanted = jnp.sum(weights > 0, dtype=jnp.int32)
-    rank = jnp.minimum(wanted, jnp.minimum(width, 2 * last.rank if dim >= MANY_WIDTHS else width))
+    rank = jnp.minimum(
+        wanted, jnp.minimum(width, 2 * last.rank if dim >= _STARTS_NARROW else width)
+    )
     weights = weights[::-1][:width] * (jnp.arange(width) < rank)
     start = to_parts(split.basis[:, ::-1][:, :width] * jnp.sqrt(weights))
 

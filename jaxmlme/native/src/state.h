@@ -276,6 +276,17 @@ struct Product {
   }
 };
 
+// In strips of one cache line, since a column of a large matrix would not stay in cache.
+inline void transpose(const double* __restrict from, double* __restrict to, Index dim) {
+  constexpr Index kStrip = 8;
+  Index first = 0;
+  for (; first + kStrip <= dim; first += kStrip)
+    for (Index a = 0; a < dim; ++a)
+      for (Index b = first; b < first + kStrip; ++b) to[a * dim + b] = from[b * dim + a];
+  for (Index b = first; b < dim; ++b)
+    for (Index a = 0; a < dim; ++a) to[a * dim + b] = from[b * dim + a];
+}
+
 // With T = A + iB, the packed TT† is (A + B)Aᵀ + (B − A)Bᵀ.
 inline void through_state(const Sites& sites, const Outcomes& data, const Factor& factor,
                           Workspace& space) {
@@ -292,8 +303,7 @@ inline void through_state(const Sites& sites, const Outcomes& data, const Factor
   if (!data.weights) return;
 
   // With P the packed slope, twice the result is Pᵀ(A + B) + P(A − B) + i(Pᵀ(B − A) + P(A + B)).
-  for (Index a = 0; a < dim; ++a)
-    for (Index b = 0; b < dim; ++b) packed[(dim + a) * dim + b] = packed[b * dim + a];
+  transpose(packed, packed + dim * dim, dim);
   for (Index c = 0; c < used; ++c) {
     const double *a = factor.parts + 2 * c * dim, *b = a + dim;
     double* own = mixed + 4 * c * dim;

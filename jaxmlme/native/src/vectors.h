@@ -36,8 +36,6 @@ void clear(T* to, Index count) {
   __builtin_memset(static_cast<void*>(to), 0, sizeof(T) * count);
 }
 
-inline Index least(Index a, Index b) { return a < b ? a : b; }
-
 inline double dot(const double* a, const double* b, Index count) {
   constexpr int kChains = 4;  // independent sums, which hide the latency of an addition
   Doubles sums[kChains] = {};
