@@ -8,6 +8,8 @@ import jaxmlme as jm
 from benchmarks import families, problems
 from benchmarks.problems import KNOWN_ANSWERS, random_state
 
+from .test_measurements import dense_pauli
+
 THREE = jm.Pauli(families.all_settings(3))
 
 
@@ -65,3 +67,9 @@ def test_parameters_that_were_not_measured_are_not_deducted():
     # Z twice leaves one degree of freedom, though a qubit has three parameters.
     fit = jm.estimate(jm.Pauli(["Z", "Z"]), [5000, 5000, 5150, 4850])
     assert np.isclose(fit.p_value, chi2.sf(fit.deviance, 1), rtol=1e-2)
+
+
+def test_pauli_settings_deduct_as_many_parameters_as_their_operators_do():
+    counts = experiments(1, 2000, trials=1)[0]
+    dense = jm.POVM(dense_pauli(THREE.labels), THREE.settings)
+    assert np.isclose(jm.estimate(THREE, counts).p_value, jm.estimate(dense, counts).p_value)

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import pytest
 import jaxmlme as jm
 from jaxmlme.base.files import atomic_write
 from jaxmlme.estimators import choice
+from jaxmlme.native.library import library
 
 
 @pytest.fixture
@@ -151,6 +153,19 @@ def test_saved_fits_carry_a_version(bell, tmp_path, root):
         jm.load_fit(tmp_path / "new.npz")
 
 
+def test_what_the_second_release_wrote_is_still_there(bell, tmp_path, root, command):
+    stored = root / "tests" / "formats"
+    old = jm.load_fit(stored / "simulated_fit_v1_second.npz")
+    assert old.entropy_gap < 1e-9 and np.allclose(old.factor @ old.factor.conj().T, old.rho)
+    out = command("estimate", bell, "--json", "--save", tmp_path / "fit.npz")[1]
+    assert set(np.load(stored / "simulated_fit_v1_second.npz")) <= set(
+        np.load(tmp_path / "fit.npz")
+    )
+    record = json.loads((stored / "simulated_estimate_v1_second.json").read_text())
+    assert set(record) <= set(json.loads(out))
+    assert np.allclose(record["rho"]["real"], json.loads(out)["rho"]["real"], rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("writable", [True, False])
 def test_compilation_cache(bell, tmp_path, writable):
     if not writable:
@@ -165,23 +180,21 @@ def test_compilation_cache(bell, tmp_path, writable):
     assert (done.returncode, done.stderr) == (0, "") and any(tmp_path.glob("jaxmlme/*")) == writable
 
 
-def test_the_command_runs_from_a_wheel_and_from_git(root, bell, tmp_path):
-    def run(*words, **options):
-        return subprocess.run(
-            words, check=True, capture_output=True, text=True, cwd=tmp_path, **options
-        ).stdout
+def test_the_command_runs_from_a_wheel_and_from_git_with_no_compiler(root, bell, tmp_path):
+    def run(*words, **variables):
+        options = {"capture_output": True, "text": True, "env": os.environ | variables}
+        return subprocess.run(words, check=True, cwd=tmp_path, **options)
 
-    pip = (sys.executable, "-m", "pip")
-    run(*pip, "wheel", "--no-deps", root)
-    sources = [next(tmp_path.glob("*.whl"))] + [f"git+{root.as_uri()}"] * (root / ".git").exists()
-    for i, source in enumerate(sources):
+    pip, alone = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation")
+    run(*pip, "wheel", *alone, root)
+    sources = {next(tmp_path.glob("*.whl")): str(library())}
+    if (root / ".git").exists():
+        sources[f"git+{root.as_uri()}"] = "JAX path, since no C++ compiler was found"
+    for i, (source, path) in enumerate(sources.items()):
         site = tmp_path / f"site{i}"
-        run(*pip, "install", "--no-deps", "--target", site, source)
-        environment = os.environ | {"PYTHONPATH": str(site), "XLA_FLAGS": ""}
-        where = run(
-            sys.executable, "-c", "import jaxmlme; print(jaxmlme.__file__)", env=environment
-        )
-        assert where.startswith(str(site))
-        assert "converged" in run(
-            sys.executable, site / "bin" / "jaxmlme", "estimate", bell, env=environment
-        )
+        run(*pip, "install", *alone, "--target", site, source, CXX="absent")
+        python = partial(run, sys.executable, PYTHONPATH=str(site))
+        assert python("-c", "import jaxmlme; print(jaxmlme.__file__)").stdout.startswith(str(site))
+        assert path in python(site / "bin" / "jaxmlme", "--version").stdout
+        done = python(site / "bin" / "jaxmlme", "estimate", bell, "--method", "factored")
+        assert "converged" in done.stdout

@@ -1,12 +1,20 @@
+from functools import cache
+
 import jax
 import numpy as np
 import pytest
 
 import jaxmlme as jm
 from benchmarks import problems
+from benchmarks.apg import PauliMap, apg
+from benchmarks.families import all_settings
 from benchmarks.problems import KNOWN_ANSWERS, trace_distance
-from jaxmlme.estimators import auto
+from jaxmlme.estimators import auto, estimate
 from jaxmlme.estimators.choice import choose
+from jaxmlme.native import call
+from jaxmlme.native.library import Library
+
+from .test_measurements import dense_pauli
 
 
 @pytest.mark.parametrize("kind", KNOWN_ANSWERS)
@@ -44,6 +52,49 @@ def test_the_middle_range_falls_back_on_the_gibbs_path(monkeypatch):
     case = problems.full_rank(0, 2)
     fit = jm.estimate(jm.POVM(case.operators), case.counts, method=auto.FactoredFirst())
     assert fit.converged and trace_distance(fit.rho, case.answer) < 1e-10
+
+
+def test_a_fallback_that_fails_does_not_replace_a_likelier_state(monkeypatch):
+    monkeypatch.setattr(auto, "_GAP", 0.0)
+    monkeypatch.setattr(auto, "Gibbs", lambda: jm.Gibbs(max_steps=2))
+    case = problems.rank_deficient(0, 2)
+    fit = jm.estimate(jm.POVM(case.operators), case.counts, method=auto.FactoredFirst())
+    assert not fit.converged and trace_distance(fit.rho, case.answer) < 1e-6
+
+
+def test_complete_counts_agree_with_projected_gradients_alone_and_in_a_batch():
+    m, rows = (
+        jm.Pauli(all_settings(3)),
+        [problems.noisy_pauli(seed, 3, None)[1] for seed in range(4)],
+    )
+    batch = jm.estimate(m, np.reshape(rows, (2, 2, -1)))
+    assert batch.converged.all() and np.array_equal(batch.rho[1, 0], jm.estimate(m, rows[2]).rho)
+    for rho, counts in zip(batch.rho.reshape(4, 8, 8), rows):
+        assert trace_distance(rho, apg(PauliMap(m.labels), counts, gap=1e-13)) < 1e-10
+
+
+def test_counts_are_said_to_determine_a_state_only_if_they_span_everything():
+    rng, labels, said = np.random.default_rng(0), all_settings(2), []
+    determines = jax.jit(lambda m, observed: m._determines(observed))
+    for trial in range(300):
+        own = [rng.choice([*labels, "XI"]) if rng.random() < 0.03 else label for label in labels]
+        operators = dense_pauli(own).reshape(36, -1)
+        observed = (rng.random(36) > trial / 600) & operators.any(axis=1)
+        said.append(bool(determines(jm.Pauli(own)._as_data(), observed)))
+        assert (
+            not said[-1] or np.linalg.matrix_rank([*operators[observed], np.eye(4).ravel()]) == 16
+        )
+    assert 0.3 < np.mean(said) < 0.8
+
+
+def test_a_large_problem_on_the_slow_path_says_so_once(monkeypatch):
+    monkeypatch.setattr(call, "is_native", lambda: False)
+    monkeypatch.setattr(call, "library", lambda: Library(None, "it is absent"))
+    monkeypatch.setattr(estimate, "warn_if_slow", cache(call.warn_if_slow.__wrapped__))
+    with pytest.warns(UserWarning, match="slow path.*since it is absent. Install") as caught:
+        for _ in range(2):
+            jm.estimate(*problems.noisy_pauli(0, 7, 20))
+    assert len(caught) == 1
 
 
 def test_an_exhausted_budget_is_reported():

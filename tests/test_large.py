@@ -46,8 +46,9 @@ def test_the_default_keeps_the_factor_and_proves_its_gap(noisy):
     assert "dimension 512, by factored" in repr(fit) and f"rank {len(values)}" in repr(fit)
 
 
-def test_a_gap_that_is_too_hopeful_is_not_proved(noisy):
+def test_a_gap_that_is_too_hopeful_is_not_proved(noisy, monkeypatch):
     m, counts, fit = noisy
+    monkeypatch.setattr("jaxmlme.likelihood.on_factor._PANEL", 192)  # three, as in a larger state
 
     @jax.jit
     def certify(factor, suggested):

@@ -2,10 +2,13 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 
 import jaxmlme as jm
+from benchmarks.apg import PauliMap, apg
+from jaxmlme.random import draw_counts
 
 PHI, PSI, PHI_I = [1, 0, 0, 1], [0, 1, 1, 0], [1, 0, 0, 1j]
 GHZ = np.eye(16)[0] + np.eye(16)[15]
@@ -31,6 +34,20 @@ def test_six_ions_through_the_command(data, command, tmp_path):
     assert code == 0 and jm.trace_distance(np.load(tmp_path / "s.npy"), reference) < 1e-7
     assert round(record["entropy"], 6) == 3.273877 and record["measured_directions"] == 592
     assert record["entropy_gap"] < 1e-6
+
+
+def test_no_resample_of_the_six_ions_collapses(data):
+    folder = data / "ions-3q-6q"
+    m, counts = jm.load(folder / "6q_mixture.csv")
+    witness, fit = np.load(folder / "6q_witness.npy"), jm.estimate(m, counts)
+    # The exact refit of the fifth of these has rank 14, and a fidelity of 0.5 with the fit.
+    found = jm.bootstrap(m, counts, lambda rho: rho, samples=8)
+    assert found.converged and jm.fidelity(found.samples, fit).min() > 0.93
+    # The witness is measured, so each resample's own frequencies say what it should be.
+    redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (8, 1)), np.array(5000))
+    for rho, own in zip(found.samples, redrawn[:4]):
+        plain = apg(PauliMap(m.labels), np.asarray(own), gap=1e-3)
+        assert abs(np.trace(witness @ (rho - plain))) < 1e-4  # the authors' error is 5e-4
 
 
 def test_six_ions_with_mostly_zero_counts(data):

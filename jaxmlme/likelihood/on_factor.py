@@ -7,7 +7,7 @@ suggests is then proved: a matrix that has a Cholesky factor is positive.
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import entr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex
 
 from ..base.linalg import EPS, Scalar, dagger, eigh, product
 from ..base.transforms import only_if
@@ -24,6 +24,7 @@ _ROUNDING = 4 * EPS  # of that factorisation, for each row
 _SLACK_MARGIN, _ENOUGH_SLACK = 8.0, 1e-5  # a Krylov value can only overstate that slack
 _HOPELESS = 1e-3  # a gap that is not worth a proof
 _BLOCK = 32  # columns of R that are formed at once
+_PANEL = 2048  # and factorised at once; OpenBLAS crashes on a whole matrix of fourteen qubits
 
 
 def proof_bytes(dim: int) -> float:
@@ -67,20 +68,35 @@ def certify_factor(
 
 
 def _is_positive(problem: Problem, y: Outcomes, added: Factor) -> Bool[Array, ""]:
-    """Whether Σ y_j Π_j + AA† is. Only one matrix of that size is held."""
+    """Whether Σ y_j Π_j + AA† is: a Cholesky factorisation that forms one panel at a time."""
     dim, measurement = problem.dim, problem.measurement
+    whole = None if measurement._prefers_factor(_BLOCK) else measurement._adjoint(y)
 
-    def add_columns(index: Array, transposed: Array) -> Array:
-        first = jnp.minimum(index * _BLOCK, dim - _BLOCK)
-        units = (jnp.arange(dim)[:, None] == first + jnp.arange(_BLOCK)) + 0j
-        rows = lax.dynamic_slice_in_dim(added, first, _BLOCK)
-        columns = problem.applied(y, units) + product(added, dagger(rows))
-        return lax.dynamic_update_slice_in_dim(transposed, columns.T, first, 0)
+    def panel_from(first: int, width: int, y: Outcomes) -> Complex[Array, "d-first width"]:
+        def block(start: Array) -> Array:
+            units = (jnp.arange(dim)[:, None] == start + jnp.arange(_BLOCK)) + 0j
+            rows = lax.dynamic_slice_in_dim(added, start, _BLOCK)
+            return (problem.applied(y, units) + product(added, dagger(rows)))[first:].T
 
-    if measurement._prefers_factor(_BLOCK):
-        empty = jnp.zeros((dim, dim), complex)
-        matrix = lax.fori_loop(0, -(-dim // _BLOCK), add_columns, empty).T  # LAPACK's own layout
-    else:
-        matrix = measurement._adjoint(y) + product(added, dagger(added))
-    last: Float[Array, ""] = lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1].real
-    return last > 0
+        if whole is None:
+            return lax.map(block, jnp.arange(first, first + width, _BLOCK)).reshape(width, -1).T
+        own = slice(first, first + width)
+        return whole[first:, own] + product(added[first:], dagger(added[own]))
+
+    below: list[Array] = []  # each earlier panel of the factor from this row down, as [Re, Im]
+    positive = jnp.array(True)
+    for first in range(0, dim, _PANEL):
+        width = min(_PANEL, dim - first)
+        y, below = lax.optimization_barrier((y, below))  # or XLA may form all panels at once
+        panel = panel_from(first, width, y)
+        for parts in below:
+            real, imag = jnp.split(parts[:width], 2, axis=1)
+            update = parts @ jnp.block([[real, imag], [-imag, real]]).T
+            panel -= lax.complex(update[:, :width], update[:, width:])
+        corner = lax.linalg.cholesky(panel[:width], symmetrize_input=False)
+        positive &= corner[-1, -1].real > 0
+        rest = lax.linalg.triangular_solve(
+            corner, panel[width:], lower=True, transpose_a=True, conjugate_a=True
+        )
+        below = [*(parts[width:] for parts in below), jnp.hstack([rest.real, rest.imag])]
+    return positive

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import Matrix, Scalar, dagger, generic_columns, product
+from ...base.linalg import EPS, Matrix, Scalar, dagger, generic_columns, product
 from ...base.states import with_width
 from ...base.transforms import only_if
 from ...base.waiting import is_watched, say
@@ -28,9 +28,9 @@ STILL = 1e-9
 _FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 80, 500
 # Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
 _STARTS_NARROW, _FIRST_RANK = 64, 8
-_GRADIENT = 1e-13  # near its rounding
+_GRADIENT = 1e-13  # near its rounding, unless D is large
 _GAP_PER_GRADIENT = 5.0  # as a rule
-_SETTLED_GAP = 1e-12  # with that gradient and this gap, another round could not move σ
+_SETTLED = 20.0  # with a gap below this many times that, another round could not move σ
 _CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
 _COARSE_GAP = 3e-5  # above this, float32 is accurate enough
 _COARSE_GRADIENT, _COARSE_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
@@ -64,7 +64,7 @@ def maximise_likelihood(
 ) -> Round:
     """Given a `width`, T is that narrow and σ is never formed. `start` is used if it helps."""
     size = problem.dim if width is None else subspace_size(width)
-    goal = min(tolerance / 30, _GRADIENT * stillness / STILL)
+    goal = min(tolerance / 30, max(_GRADIENT, EPS * problem.dim) * stillness / STILL)
 
     def one_round(last: Round) -> Round:
         arrived, still = last.gradient <= goal, last.moved <= stillness
@@ -81,7 +81,7 @@ def maximise_likelihood(
             )
         if problem.dim >= _SLOW and is_watched():
             jax.debug.callback(_report, last.steps, last.rank, split.gap)
-        settled = still | (arrived & (split.gap < _SETTLED_GAP))
+        settled = still | (arrived & (split.gap < _SETTLED * goal))
         if width is not None:  # a doubt about the face would cost a dense solve
             settled &= split.fills_face | (split.gap < _CLEAR_GAP)
         done = spent | (~(split.gap > tolerance) & settled)
