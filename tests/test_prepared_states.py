@@ -66,6 +66,16 @@ def test_a_slice_of_the_structured_sweep(name):
     assert all(result.converged.mean() >= 0.9 for result in results.values())
 
 
+def test_the_factored_method_is_right_or_flagged_on_nearly_singular_counts():
+    m = jm.Pauli(["ZZZZ", "XXXX", "XYXY", "YYXX"])
+    # Faint weights, a second stage that still moves, a faint slack, and a flat valley.
+    for seed, member in [(1, 124), (1, 160), (2, 48), (4, 72)]:
+        counts = structured.draw(m, 200, seed).counts[member]
+        fit, exact = (jm.estimate(m, counts, method=name) for name in ("factored", "gibbs"))
+        assert exact.converged
+        assert not fit.converged or trace_distance(fit.rho, exact.rho) < 1e-6
+
+
 def test_a_tiny_weight_that_the_counts_allow_stays_on_the_face():
     # The answer is from Newton's method in 70 digits, at t = 1e22.
     m = structured.designs()["8 projectors, lossy"].measurement

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..base.status import ENTROPY_TOLERANCE, Status, first_failure
@@ -14,9 +13,6 @@ from .gibbs.method import Gibbs
 from .protocol import Method, Solution
 
 _GAP, _GAMMA = 1e-10, 2e-6
-# Along a direction with neither weight nor slack, a small gap does not make a small error. The
-# entropy stage must then have settled, to an error of a tenth of this.
-_UNDECIDED, _SETTLED = 1e-7, 1e-6
 _TRIAL = Factored(max_steps=3000)  # costs about as much as the Gibbs path at these sizes
 _FEW_STEPS = 500  # and so do these, below four qubits
 
@@ -40,10 +36,9 @@ class _Trial(Factored):
     def _solve_from(
         self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
     ) -> Solution:
-        trial, split, moved = self._both_stages(start, problem.for_solver(), skip)
+        trial, decided = self._both_stages(start, problem.for_solver(), skip)
         found = trial.certificate
         assert found is not None
-        decided = (jnp.maximum(split.values, split.slack).min() > _UNDECIDED) | (moved < _SETTLED)
         tight = (
             (found.gap < _GAP) & (found.gamma < _GAMMA) & (found.entropy_gap < ENTROPY_TOLERANCE)
         )

@@ -19,7 +19,8 @@ _ROUGH = 100  # the first leg ends at a gradient this many times that of the sec
 
 class Mixed(NamedTuple):
     rho: Matrix
-    moved: Scalar  # in the last leg. Even at a singular face, the error is a tenth of that
+    moved: Scalar  # in the last leg
+    arrived: Bool[Array, ""]  # if so, the error is a tenth of that, even at a singular face
     steps: Int[Array, ""]
 
 
@@ -55,7 +56,7 @@ def maximise_entropy(
         found, blocks = lax.scan(leg, Search.at(origin, _MEMORY), goal * jnp.array([_ROUGH, 1]))
         rough, block = blocks
         mixed = product(product(constraints.columns, block), dagger(constraints.columns))
-        moved = jnp.where(found.descent.norm <= goal, jnp.linalg.norm(block - rough), jnp.inf)
-        return Mixed(hermitian_part(mixed), moved, found.steps)
+        moved, arrived = jnp.linalg.norm(block - rough), found.descent.norm <= goal
+        return Mixed(hermitian_part(mixed), moved, arrived, found.steps)
 
     return by_rank(face.sum(), problem.dim, on_face)

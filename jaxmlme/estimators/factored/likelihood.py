@@ -4,6 +4,7 @@ Each round takes one projected gradient step, which drops spent directions and a
 L-BFGS moves T at that rank. Sizes are static, so T has a fixed width and ends in zero columns.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ _FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 80, 500
 # Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
 _STARTS_NARROW, _FIRST_RANK = 64, 8
 _GRADIENT = 1e-13  # near its rounding, unless D is large
+# A descent this long shows a flat direction, where only the least gradient is a small error.
+_FLAT_STEPS, _FLAT_GRADIENT = 600, 1e-15
 _GAP_PER_GRADIENT = 5.0  # as a rule
 _SETTLED = 20.0  # with a gap below this many times that, another round could not move σ
 _CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
@@ -64,9 +67,11 @@ def maximise_likelihood(
 ) -> Round:
     """Given a `width`, T is that narrow and σ is never formed. `start` is used if it helps."""
     size = problem.dim if width is None else subspace_size(width)
-    goal = min(tolerance / 30, max(_GRADIENT, EPS * problem.dim) * stillness / STILL)
+    usual = min(tolerance / 30, max(_GRADIENT, EPS * problem.dim) * stillness / STILL)
 
     def one_round(last: Round) -> Round:
+        flat = (last.steps > _FLAT_STEPS) & (width is None) & (stillness < math.inf)
+        goal = jnp.where(flat, _FLAT_GRADIENT, usual)
         arrived, still = last.gradient <= goal, last.moved <= stillness
         spent = (last.steps >= budget) | (last.crowded >= _CROWDED_ROUNDS)
         if width is None:
@@ -109,7 +114,7 @@ def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> 
     return _normalised(problem, jnp.where(values[1] < values[0], both[1], both[0]))
 
 
-def _improve(problem: Problem, last: Round, goal: float, budget: Int[Array, ""]) -> Round:
+def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]) -> Round:
     split, (dim, width) = last.split, last.factor.shape
     gap, slack = jnp.minimum(split.gap, 1.0), split.slack
     # A column that is exactly zero has no gradient, so those that may return start small.
@@ -132,7 +137,7 @@ def _improve(problem: Problem, last: Round, goal: float, budget: Int[Array, ""])
         found = resume(
             partial(misfit_of_factor, problem, coarse=coarse),
             Search.at(start[:columns], _memory(dim), 0.3),
-            jnp.where(coarse, max(goal, _COARSE_GRADIENT), goal),
+            jnp.where(coarse, jnp.maximum(goal, _COARSE_GRADIENT), goal),
             allowed,
             metric[:columns],
             coarse * _COARSE_NOISE,

@@ -9,33 +9,34 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ...base.checks import memory_limit, require_positive, require_whole
 from ...base.linalg import Matrix, Scalar, hermitian_part, trace
-from ...base.status import GAP_TOLERANCE, Status, first_failure
+from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ...base.transforms import only_if
 from ...likelihood.certificates import Certificate, certify_matrix_free
 from ...likelihood.cost import LARGE, matrix_free_bytes, narrow_bytes
 from ...likelihood.on_factor import certify_factor, proof_bytes
 from ...likelihood.problem import Problem
+from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...native.sites import Factor
 from ..protocol import Method, Solution
 from .entropy import Mixed, maximise_entropy
 from .likelihood import STILL, Round, maximise_likelihood
-from .split import Split
 
 _MOST_LOSS = 1e-8  # of log L/N
+_SETTLED = 1e-6  # a last move of the second stage that leaves an error of 1e-7
 _WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank of about 50 on 14 qubits
 
 
 class Outcome(NamedTuple):
     solution: Solution
-    split: Split  # where the first stage ended
-    moved: Scalar  # in the last leg of the second, or infinity
+    decided: Bool[Array, ""]  # the rank is clear, or else the second stage has settled
 
 
 class _Stage(NamedTuple):
     rho: Matrix
     certificate: Certificate
     moved: Scalar
+    arrived: Bool[Array, ""]
     steps: Int[Array, ""]
     entropic: Bool[Array, ""]  # whether entropy is maximised before the next check
     done: Bool[Array, ""]
@@ -106,7 +107,8 @@ class Factored(Method):
         self, start: Factor | None, problem: Problem, skip: Bool[Array, ""]
     ) -> Outcome:
         likely = self._first_stage(start, problem, skip, None)
-        split, sigma, unknown = likely.split, likely.sigma(problem), jnp.float64(jnp.inf)
+        split, sigma = likely.split, likely.sigma(problem)
+        zero, no = jnp.float64(0), jnp.array(False)
         face = split.face
 
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
@@ -115,26 +117,36 @@ class Factored(Method):
             found = only_if(
                 last.entropic,
                 lambda: maximise_entropy(problem, last.rho, split.basis, face, goal, budget),
-                Mixed(last.rho, unknown, jnp.int32(0)),
+                Mixed(last.rho, zero, no, jnp.int32(0)),
             )
             mixed = problem.feasible(found.rho)
             # A second stage that was cut short has lost the likelihood.
             lost = ~(problem.divergence(mixed) < problem.divergence(last.rho) + _MOST_LOSS)
-            rho, moved = jnp.where(lost, last.rho, mixed), jnp.where(lost, unknown, found.moved)
+            rho, steps = jnp.where(lost, last.rho, mixed), last.steps + found.steps
             certificate = certify_matrix_free(problem, rho)
             done = last.entropic | (certificate.gamma < self._gamma_tolerance)
-            return _Stage(rho, certificate, moved, last.steps + found.steps, jnp.array(True), done)
+            arrived = found.arrived & ~lost  # if not, the two stages must at least agree
+            moved = jnp.where(arrived, found.moved, jnp.linalg.norm(mixed - last.rho))
+            return _Stage(rho, certificate, moved, arrived, steps, ~no, done)
 
         # Where no two states have the same probabilities, the gap is all that there is to certify.
         unique = problem.measurement._determines(problem.observed) & (split.gap <= GAP_TOLERANCE)
-        plain = Certificate(split.gap, jnp.float64(0), jnp.float64(0), jnp.array(False))
+        plain = Certificate(split.gap, zero, zero, no)
         wide = (face.sum() ** 2 > problem.binding.sum()) | ~split.fills_face
         rho = hermitian_part(sigma / trace(sigma))
-        first = _Stage(rho, plain, unknown, likely.steps, wide, skip | unique)
+        first = _Stage(rho, plain, zero, no, likely.steps, wide, skip | unique)
         end = lax.while_loop(lambda stage: ~stage.done, attempt, first)
-        status = first_failure((end.steps >= self.max_steps, Status.BUDGET_EXHAUSTED))
+
+        # With no proof of the entropy, a faint weight or slack leaves doubt, as does a last move.
+        faint = jnp.any(split.undecided & (jnp.maximum(split.values, split.slack) > SUPPORT))
+        settled = end.moved < _SETTLED
+        doubtful = (end.certificate.entropy_gap > ENTROPY_TOLERANCE) & (faint | ~settled)
+        status = first_failure(
+            (end.steps >= self.max_steps, Status.BUDGET_EXHAUSTED),
+            (doubtful & (self.tolerance is None), Status.REDUCED_ACCURACY),
+        )
         solution = Solution(end.rho, status, end.steps, certificate=end.certificate)
-        return Outcome(solution, split, end.moved)
+        return Outcome(solution, ~split.undecided.any() | (end.arrived & settled))
 
 
 @dataclass(frozen=True, kw_only=True)

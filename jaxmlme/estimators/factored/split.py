@@ -22,6 +22,7 @@ from .plain import misfit
 PROBES = 16  # vectors in a Krylov block, and so the most directions that one step can add
 _DEPTH = 10  # blocks; the next step resumes from the best of them
 _STIR = 1e-10  # generic noise in each block, so that an invariant subspace does not end the search
+_UNDECIDED = 1e-7
 _OUTSIDE = 1e3  # the slack given to an unused column of T, far above any true one
 
 
@@ -41,6 +42,11 @@ class Split(NamedTuple):
     def face(self) -> Bool[Array, " k"]:
         """The kernel of G − R, as far as the gap and rounding can tell."""
         return self.slack < jnp.clip(1e3 * self.gap, 1e-9, 1e-4) + 1e-14 / self.eta
+
+    @property
+    def undecided(self) -> Bool[Array, " k"]:
+        """Directions with neither weight nor slack, along which a small gap is no small error."""
+        return jnp.maximum(self.values, self.slack) < _UNDECIDED
 
     @property
     def fills_face(self) -> Bool[Array, ""]:
