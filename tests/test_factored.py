@@ -73,6 +73,12 @@ def test_complete_counts_agree_with_projected_gradients_alone_and_in_a_batch():
         assert trace_distance(rho, apg(PauliMap(m.labels), counts, gap=1e-13)) < 1e-10
 
 
+def test_a_study_joins_chunks_that_took_different_methods(tmp_path):
+    m, counts = problems.noisy_pauli(0, 2, None)
+    fit = jm.run_study(m, [counts] * 3, tmp_path, chunk_size=2)
+    assert fit.converged.all() and trace_distance(fit.rho[0], fit.rho[2]) < 1e-10
+
+
 def test_counts_are_said_to_determine_a_state_only_if_they_span_everything():
     rng, labels, said = np.random.default_rng(0), all_settings(2), []
     determines = jax.jit(lambda m, observed: m._determines(observed))

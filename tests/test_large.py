@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import reduce
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ from jaxmlme.likelihood.on_factor import certify_factor
 from jaxmlme.likelihood.problem import make_problem
 from jaxmlme.random import draw_counts
 from jaxmlme.storage import fits
+
+from .test_measurements import dense_pauli
 
 QUBITS, SETTINGS, DIM = 9, 24, 512
 GHZ = named_ket("ghz", DIM)
@@ -60,6 +63,19 @@ def test_a_gap_that_is_too_hopeful_is_not_proved(noisy, monkeypatch):
     true = gap_in_numpy(m, counts, moved @ moved.conj().T)
     assert 1e-8 < true < certify(moved, true).gap < 3 * true
     assert certify(moved, true / 3).gap > 1
+
+
+def test_a_product_with_readout_errors_is_solved_like_the_pauli_settings(noisy):
+    m, counts, _ = noisy
+    flip = np.array([[0.97, 0.05], [0.03, 0.95]])
+    site = np.einsum("ij,cjab->ciab", flip, dense_pauli("XYZ").reshape(3, 2, 2, 2))
+    choices = [["XYZ".index(letter) for letter in label] for label in m.labels]
+    fit = jm.estimate(jm.Product([site] * QUBITS, choices), counts)
+    assert fit.converged and held_factor(fit) is not None
+    pauli, confusion = PauliMap(m.labels), reduce(np.kron, [flip] * QUBITS)
+    p = pauli.forward(np.asarray(fit.rho)).reshape(-1, DIM) @ confusion.T
+    ratios = (counts.reshape(-1, DIM) / counts.sum() / p) @ confusion
+    assert np.linalg.eigvalsh(pauli.adjoint(ratios.ravel()))[-1] - 1 <= fit.gap < 1e-10
 
 
 def test_a_wide_ml_set_goes_on_to_the_entropy():
@@ -141,6 +157,8 @@ def test_with_no_room_for_the_proof_the_gap_is_called_an_estimate(noisy, monkeyp
     assert rough.status == jm.Status.GAP_ESTIMATED and "estimate and no proof" in repr(rough)
     assert jm.trace_distance(rough, fit) < 1e-9
     assert f"rank {fit.factor.shape[1]}, gap" in stages[-1]
+    with pytest.raises(ValueError, match="derivative needs"):
+        jax.grad(lambda counts: jm.estimate(m, counts).entropy)(counts)
 
 
 def test_the_command(noisy, command, tmp_path):

@@ -24,7 +24,6 @@ from .waiting import COMPILING, SOLVING, say, waiting
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
 
 _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
-_FILLS_THE_CORES = 4e8  # that of a problem whose kernels keep all of them busy
 _PIECES = 64  # of a batch, for each thread: enough to share it evenly
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
@@ -72,7 +71,7 @@ def run(
             return _threaded(program, job, shared, members, _workers(chunk * work_bytes), device)
         with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
             result = program(job, shared, members)
-            say(SOLVING)
+            say(SOLVING, after=COMPILING)
             return jax.block_until_ready(result)
 
 
@@ -95,7 +94,7 @@ def one_by_one(
     device, shape = device_of(rows), rows.shape[:-1]
     size = math.prod(shape)
     require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
-    workers = _workers(work_bytes) if work_bytes < _FILLS_THE_CORES else 1
+    workers = _workers(work_bytes)
     chunk = -(-size // (_PIECES * workers))
 
     def solve_chunk(start: int) -> Any:

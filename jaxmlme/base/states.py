@@ -87,15 +87,6 @@ def with_width(factor: Any, width: int) -> Any:
     return xp.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, width - kept.shape[-1])])
 
 
-def factor_slope(factor: Factor, d_rho: Matrix) -> Factor:
-    """A dT with dT·T† + T·dT† = dρ, as long as the rank stays: (1 − P/2)·dρ·T(T†T)⁻¹."""
-    values, turn = eigh(dagger(factor) @ factor)
-    kept = is_nonzero(values)
-    dual = factor @ (turn * kept / jnp.where(kept, values, 1.0)) @ dagger(turn)
-    moved = d_rho @ dual
-    return moved - dual @ (dagger(factor) @ moved) / 2
-
-
 @jax.jit
 def _roots(rho: Matrices) -> Factors:
     return jnp.vectorize(_root, signature="(d,d)->(d,d)")(hermitian_part(rho))
@@ -109,5 +100,9 @@ def _root(rho: Matrix) -> Factor:
 
 @_root.defjvp
 def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Factor, Factor]:
+    """dT = (1 − P/2)·dρ·T(T†T)⁻¹ gives dT·T† + T·dT† = dρ, as long as the rank stays."""
     factor = _root(*primals)
-    return factor, factor_slope(factor, *tangents)
+    weights = jnp.sum(factor.real**2 + factor.imag**2, axis=0)
+    dual = factor / jnp.where(weights > 0, weights, 1.0)
+    moved = tangents[0] @ dual
+    return factor, moved - dual @ (dagger(factor) @ moved) / 2

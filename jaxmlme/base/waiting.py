@@ -28,10 +28,11 @@ def progress(items: Iterable[Any], total: int, label: str) -> Iterable[Any]:
     return tqdm(items, total=total, desc=label, delay=_DELAY, leave=False)
 
 
-def say(stage: str) -> None:
-    """Name what the current wait is for."""
+def say(stage: str, after: str | None = None) -> None:
+    """Name what the current wait is for; given `after`, only if that was the last word."""
     global _stage
-    _stage = stage
+    if after in (None, _stage):
+        _stage = stage
 
 
 @contextmanager

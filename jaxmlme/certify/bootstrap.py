@@ -63,7 +63,7 @@ def bootstrap(
     `function` takes one density matrix and must be traceable. Homodyne samples are redrawn from
     the samples themselves.
 
-    If incomplete counts of six or more qubits have a fit of full rank, some resamples would
+    If incomplete Pauli counts of six or more qubits have a fit of full rank, some resamples would
     collapse to a low rank. The default damps that, which leaves the errors of measured quantities
     as they are. Name a `method` to refit exactly.
 
@@ -107,7 +107,7 @@ def resample(
     shots = jnp.round(jnp.vectorize(measurement._grouping.totals, signature="(m)->(s)")(counts))
     key = jax.random.key(0) if key is None else key
     redrawn = draw_counts(key, measurement, jnp.broadcast_to(p, (samples, *p.shape)), shots)
-    if method == "auto" and is_eager(redrawn) and can_collapse(measurement._as_data(), fit):
+    if method == "auto" and is_eager(redrawn) and can_collapse(measurement, shots, fit):
         states, converged = damped_refits(measurement, redrawn, fit)
         if converged.all():
             return Resamples(states, converged.all(axis=0), True)

@@ -18,7 +18,7 @@ from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
 from ..likelihood.problem import Problem, make_problem, screen
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
-from .derivatives.matrix_free import factor_with_derivative, with_matrix_free_derivative
+from .derivatives.matrix_free import with_matrix_free_derivative
 from .derivatives.on_path import with_derivative
 from .entropy_gap import entropy_gap_alone
 from .protocol import Method, Solution
@@ -38,6 +38,9 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
     if not method._unique:
         message = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
         measurement, counts = without_derivative((measurement, counts), message)
+    if plan.attempts[-1]._keeps_factor:
+        message = "A derivative needs 34 matrices of D × D. Raise JAXMLME_MEMORY_GIB to fit them."
+        measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, input_status = screen(measurement, counts, validated=plan.validated)
     bad, dim = input_status != 0, measurement.dim
 
@@ -47,7 +50,6 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
     solution, p, p_value = solve(measurement, pooled, counts, bad, key, start)
     certificate, rho, factor = solution.certificate, solution.rho, solution.factor
     if rho is None:
-        factor, p = factor_with_derivative(measurement, pooled, factor, p)
         entropy = entropy_of(product(dagger(factor), factor))
     else:
         rho = _with_derivative(method, measurement, pooled, solution)

@@ -22,18 +22,22 @@ from ..likelihood.problem import make_problem
 from ..likelihood.span import SUPPORT
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..measurements.pauli import Pauli
 from ..optimize.lbfgs import lbfgs
 from .result import Fit
 
 # t for each setting. A change that one setting sees in full is damped by one part in this many.
 _STIFFNESS = 500.0
+_MOST_SHOTS = 40 * _STIFFNESS  # in a setting
 _TOLERANCE = 3e-3  # of the gradient, in units of the noise that the counts have in one direction
 _STEPS, _MEMORY = 3000, 40
 
 
-def can_collapse(measurement: Measurement, fit: Fit) -> bool:
+def can_collapse(measurement: Measurement, shots: Float[Array, "*batch s"], fit: Fit) -> bool:
     """Whether these concrete fits call for damping. Small problems are always refitted exactly."""
-    if is_quick(measurement) or not measurement._complete or measurement._sides is not None:
+    # Blurred outcomes, and the faint eigenvalues that many shots resolve, would be damped too.
+    sharp = isinstance(measurement, Pauli) and measurement.readout is None
+    if not sharp or is_quick(measurement) or np.max(shots) > _MOST_SHOTS:
         return False
     if held_factor(fit) is not None or measurement._may_determine or not np.all(fit.converged):
         return False

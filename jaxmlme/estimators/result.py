@@ -140,6 +140,8 @@ def without_padding(fit: Fit) -> Fit:
 
 def joined(fits: Sequence[Fit], shape: tuple[int, ...]) -> Fit:
     """One batch of this shape, in NumPy, from equally deep batches or from single fits."""
+    method = max((fit.method for fit in fits), key=len)  # "factored or gibbs" covers both
+    fits = [fit if fit.method == method else changed(fit, method=method) for fit in fits]
     if any(held_factor(fit) is None for fit in fits):
         fits = [fit if held_factor(fit) is None else changed(fit, rho=fit.rho) for fit in fits]
     else:

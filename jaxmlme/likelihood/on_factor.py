@@ -58,7 +58,10 @@ def certify_factor(
 
     fitted = problem.observed_weights * p
     constraints = FaceConstraints(problem, columns, support, fitted)
-    u, gamma, pinned = fit_logarithm(constraints, values, fills_face)
+    unfitted = 0 * fitted, jnp.float64(jnp.inf), jnp.array(False)
+    u, gamma, pinned = only_if(
+        fills_face, lambda: fit_logarithm(constraints, values, True), unfitted
+    )
     exponent = constraints.combine(u / jnp.where(problem.observed, constraints.scales, 1.0))
     bound = gibbs_state_on(Face(jnp.eye(len(values)) + 0j, support), exponent).log_trace
     bound, entropy = jnp.where(fills_face, bound, jnp.inf), entr(jnp.maximum(values, 0.0)).sum()

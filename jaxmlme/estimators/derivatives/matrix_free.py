@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...base.checks import require_memory
 from ...base.linalg import (
     Matrix,
     dagger,
@@ -19,9 +18,7 @@ from ...base.linalg import (
     inner,
     trace,
 )
-from ...base.states import Factor, factor_slope, matrix_of
 from ...base.transforms import without_derivative
-from ...likelihood.cost import matrix_free_bytes
 from ...likelihood.matrix_free import face_constraints
 from ...likelihood.problem import Problem, make_problem
 from ...likelihood.span import SUPPORT
@@ -74,23 +71,6 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     )
     correction = response(forced + constraints.combine(du)) - block
     return rho, hermitian_part(d_rho + columns @ correction @ dagger(columns))
-
-
-@jax.custom_jvp
-def factor_with_derivative(
-    measurement: Measurement, counts: Outcomes, factor: Factor, p: Outcomes
-) -> tuple[Factor, Outcomes]:
-    """The same for a factor and its probabilities. Only the derivative forms ρ."""
-    return factor, p
-
-
-@factor_with_derivative.defjvp
-def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    measurement, counts, factor, p = primals
-    require_memory(matrix_free_bytes(measurement), "This derivative", "Use a smaller system")
-    rho, d_rho = _jvp((measurement, counts, matrix_of(factor)), tangents)
-    d_p = jax.jvp(lambda m, rho: m._forward(rho), (measurement, rho), (tangents[0], d_rho))[1]
-    return (factor, p), (factor_slope(factor, d_rho), d_p)
 
 
 def _keep_likelihood(

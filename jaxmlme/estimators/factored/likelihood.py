@@ -35,9 +35,10 @@ _FLAT_STEPS, _FLAT_GRADIENT = 600, 1e-15
 _GAP_PER_GRADIENT = 5.0  # as a rule
 _SETTLED = 20.0  # with a gap below this many times that, another round could not move σ
 _CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
-_COARSE_GAP = 3e-5  # above this, float32 is accurate enough
+_COARSE_GAP, _COARSE_SEARCH = 3e-5, 3e-2  # above these, float32 does for L-BFGS and for Krylov
 _COARSE_GRADIENT, _COARSE_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
+_SEED = 0.03  # of its slope: the weight that a new column is given
 _CROWDED_ROUNDS = 3  # with every column in use and more wanted, after which T is too narrow
 _SLOW = 256  # the dimension from which a round is worth a word of progress
 
@@ -78,12 +79,9 @@ def maximise_likelihood(
             guess = _GAP_PER_GRADIENT * last.gradient
             split = split_of(problem, last.sigma(problem), arrived | still | spent, guess)
         else:
-            probes = lax.dynamic_slice_in_dim(
-                last.split.basis, size - last.rank - PROBES, PROBES, 1
-            )
-            split = split_by_krylov(
-                problem, last.factor, probes, last.split.gap > 1e3 * _COARSE_GAP
-            )
+            unused = size - last.rank - PROBES  # the best directions that T does not have
+            probes = lax.dynamic_slice_in_dim(last.split.basis, unused, PROBES, 1)
+            split = split_by_krylov(problem, last.factor, probes, last.split.gap > _COARSE_SEARCH)
         if problem.dim >= _SLOW and is_watched():
             jax.debug.callback(_report, last.steps, last.rank, split.gap)
         settled = still | (arrived & (split.gap < _SETTLED * goal))
@@ -119,9 +117,11 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]
     gap, slack = jnp.minimum(split.gap, 1.0), split.slack
     # A column that is exactly zero has no gradient, so those that may return start small.
     weights = jnp.maximum(split.values, 1e-3 * split.eta * gap * (slack < gap))
+    if width < dim:  # η is then so small that a new column would have no gradient to grow by
+        weights += _SEED * jnp.clip(split.values / split.eta, 0.0, gap)
     wanted = jnp.sum(weights > 0, dtype=jnp.int32)
     rank = jnp.minimum(
-        wanted, jnp.minimum(width, 2 * last.rank if dim >= _STARTS_NARROW else width)
+        wanted, jnp.minimum(width, 2 * last.rank) if dim >= _STARTS_NARROW else width
     )
     weights = weights[::-1][:width] * (jnp.arange(width) < rank)
     start = to_parts(split.basis[:, ::-1][:, :width] * jnp.sqrt(weights))
@@ -130,10 +130,11 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]
     pressed = (slack > 0) & (slack < 2)
     floor = _SLACK_SHARE * (slack @ pressed) / jnp.maximum(pressed.sum(), 1) + gap / 100 + 1e-7
     metric = (weights > 0) / (weights + floor)
+    rough = (gap > _COARSE_GAP) & (last.gradient > _COARSE_GRADIENT)
     allowed = jnp.minimum(last.length, budget - last.steps)
 
     def descend(columns: int) -> tuple[Array, Scalar, Int[Array, ""]]:
-        coarse = problem.measurement._prefers_factor(columns) & (gap > _COARSE_GAP)
+        coarse = problem.measurement._prefers_factor(columns) & rough
         found = resume(
             partial(misfit_of_factor, problem, coarse=coarse),
             Search.at(start[:columns], _memory(dim), 0.3),
