@@ -37,5 +37,5 @@ $(BIN)/python:
 .venv/installed-test: export JAXMLME_STRICT_BUILD = $(if $(CI),1,0)
 
 .venv/installed-%: pyproject.toml hatch_build.py jaxmlme/native/building.py $(NATIVE) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
