@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import expm, logm
 
 import jaxmlme as jm
-from jaxmlme.base.gates import named_gate
-from jaxmlme.base.linalg import unpack
+from jaxmlme.linalg.matrices import unpack
+from jaxmlme.physics.gates import named_gate
 
 from .families import all_settings
 from .problems import Generator, born, ginibre, random_povm, random_state, random_unitary

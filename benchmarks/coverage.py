@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.linalg import pack
+from jaxmlme.linalg.matrices import pack
 
 from .common import arguments, header, percent, row
 from .families import LETTERS, SIXTEEN, all_settings, polarisers, pure, sample

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.waiting import progress
+from jaxmlme.runtime.waiting import progress
 
 from .common import arguments, header, percent, row
 

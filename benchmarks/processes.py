@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.gates import named_gate
-from jaxmlme.base.paulis import pauli_matrix
+from jaxmlme.physics.gates import named_gate
+from jaxmlme.physics.paulis import pauli_matrix
 
 from . import channels, peers, problems
 from .channels import dense_operators, standard, state_of

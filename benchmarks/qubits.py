@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.linalg import unpack
-from jaxmlme.base.names import named_ket
+from jaxmlme.linalg.matrices import unpack
+from jaxmlme.physics.names import named_ket
 
 from . import peers
 from .apg import PauliMap, apg

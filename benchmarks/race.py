@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.linalg import unpack
+from jaxmlme.linalg.matrices import unpack
 from jaxmlme.native.library import library
 
 from . import peers

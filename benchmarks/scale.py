@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.linalg import unpack
+from jaxmlme.linalg.matrices import unpack
 
 from . import peers, problems
 from .common import DATA, arguments, duration, header, in_fresh_process, once, peak_gib, row, timed

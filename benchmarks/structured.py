@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.base.linalg import unpack
-from jaxmlme.base.paulis import pauli_matrix
+from jaxmlme.linalg.matrices import unpack
+from jaxmlme.physics.paulis import pauli_matrix
 
 from .common import arguments, header, row
 from .families import (

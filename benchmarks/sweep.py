@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxmlme as jm
-from jaxmlme.base.waiting import progress
+from jaxmlme.runtime.waiting import progress
 
 from .common import arguments, header, row
 from .problems import KNOWN_ANSWERS, Case, born, sampled, trace_distance

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__  # noqa: F401
-from .base.float64 import turn_on_float64
+from .runtime.float64 import turn_on_float64
 
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403

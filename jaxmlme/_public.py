@@ -2,7 +2,6 @@
 
 from . import interop, optimize, plot, random
 from ._version import __version__
-from .base.compiling import use_cache
 from .base.status import Status
 from .certify.bootstrap import bootstrap
 from .certify.bounds import Bounds, bounds, fidelity_bounds
@@ -44,6 +43,7 @@ from .measurements import (
     Projectors,
 )
 from .readers.load import load
+from .runtime.compiling import use_cache
 from .storage.fits import load_fit, save_fit
 from .storage.study import run_study
 

@@ -20,8 +20,8 @@ from .estimators.result import Fit
 from .likelihood.problem import as_counts
 from .measurements import Measurement, Pauli, Process, Product
 from .readers.data import Conventions
-from .readers.dictionaries import read_counts
-from .readers.qiskit import is_result, read_result
+from .readers.formats.dictionaries import read_counts
+from .readers.formats.qiskit import is_result, read_result
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from .base.checks import as_numbers, is_traced, require_float64, require_memory, require_whole
-from .base.linalg import dagger, hermitian_part, inverse_root, partial_transpose, trace
-from .base.subsystems import as_cut, as_dims
+from .linalg.matrices import dagger, hermitian_part, inverse_root, partial_transpose, trace
 from .measurements import POVM, Measurement
+from .physics.subsystems import as_cut, as_dims
 
 __all__ = ["counts", "povm", "state", "witness"]
 

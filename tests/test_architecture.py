@@ -2,6 +2,8 @@
 
 import ast
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from jaxmlme.measurements.protocol import MeasurementProtocol
 
 ROOT = Path(__file__).parents[1]
 FILES = [path for path in (ROOT / "jaxmlme").rglob("*.py") if path.parent.name != "jaxmlme"]
+FILES = [path for path in FILES if path != ROOT / "jaxmlme/readers/__init__.py"]
 FILES += (ROOT / "jaxmlme").glob("[a-z]*.py")
 
 
@@ -34,9 +37,8 @@ def module_of(path):
 
 
 def imports(path):
-    """The package's own modules that a file imports when it runs."""
+    """The package's own modules that a file imports, even late or for their types alone."""
     tree = ast.parse(path.read_text())
-    tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
     package = ".".join(path.relative_to(ROOT).parent.parts)
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.level:
@@ -46,8 +48,23 @@ def imports(path):
 
 def test_imports_point_down_the_table():
     pairs = {(room(module_of(path)), room(name)) for path in FILES for name in imports(path)}
-    assert ("cli", "readers") in pairs
+    assert ("cli", "readers.load") in pairs
     assert not [(a, b) for a, b in pairs if a != b and FLOORS[b] <= FLOORS[a]]
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    names = {module_of(path).removesuffix(".__init__"): path for path in FILES}
+
+    def owner(name):
+        return name if name in names else owner(name.rpartition(".")[0]) if name else ""
+
+    graph = {name: set(map(owner, imports(path))) for name, path in names.items()}
+    assert "text.fits" in graph["estimators.result"]
+    TopologicalSorter(graph).prepare()  # raises on a circle
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in FILES if path.stem != "__init__").values()) <= 12
 
 
 def test_other_objects_are_used_through_the_two_protocols_only():
@@ -57,7 +74,7 @@ def test_other_objects_are_used_through_the_two_protocols_only():
     used = {
         node.attr
         for path in FILES
-        if path.parent.name != "measurements"
+        if "measurements" not in path.parts
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Attribute)
         and re.match("_[a-z]", node.attr)

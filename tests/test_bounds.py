@@ -6,7 +6,7 @@ import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.models import UpperBound
 from benchmarks.problems import born, random_state
-from jaxmlme.base.paulis import pauli_matrix
+from jaxmlme.physics.paulis import pauli_matrix
 from jaxmlme.sdp import interior
 
 RNG = np.random.default_rng(0)

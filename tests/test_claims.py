@@ -11,10 +11,10 @@ import jaxmlme as jm
 from benchmarks import coverage
 from benchmarks.coverage import BELL, repeated, werner
 from benchmarks.families import SIXTEEN, all_settings, polarisers
-from jaxmlme.base.linalg import partial_transpose
-from jaxmlme.base.paulis import pauli_matrix
-from jaxmlme.certify.splitting import deal, hypergeometric
+from jaxmlme.certify.confidence.splitting import deal, hypergeometric
+from jaxmlme.linalg.matrices import partial_transpose
 from jaxmlme.measurements.grouping import Grouping
+from jaxmlme.physics.paulis import pauli_matrix
 
 NINE, LOSSY, TRIALS = jm.Pauli(all_settings(2)), polarisers(SIXTEEN), 40
 

@@ -8,7 +8,7 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.problems import born, ginibre, random_state
-from jaxmlme.base.linalg import unpack
+from jaxmlme.linalg.matrices import unpack
 
 RNG = np.random.default_rng(0)
 PROBE, TURNS, SHIFT = random_state(RNG, 4), ginibre(RNG, 8, 4, 4), RNG.normal(size=8)

@@ -12,7 +12,7 @@ from qiskit import quantum_info as qi
 import jaxmlme as jm
 from benchmarks.families import SIXTEEN, polarisers, pure, sample
 from benchmarks.problems import random_state
-from jaxmlme.base.names import named_ket
+from jaxmlme.physics.names import named_ket
 from jaxmlme.report.figures import Figure
 from jaxmlme.report.targets import Target
 from jaxmlme.report.wording import with_error

@@ -11,12 +11,12 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.apg import PauliMap
-from jaxmlme.base import waiting
-from jaxmlme.base.names import named_ket
-from jaxmlme.base.states import held_factor
 from jaxmlme.likelihood.on_factor import certify_factor
 from jaxmlme.likelihood.problem import make_problem
+from jaxmlme.physics.names import named_ket
+from jaxmlme.physics.states import held_factor
 from jaxmlme.random import draw_counts
+from jaxmlme.runtime import waiting
 from jaxmlme.storage import fits
 
 from .test_measurements import dense_pauli

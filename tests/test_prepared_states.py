@@ -8,7 +8,7 @@ import jaxmlme as jm
 from benchmarks import families, structured
 from benchmarks.families import GHZ_SETTINGS, all_settings
 from benchmarks.problems import born, trace_distance
-from jaxmlme.base.paulis import pauli_matrix
+from jaxmlme.physics.paulis import pauli_matrix
 
 XZ = jm.Pauli(all_settings(2, "XZ"))
 RARE_COUNTS = [4949621, 4946125, 20195125, 0, 40686873, 1, 3, 20341665]

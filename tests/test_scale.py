@@ -12,7 +12,7 @@ import pytest
 
 import jaxmlme as jm
 from benchmarks import problems
-from jaxmlme.base import transforms
+from jaxmlme.runtime import transforms
 from jaxmlme.storage import study
 
 PROBLEM = """

@@ -1,1 +1,1 @@
-"""Foundations that know no physics: checks, statuses, batching and linear algebra."""
+"""What every room needs: checks of arguments, statuses, the words of options, and safe output."""

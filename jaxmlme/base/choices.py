@@ -17,3 +17,10 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "angle_unit": (None, "degrees", "radians"),
     "decimal": (None, ".", ","),
 }
+
+# Roles that a model can use, and that `columns=` can give to a column.
+MODEL_ROLES = (
+    *("setting", "outcome", "projector", "count", "rate", "probability", "shots", "time"),
+    *("efficiency", "background", "singles", "window", "expectation", "raw_expectation"),
+    *("calibration", "phase", "quadrature", "qwp", "hwp", "input"),
+)

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
-from ..base.batching import is_eager
 from ..base.checks import is_traced, require_memory, require_whole
-from ..base.states import held_factor, matrix_of
 from ..base.status import Status
 from ..estimators.damped import can_collapse, damped_refits
 from ..estimators.estimate import estimate, estimate_from
@@ -17,7 +15,9 @@ from ..estimators.protocol import Method
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
+from ..physics.states import held_factor, matrix_of
 from ..random import draw_counts
+from ..runtime.batching import is_eager
 from ..text.results import fields_html, member_or_field
 
 

@@ -10,21 +10,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
-from ..base.batching import run, worker_count
 from ..base.checks import is_traced
-from ..base.linalg import compose, dagger, eigh, inner
 from ..base.status import Status, first_failure, is_bad_input
-from ..base.transforms import with_slope_of, without_derivative
 from ..kernels import pure_target
 from ..likelihood.problem import as_counts, without_empty_settings
+from ..linalg.matrices import compose, dagger, eigh, inner
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
+from ..runtime.batching import run, worker_count
+from ..runtime.transforms import with_slope_of, without_derivative
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
 from ..text.claims import bounds_text
 from ..text.results import Batched
-from .betting import FULL_STAKE, betting_bytes
-from .case import Case, as_terms, open_case
+from .confidence.betting import FULL_STAKE, betting_bytes
+from .confidence.experiment import Experiment, as_terms, examine
+from .confidence.means import Risks, fit_for_means, upper_lines
 from .evidence import (
     Evidence,
     Question,
@@ -36,7 +37,6 @@ from .evidence import (
     status_of,
     work_bytes,
 )
-from .means import Risks, fit_for_means, upper_lines
 
 Matrices = Complex[Array, "k d d"]
 
@@ -192,11 +192,11 @@ def _for_observables(task: _Task, shared: tuple, observables: Matrices) -> Bound
 
 def _for_counts(task: _Task, shared: tuple, counts: Outcomes) -> Bounds:
     (measurement, terms, given), question = shared, task.question
-    basis: Evidence | Case
+    basis: Evidence | Experiment
     if question.confidence is None:
         basis = gather(measurement, counts, question)
     else:
-        basis = open_case(measurement, counts, question, terms, fit_for_means(measurement))
+        basis = examine(measurement, counts, question.validated, terms, fit_for_means(measurement))
     observables, status = screen_observables(given.reshape(-1, *given.shape[-2:]), basis.status)
     signed = jnp.concatenate([-observables, observables])
     if isinstance(basis, Evidence):
@@ -223,22 +223,31 @@ def _for_counts(task: _Task, shared: tuple, counts: Outcomes) -> Bounds:
         status=status,
         misfit=basis.misfit,
         confidence=question.confidence,
-        tolerance=basis.tolerance if isinstance(basis, Case) else None,
+        tolerance=basis.tolerance if isinstance(basis, Experiment) else None,
         tolerance_stated=task.stated,
         simultaneous=task.simultaneous,
-        by_setting=basis.apparatus.by_setting if isinstance(basis, Case) else None,
+        by_setting=basis.apparatus.by_setting if isinstance(basis, Experiment) else None,
     )
 
 
-def _at_confidence(task: _Task, case: Case, observables: Matrices) -> tuple[Array, Array]:
+def _at_confidence(
+    task: _Task, experiment: Experiment, observables: Matrices
+) -> tuple[Array, Array]:
     """Upper bounds, and whether each was solved."""
     observables = without_derivative(observables, "Pass confidence=None to differentiate bounds.")
     risk = task.question.risk / (task.observables if task.simultaneous else 1)
     means = upper_lines(
-        case, observables, Risks(risk / 2, risk), FULL_STAKE, task.question.solver, cautious=False
+        experiment,
+        observables,
+        Risks(risk / 2, risk),
+        FULL_STAKE,
+        task.question.solver,
+        cautious=False,
     )
     # Under a misfit the two ends could cross. Widening to an ML state keeps the level.
-    upper = jnp.maximum(means.lines.at(case.tolerance).min(1), inner(observables, case.rho))
+    upper = jnp.maximum(
+        means.lines.at(experiment.tolerance).min(1), inner(observables, experiment.rho)
+    )
     return jnp.fmin(upper, jax.vmap(eigh)(observables)[0][:, -1]), means.solved
 
 

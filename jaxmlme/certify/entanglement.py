@@ -9,18 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
-from ..base.batching import run
 from ..base.status import Status, first_failure, is_bad_input
-from ..base.subsystems import Cut, all_cuts, as_cut, as_dims
-from ..base.transforms import without_derivative
 from ..likelihood.problem import ROUNDING, as_counts, without_empty_settings
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..physics.subsystems import Cut, all_cuts, as_cut, as_dims
+from ..runtime.batching import run
+from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
 from ..text.claims import verdict_text
 from ..text.results import Batched
-from .betting import MANY_STAKES, betting_bytes
-from .case import Case, as_terms, open_case, region_is_tight
+from .confidence.betting import MANY_STAKES, betting_bytes
+from .confidence.experiment import Experiment, as_terms, examine, region_is_tight
+from .confidence.means import Risks, fit_for_means, upper_lines
+from .confidence.tolerance import is_fragile
 from .evidence import (
     Evidence,
     Question,
@@ -31,8 +33,6 @@ from .evidence import (
     screen_observables,
     work_bytes,
 )
-from .means import Risks, fit_for_means, upper_lines
-from .tolerance import is_fragile
 from .witnesses import Found, Search, by_bets, over_ml_set, over_region
 
 # Values already pay for the error of the fit. This is for rounding in the probabilities themselves,
@@ -167,13 +167,13 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     message = "A verdict has no derivative. Differentiate jm.bounds of its witness instead."
     (measurement, terms, given), counts = shared, without_derivative(counts, message)
     measurement, given = without_derivative((measurement, given), message)
-    basis: Evidence | Case
+    basis: Evidence | Experiment
     if task.question.confidence is None:
         basis = gather(measurement, counts, task.question)
     else:
         searching = given is None and not region_is_tight(measurement)
         fit = "table" if searching else fit_for_means(measurement)
-        basis = open_case(measurement, counts, task.question, terms, fit)
+        basis = examine(measurement, counts, task.question.validated, terms, fit)
     if given is None:
         found, status, norms = _search(task, basis), basis.status, 1.0
     else:
@@ -182,13 +182,13 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
 
     # At a confidence level a bound holds whatever the solvers did. The ML set is only as good as
     # the fit.
-    unsound = is_bad_input(status) if isinstance(basis, Case) else status != 0
+    unsound = is_bad_input(status) if isinstance(basis, Experiment) else status != 0
     values = jnp.where(unsound, jnp.inf, found.value)
     margins = values + _MARGIN * norms
     worst, best = (jnp.max, jnp.min) if task.mode == "every" else (jnp.min, jnp.max)
     decisive = jnp.argmax(margins) if task.mode == "every" else jnp.argmin(margins)
     entangled, apparatus = margins[decisive] < 0, {}
-    if isinstance(basis, Case):
+    if isinstance(basis, Experiment):
         break_even = jnp.where(unsound, 0.0, best(found.break_even))
         fragile = is_fragile(break_even, basis.least)
         agreed = ~basis.misfit & (worst(found.cautious + _MARGIN * norms) < 0)
@@ -215,7 +215,7 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     )
 
 
-def _search(task: _Task, basis: Evidence | Case) -> Found:
+def _search(task: _Task, basis: Evidence | Experiment) -> Found:
     search = Search(task.dims, task.cuts, task.mode == "genuine", task.question.solver)
     if isinstance(basis, Evidence):
         return over_ml_set(search, basis.ml_set())
@@ -226,7 +226,7 @@ def _search(task: _Task, basis: Evidence | Case) -> Found:
     return by_bets(search, basis, risk / len(task.cuts) if task.mode == "any" else risk, risk)
 
 
-def _evaluate(task: _Task, basis: Evidence | Case, witnesses: Array) -> Found:
+def _evaluate(task: _Task, basis: Evidence | Experiment, witnesses: Array) -> Found:
     solver, unknown = task.question.solver, jnp.full(len(witnesses), jnp.inf)
     if isinstance(basis, Evidence):
         region = basis.ml_set()

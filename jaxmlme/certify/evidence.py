@@ -9,19 +9,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
-from ..base.linalg import Matrix, Scalar, dagger, hermitian_part
-from ..base.names import with_paulis
 from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
-from ..base.transforms import opaque, select
 from ..estimators.derivatives.on_path import with_derivative
 from ..estimators.gibbs.exact import Answer, solve_exactly
-from ..estimators.gibbs.thin import without_thin_directions
+from ..estimators.gibbs.facial_reduction import without_thin_directions
 from ..likelihood.cost import is_tiny, span_bytes
 from ..likelihood.dual import Face
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem, make_problem, screen
+from ..linalg.matrices import Matrix, Scalar, dagger, hermitian_part
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..physics.names import with_paulis
+from ..runtime.transforms import opaque, select
 from ..sdp.ml_set import MLSet, ml_set
 from ..sdp.program import Certified
 from ..sdp.sets import program_bytes, require_solver

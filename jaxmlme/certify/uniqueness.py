@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..base.batching import run
-from ..base.lapack import svd
-from ..base.linalg import Matrix, Scalar, inner, pack, unpack
 from ..base.status import Status, first_failure
-from ..base.transforms import without_derivative
 from ..likelihood.problem import as_counts, make_problem
+from ..linalg.lapack import svd
+from ..linalg.matrices import Matrix, Scalar, inner, pack, unpack
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
+from ..runtime.batching import run
+from ..runtime.transforms import without_derivative
 from ..sdp.ml_set import MLSet, share_constraints
 from ..sdp.sets import maximise
 from ..text.results import fields_html, member_or_field

@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..base.linalg import Matrix, Scalar, compose, eigh, pack, partial_transpose, trace, unpack
-from ..base.subsystems import Cut
-from ..base.transforms import only_if, select
+from ..linalg.matrices import Matrix, Scalar, compose, eigh, pack, partial_transpose, trace, unpack
+from ..physics.subsystems import Cut
+from ..runtime.transforms import only_if, select
 from ..sdp.ml_set import MLSet
 from ..sdp.nearest import Cone
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, WitnessFamily, best_witness
-from .betting import MANY_STAKES, Proof, bet, region_inequality
-from .case import Case
-from .tolerance import Line
+from .confidence.betting import MANY_STAKES, Proof, bet, region_inequality
+from .confidence.experiment import Experiment
+from .confidence.tolerance import Line
 
 _POLISHES, _AMBITION = 20, 0.05  # each round aims this much below the best value so far
 
@@ -57,30 +57,34 @@ def over_ml_set(search: Search, region: MLSet) -> Found:
     return _over(search, region.states, finish)
 
 
-def over_region(search: Search, case: Case, risk: float) -> Found:
+def over_region(search: Search, experiment: Experiment, risk: float) -> Found:
     """All cuts use one set of states, so they share one risk."""
 
     def finish(witness: Matrix, found: Certified, largest: Scalar) -> Found:
-        d = region_inequality(case.problem, found.x[1 : 1 + len(case.counts)], case.radius(risk))
-        line = Line(found.bound, case.apparatus.price(d))
+        d = region_inequality(
+            experiment.problem, found.x[1 : 1 + len(experiment.counts)], experiment.radius(risk)
+        )
+        line = Line(found.bound, experiment.apparatus.price(d))
         return Found(
-            witness, line.at(case.tolerance), line.lasts(), line.value, largest, found.solved
+            witness, line.at(experiment.tolerance), line.lasts(), line.value, largest, found.solved
         )
 
-    return _over(search, case.region(risk), finish)
+    return _over(search, experiment.region(risk), finish)
 
 
-def by_bets(search: Search, case: Case, risk: float, region_risk: float) -> Found:
-    table, dim = case.table, case.problem.dim
+def by_bets(search: Search, experiment: Experiment, risk: float, region_risk: float) -> Found:
+    table, dim = experiment.table, experiment.problem.dim
     assert table is not None
     shuffles = search.shuffles().reshape(-1, dim * dim)
     cones = np.stack([np.broadcast_to(np.arange(dim * dim), shuffles.shape), shuffles], axis=1)
 
     def against(cone: Cone) -> Found:
-        won = bet(table, cone, None, risk, MANY_STAKES, case.radius(region_risk))
+        won = bet(table, cone, None, risk, MANY_STAKES, experiment.radius(region_risk))
         proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), won.bets, won.region)
-        witnesses, lines, largest = jax.vmap(lambda proof: _read_off(case, cone, proof))(proofs)
-        values = lines.at(case.tolerance)[:-1]
+        witnesses, lines, largest = jax.vmap(lambda proof: _read_off(experiment, cone, proof))(
+            proofs
+        )
+        values = lines.at(experiment.tolerance)[:-1]
         best, lasts = jnp.argmin(values), lines.lasts()[:-1].max()
         return Found(
             witnesses[best], values[best], lasts, lines.value[-1], largest[best], won.solved
@@ -89,7 +93,9 @@ def by_bets(search: Search, case: Case, risk: float, region_risk: float) -> Foun
     return lax.map(against, cones[None] if search.genuine else cones[:, None])
 
 
-def _polished(case: Case, shuffle: Int[Array, " d*d"], operator: Matrix, dual: Matrix) -> Matrix:
+def _polished(
+    experiment: Experiment, shuffle: Int[Array, " d*d"], operator: Matrix, dual: Matrix
+) -> Matrix:
     """The bets' Q is made for tr σG = 1. Under loss, another has a lower λ_max(H + Q^Γ)."""
 
     def transposed(a: Matrix) -> Matrix:
@@ -107,15 +113,15 @@ def _polished(case: Case, shuffle: Int[Array, " d*d"], operator: Matrix, dual: M
     def rounds() -> Matrix:
         return lax.fori_loop(0, _POLISHES, project, (dual, dual, jnp.inf))[1]
 
-    return only_if(case.problem.lossy, rounds, dual)
+    return only_if(experiment.problem.lossy, rounds, dual)
 
 
-def _read_off(case: Case, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
+def _read_off(experiment: Experiment, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
     """With H = Σ d_j Π_j and any Q ⪰ 0, tr ρQ^Γ ≤ λ_max(H + Q^Γ). No solver is trusted here."""
     d, duals, _, shift = proof
-    operator, identity = case.apparatus.operator(d, shift), jnp.eye(case.problem.dim)
-    if len(cone) == 1 and not case.problem.measurement._complete:
-        duals = _polished(case, cone[0, 1], operator, duals[0])[None]
+    operator, identity = experiment.apparatus.operator(d, shift), jnp.eye(experiment.problem.dim)
+    if len(cone) == 1 and not experiment.problem.measurement._complete:
+        duals = _polished(experiment, cone[0, 1], operator, duals[0])[None]
     spectra = jax.vmap(eigh)(duals)[0]
     lacking = jnp.maximum(-spectra[:, 0], 0.0)
     positive = pack(duals + lacking[:, None, None] * identity)
@@ -124,7 +130,7 @@ def _read_off(case: Case, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scala
     # With several cuts, value − H lies above every Q^Γ.
     witness = transposed[0] if len(cone) == 1 else value * identity - operator
     size, largest = trace(witness), jnp.max(spectra[:, -1] + lacking)
-    found = witness / size, Line(value / size, case.apparatus.price(d) / size), largest / size
+    found = witness / size, Line(value / size, experiment.apparatus.price(d) / size), largest / size
     nothing = identity / len(identity) + 0j, Line(*jnp.array([1 / len(identity), 0])), 1.0
     return select(jnp.isfinite(value / size), found, nothing)
 

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> int:
-    from ..base.compiling import for_one_answer, use_cache
+    from ..runtime.compiling import for_one_answer, use_cache
     from .commands import run_command
 
     use_cache()

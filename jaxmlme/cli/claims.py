@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..base.gates import average_gate_fidelity
-from ..base.names import named_pauli
-from ..base.subsystems import all_cuts, as_dims
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
+from ..physics.gates import average_gate_fidelity
+from ..physics.names import named_pauli
+from ..physics.subsystems import all_cuts, as_dims
 from ..readers.data import Data
 from ..text import claims as words
 from ..text.claims import down, level_phrase, up

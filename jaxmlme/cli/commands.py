@@ -6,11 +6,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..base.waiting import progress
-from ..readers.arrays import parse_npy
 from ..readers.data import Conventions, Data
+from ..readers.formats.arrays import parse_npy
 from ..readers.load import read
 from ..readers.source import read_bytes
+from ..runtime.waiting import progress
 from .answer import JSON_VERSION, Answer, name_of, plain
 from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.files import atomic_write
-from ..base.states import ALWAYS_FORMED, held_factor
 from ..estimators.estimate import estimate
+from ..physics.states import ALWAYS_FORMED, held_factor
 from ..readers.data import Data
 from ..report.figures import Analysis, Request, analyse
 from ..report.page import write_report

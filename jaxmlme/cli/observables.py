@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian, require_memory
-from ..base.gates import gate_ket, named_gate
-from ..base.names import BELL_STATES, named_ket, named_pauli
-from ..readers.arrays import parse_npy
-from ..readers.cells import text_rows
+from ..physics.gates import gate_ket, named_gate
+from ..physics.names import BELL_STATES, named_ket, named_pauli
 from ..readers.data import Data
-from ..readers.numerals import parse_numbers
+from ..readers.formats.arrays import parse_npy
 from ..readers.source import decode, read_bytes
+from ..readers.table.cells import text_rows
+from ..readers.table.numerals import parse_numbers
 from ..report.targets import Target
 
 Operator = Complex[np.ndarray, "d d"]

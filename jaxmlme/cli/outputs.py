@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.choices import PLOTS
-from ..base.figures import pyplot
-from ..readers.inputs import LISTING
-from ..readers.kwiat import companions
+from ..plot.library import pyplot
+from ..readers.formats.kwiat import companions
+from ..readers.table.models.inputs import LISTING
 from ..report.pictures import MARK
 from ..storage.fits import FORMAT
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.files import atomic_write
-from ..readers.numerals import looks_numeric
+from ..readers.table.numerals import looks_numeric
 from ..report.figures import Figure
 from ..report.wording import with_error
 from .answer import Answer, name_of

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..base.checks import is_traced, require_whole
-from ..base.linalg import Scalar
 from ..estimators.estimate import estimate
 from ..estimators.gibbs.method import Gibbs
 from ..estimators.result import Fit
 from ..likelihood.problem import as_counts, looks_like_probabilities
+from ..linalg.matrices import Scalar
 from ..measurements.base import Measurement
 from ..optimize.lbfgs import lbfgs
 from ..optimize.minimum import as_start

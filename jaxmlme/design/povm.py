@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
 from ..base.checks import as_numbers, require_hermitian, require_positive, require_whole
-from ..base.linalg import Scalar
 from ..estimators.estimate import estimate
 from ..estimators.gibbs.method import Gibbs
 from ..kernels import fidelity
+from ..linalg.matrices import Scalar
 from ..measurements import Projectors
 
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..base.linalg import Scalar, dagger, product
-from ..base.states import Factor, matrix_of, with_width
 from ..base.status import Status, first_failure
-from ..base.transforms import opaque, select, unless, without_derivative
 from ..kernels import entropy_of
 from ..likelihood.certificates import certify, log_likelihood_of
 from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
 from ..likelihood.problem import Problem, make_problem, screen
+from ..linalg.matrices import Scalar, dagger, product
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..physics.states import Factor, matrix_of, with_width
+from ..runtime.transforms import opaque, or_else, select, without_derivative
 from .derivatives.matrix_free import with_matrix_free_derivative
 from .derivatives.on_path import with_derivative
 from .entropy_gap import entropy_gap_alone
@@ -132,7 +132,7 @@ def _in_turn(
         return select(better, found, first)._replace(steps=first.steps + found.steps)
 
     done = skip | (first.status != Status.REDUCED_ACCURACY)
-    return unless(done, first, go_on, first, problem, done, key, start)
+    return or_else(done, first, go_on, first, problem, done, key, start)
 
 
 def _certified(method: Method, problem: Problem, solution: Solution) -> Solution:

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..base.batching import run
-from ..base.linalg import Matrix, Scalar, compose, eigh, hermitian_part
-from ..base.states import Matrices, held_factor
-from ..base.transforms import opaque
 from ..likelihood.cost import is_quick, matrix_free_bytes
 from ..likelihood.dual import gibbs_state
 from ..likelihood.problem import make_problem
 from ..likelihood.span import SUPPORT
+from ..linalg.matrices import Matrix, Scalar, compose, eigh, hermitian_part
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
-from ..measurements.pauli import Pauli
+from ..measurements.qubits.pauli import Pauli
 from ..optimize.lbfgs import lbfgs
+from ..physics.states import Matrices, held_factor
+from ..runtime.batching import run
+from ..runtime.transforms import opaque
 from .result import Fit
 
 # t for each setting. A change that one setting sees in full is damped by one part in this many.

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.linalg import EPS, Matrix, Scalar, compose
 from ..likelihood.certificates import (
     Counts,
     States,
@@ -16,6 +15,7 @@ from ..likelihood.certificates import (
 from ..likelihood.cost import is_affordable
 from ..likelihood.dual import Witness
 from ..likelihood.problem import Problem
+from ..linalg.matrices import EPS, Matrix, Scalar, compose
 from ..measurements.base import Measurement
 from .gibbs.matching import MAX_STEPS, Target, match_shares
 

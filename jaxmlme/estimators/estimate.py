@@ -10,14 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..base import transforms
-from ..base.batching import is_eager, is_plain, one_by_one, run
 from ..base.checks import is_traced, require_memory
-from ..base.states import Factors, held_factor, with_width
 from ..base.status import Status, raise_on_bad_input
 from ..likelihood.problem import as_counts, without_empty_settings
 from ..measurements.base import Measurement
 from ..native.call import warn_if_slow
+from ..physics.states import Factors, held_factor, with_width
+from ..runtime import transforms
+from ..runtime.batching import is_eager, is_plain, one_by_one, run
 from .attempts import Plan, estimate_one, is_improvement
 from .choice import choose
 from .protocol import Method

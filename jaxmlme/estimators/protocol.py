@@ -9,12 +9,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from ..base.linalg import Matrix
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE
 from ..likelihood.certificates import Certificate
 from ..likelihood.cost import span_bytes
 from ..likelihood.dual import PathPoint, Witness
 from ..likelihood.problem import Problem
+from ..linalg.matrices import Matrix
 from ..measurements.base import Measurement
 from ..native.sites import Factor
 from .result import PaperDetails

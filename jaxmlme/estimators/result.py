@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..base.channels import Sides
-from ..base.states import HeldState, held_factor, trimmed, with_width
 from ..measurements.base import Measurement
+from ..physics.channels import Sides
+from ..physics.states import HeldState, held_factor, trimmed, with_width
 from ..text.fits import fit_text
 from ..text.results import Batched
 

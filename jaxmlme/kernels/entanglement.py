@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..base.linalg import Matrix, Scalar, dagger, inner, partial_transpose, trace
-from ..base.paulis import pauli_matrix
-from ..base.spectral import on_support
-from ..base.states import held_factor, matrix_of
-from ..base.subsystems import as_cut, as_dims
+from ..linalg.matrices import Matrix, Scalar, dagger, inner, partial_transpose, trace
+from ..linalg.spectral import on_support
+from ..physics.names import named_ket
+from ..physics.paulis import pauli_matrix
+from ..physics.states import held_factor, matrix_of
+from ..physics.subsystems import as_cut, as_dims
 from .states import States, Values, as_density, half_trace_norm, over_states, smallest_eigenvalue
 
 _CORRELATORS = np.array([[pauli_matrix(a + b) for b in "XYZ"] for a in "XYZ"])
@@ -36,8 +37,7 @@ def negativity(rho: States, dims: Sequence[int], *, cut: int | Sequence[int] = 0
         >>> print(f"{jm.negativity('bell', (2, 2)):.2f}")
         0.50
     """
-    matrices = as_density(rho, "rho", math.prod(as_dims(dims)))
-    dims = as_dims(dims, matrices.shape[-1])
+    matrices, dims = _with_subsystems(rho, dims)
     return over_states(_negative_part, partial_transpose(matrices, dims, as_cut(cut, dims)))
 
 
@@ -63,9 +63,8 @@ def partial_trace(
     """
     if (factor := held_factor(rho)) is not None:
         return _partial_trace_of_factor(factor, as_dims(dims, factor.shape[-2]), keep)
-    matrices = as_density(rho, "rho", math.prod(as_dims(dims)))
-    dims, batch = as_dims(dims, matrices.shape[-1]), matrices.shape[:-2]
-    kept, count = _as_kept(keep, len(dims)), len(dims)
+    matrices, dims = _with_subsystems(rho, dims)
+    kept, count, batch = _as_kept(keep, len(dims)), len(dims), matrices.shape[:-2]
     columns = [j + count * (j in kept) for j in range(count)]
     tensor = matrices.reshape(*batch, *dims, *dims)
     reduced = jnp.einsum(
@@ -73,6 +72,14 @@ def partial_trace(
     )
     size = math.prod(dims[j] for j in kept)
     return reduced.reshape(*batch, size, size)
+
+
+def _with_subsystems(rho: States, dims: Sequence[int]) -> tuple[Array, tuple[int, ...]]:
+    """A named state takes its dimension from `dims`, and any other must agree with them."""
+    if isinstance(rho, str):
+        rho = named_ket(rho, math.prod(as_dims(dims)))
+    matrices = as_density(rho, "rho")
+    return matrices, as_dims(dims, matrices.shape[-1])
 
 
 def _partial_trace_of_factor(factor: Array, dims: Sequence[int], keep: Any) -> Array:

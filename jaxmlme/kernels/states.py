@@ -1,5 +1,6 @@
 """Entropy, purity and distances."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..base.channels import Sides
 from ..base.checks import as_numbers, is_traced, require_hermitian
-from ..base.gates import gate_ket, is_gate, named_gate
-from ..base.lapack import cholesky_inverse
-from ..base.linalg import (
+from ..linalg.lapack import cholesky_inverse
+from ..linalg.matrices import (
     Matrix,
     Scalar,
     cholesky,
@@ -23,9 +22,11 @@ from ..base.linalg import (
     pack,
     trace,
 )
-from ..base.names import named_ket
-from ..base.spectral import is_nonzero, matrix_function, on_support
-from ..base.states import Factors, HeldState, held_factor, with_its_spectrum
+from ..linalg.spectral import is_nonzero, matrix_function, on_support
+from ..physics.channels import Sides
+from ..physics.gates import gate_ket, is_gate, named_gate
+from ..physics.names import named_ket
+from ..physics.states import Factors, HeldState, held_factor, with_its_spectrum
 
 States = Complex[ArrayLike, "*batch d d"] | HeldState
 Values = Float[Array, " *batch"]
@@ -118,13 +119,17 @@ def as_density(state: Any, name: str, dim: int | None = None) -> Complex[Array, 
     return as_matrices(state, name)
 
 
+def as_target(target: Any, name: str, dim: int, gate: tuple[int, ...] | None) -> Any:
+    """A name as its ket; given a `gate`'s (d_in, d_out), a unitary as the ket of its state too."""
+    if isinstance(target, str):
+        target = named_ket(target, dim) if gate is None else named_gate(target, *gate)
+    state = as_numbers(target, name)
+    return gate_ket(state) if gate is not None and state.shape == gate[::-1] else state
+
+
 def pure_target(target: Any, dim: int, sides: Sides | None) -> Matrix:
     """The projector on a ket or a named state; for a channel, on the state of a gate."""
-    if isinstance(target, str):
-        target = named_ket(target, dim) if sides is None else named_gate(target, *sides[:2])
-    state = as_numbers(target, "target")
-    if sides is not None and state.shape == (sides.d_out, sides.d_in):
-        state = gate_ket(state)
+    state = as_target(target, "target", dim, sides and sides[:2])
     channel = sides is not None and state.shape == (dim, dim) and not is_traced(state)
     if state.shape not in ((dim,), (dim, 1)) and not (
         channel and np.allclose(state @ state, state)
@@ -169,6 +174,14 @@ def _in_their_span(first: Factors, second: Factors) -> tuple[Array, Array]:
     return a @ dagger(a), b @ dagger(b)  # type: ignore[arg-type, return-value]
 
 
+def _gate_sizes(target: Any, dim: int) -> tuple[int, ...] | None:
+    """(d_in, d_out), if the target can only be a gate whose state has this dimension."""
+    if isinstance(target, str):
+        return (math.isqrt(dim),) * 2 if is_gate(target, dim) else None
+    shape = as_numbers(target, "sigma").shape
+    return shape[::-1] if len(shape) == 2 and math.prod(shape) == dim and min(shape) > 1 else None
+
+
 def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
     if isinstance(rho, str) and isinstance(sigma, str):
         raise ValueError("Two names do not give the dimension. Pass one of the states as an array.")
@@ -176,20 +189,7 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
         rho = named_ket(rho, as_density(sigma, "sigma").shape[-1])
     first = as_density(rho, "rho")
     dim = first.shape[-1]
-    if isinstance(sigma, str):
-        side = round(dim**0.5)
-        sigma = (
-            gate_ket(named_gate(sigma, side, side))
-            if is_gate(sigma, dim)
-            else named_ket(sigma, dim)
-        )
-    elif (
-        (sigma := as_numbers(sigma, "sigma")).ndim == 2
-        and sigma.size == dim
-        and min(sigma.shape) > 1
-    ):
-        sigma = gate_ket(sigma)
-    second = as_density(sigma, "sigma")
+    second = as_density(as_target(sigma, "sigma", dim, _gate_sizes(sigma, dim)), "sigma")
     if first.shape[-1] != second.shape[-1]:
         raise ValueError(
             f"`rho` has dimension {first.shape[-1]} and `sigma` {second.shape[-1]}. Pass states "

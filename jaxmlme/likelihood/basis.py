@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
 from ..base.checks import require_memory
-from ..base.lapack import svd
-from ..base.linalg import unpack
+from ..linalg.lapack import svd
+from ..linalg.matrices import unpack
 from ..measurements.base import Measurement, require_measurement
 
 

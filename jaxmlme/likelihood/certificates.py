@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..base.batching import run
 from ..base.checks import is_traced, require_memory
-from ..base.linalg import (
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
+from ..kernels import entropy_of
+from ..linalg.matrices import (
     EPS,
     Matrix,
     Scalar,
@@ -24,11 +25,10 @@ from ..base.linalg import (
     inverse_root,
     product,
 )
-from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
-from ..base.transforms import only_if
-from ..kernels import entropy_of
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
+from ..runtime.batching import run
+from ..runtime.transforms import only_if
 from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .dual import Face, Witness, gibbs_state_on, rounding
 from .matrix_free import MANY_WIDTHS, FaceConstraints, by_rank, face_constraints

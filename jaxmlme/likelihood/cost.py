@@ -5,7 +5,7 @@ from functools import lru_cache
 from ..base.checks import GIB, memory_limit
 from ..measurements.base import Measurement
 from ..measurements.protocol import Sizes
-from ..measurements.sitewise import rotation_wins
+from ..measurements.qubits.sitewise import rotation_wins
 
 LARGE = 512  # the dimension from which a state is kept as a factor, if its rank allows
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..base.linalg import (
+from ..linalg.matrices import (
     EPS,
     Matrix,
     Scalar,

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
-from ..base.linalg import Matrix, dagger, inner, product, trace
-from ..base.transforms import only_if
+from ..linalg.matrices import Matrix, dagger, inner, product, trace
 from ..measurements.grouping import Outcomes
 from ..native.sites import Factor
 from ..optimize.cg import least_squares
+from ..runtime.transforms import only_if
 from .problem import Problem
 
 Block = Complex[Array, "r r"]

@@ -13,11 +13,11 @@ from jax import lax
 from jax.scipy.special import gammaincc, gammaln, xlogy
 from jaxtyping import Array, Bool, Float
 
-from ..base.lapack import cholesky, cholesky_inverse, forward_substitute
-from ..base.linalg import Matrix, Scalar, eigh
-from ..base.transforms import only_if, unless
+from ..linalg.lapack import cholesky, cholesky_inverse, forward_substitute
+from ..linalg.matrices import Matrix, Scalar, eigh
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
+from ..runtime.transforms import only_if, or_else
 from .cost import is_quick, is_tall
 from .problem import Problem
 
@@ -73,7 +73,7 @@ def goodness_of(
     if measurement._continuous:
         return Goodness(deviance, deviance)
     perfect = Goodness(jnp.float64(1.0), jnp.float64(_LEAST_MEAN))
-    return unless(deviance < _MATCHED, perfect, _tail, problem, counts, rho, p, deviance)
+    return or_else(deviance < _MATCHED, perfect, _tail, problem, counts, rho, p, deviance)
 
 
 def is_misfit(p_value: Scalar) -> Bool[Array, ""]:

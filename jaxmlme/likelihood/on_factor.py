@@ -9,10 +9,10 @@ from jax import lax
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Complex
 
-from ..base.linalg import EPS, Scalar, dagger, eigh, product
-from ..base.transforms import only_if
+from ..linalg.matrices import EPS, Scalar, dagger, eigh, product
 from ..measurements.grouping import Outcomes
 from ..native.sites import Factor
+from ..runtime.transforms import only_if
 from .certificates import Certificate, entropy_gap_below, fit_logarithm
 from .dual import Face, gibbs_state_on
 from .matrix_free import FaceConstraints

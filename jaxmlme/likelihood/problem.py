@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..base.checks import as_numbers, is_traced
-from ..base.linalg import Matrix, Scalar, generic_hermitian, inner
 from ..base.status import Status, first_failure
+from ..linalg.matrices import Matrix, Scalar, generic_hermitian, inner
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..native.sites import Factor, from_parts, to_parts

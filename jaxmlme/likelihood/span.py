@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..base.linalg import Matrix, cholesky, cholesky_solve, dagger, pack, product, unpack
+from ..linalg.matrices import Matrix, cholesky, cholesky_solve, dagger, pack, product, unpack
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from .cost import is_tall

@@ -2,11 +2,11 @@
 
 from .base import Measurement
 from .optical import DisplacedParity, Homodyne
-from .pauli import Pauli
 from .povm import POVM
 from .process import Detector, Process
-from .product import Product
 from .projectors import Projectors
+from .qubits.pauli import Pauli
+from .qubits.product import Product
 
 __all__ = [
     "POVM",

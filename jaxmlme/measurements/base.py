@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..base.checks import is_traced
-from ..base.linalg import hermitian_part
-from ..base.states import held_factor
+from ..linalg.matrices import hermitian_part
+from ..physics.states import held_factor
 from .protocol import MeasurementProtocol
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..base.channels import Sides
-from ..base.linalg import Matrix, hermitian_part, inner, pack
+from ..linalg.matrices import Matrix, hermitian_part, inner, pack
+from ..physics.channels import Sides
 from .base import Measurement
 from .grouping import Grouping, Outcomes
 

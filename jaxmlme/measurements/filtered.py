@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from ..base.linalg import Matrix, product
+from ..linalg.matrices import Matrix, product
 from .base import Measurement
 from .grouping import Outcomes
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_memory, require_positive, require_whole
-from ..base.linalg import Matrix, dagger, pack, unpack
+from ..linalg.matrices import Matrix, dagger, pack, unpack
 from .base import as_leaf
 from .grouping import Grouping, Outcomes
 from .povm import POVM

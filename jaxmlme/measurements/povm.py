@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
-from ..base.linalg import Matrix, cholesky, dagger, pack, unpack
-from ..base.transforms import opaque
+from ..linalg.matrices import Matrix, cholesky, dagger, pack, unpack
+from ..runtime.transforms import opaque
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..base.channels import Sides
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, require_whole
-from ..base.linalg import Matrix, hermitian_part, trace, unpack
-from ..base.names import named_inputs
+from ..linalg.matrices import Matrix, hermitian_part, trace, unpack
+from ..physics.channels import Sides
+from ..physics.names import named_inputs
 from .base import Measurement, as_leaf, require_measurement
 from .circuits import Circuits
 from .grouping import Grouping, Outcomes

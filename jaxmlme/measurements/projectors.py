@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..base.checks import as_numbers, is_traced
-from ..base.linalg import Matrix, pack
+from ..linalg.matrices import Matrix, pack
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..base.channels import Sides
 from ..base.checks import GIB, as_numbers, memory_limit
-from ..base.linalg import Matrix
+from ..linalg.matrices import Matrix
 from ..native.sites import Factor, Misfit, Parts, to_parts
+from ..physics.channels import Sides
 from .grouping import Grouping, Outcomes
 
 # Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.

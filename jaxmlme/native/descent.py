@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..base.linalg import Scalar
+from ..linalg.matrices import Scalar
 from .call import foreign, kernel_or_twin
 
 Rows = Float[Array, "rows length"]

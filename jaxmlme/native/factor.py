@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..base.linalg import dagger
+from ..linalg.matrices import dagger
 from .call import kernel_or_twin
 from .sites import Misfit, Outcomes, Parts, Sites, call_with, weigh
 

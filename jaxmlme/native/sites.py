@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from ..base.linalg import Scalar
-from ..base.states import Factor
+from ..linalg.matrices import Scalar
+from ..physics.states import Factor
 from .call import foreign
 
 Outcomes = Float[Array, " m"]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import Matrix, dagger, pack, product, unpack
+from ..linalg.matrices import Matrix, dagger, pack, product, unpack
 from .call import kernel_or_twin
 from .sites import Misfit, Outcomes, Parts, Sites, call_with, from_parts, to_parts, weigh
 

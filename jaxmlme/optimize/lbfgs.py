@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..base.linalg import Scalar
+from ..linalg.matrices import Scalar
 from ..native.descent import Descent, Rows, descend
 
 Point = Float[Array, " *shape"]

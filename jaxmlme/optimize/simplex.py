@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..base.transforms import only_if
+from ..runtime.transforms import only_if
 from .minimum import Minimum, Objective, Vector, as_start, nan_as_infinity
 
 

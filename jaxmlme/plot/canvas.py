@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Int
 
 from ..base.checks import as_one_state
-from ..base.figures import pyplot
-from ..base.names import named_ket
 from ..kernels import as_density
+from ..physics.names import named_ket
+from .library import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

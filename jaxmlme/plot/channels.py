@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..base.channels import pauli_labels
 from ..base.checks import as_numbers
+from ..physics.channels import pauli_labels
 from .canvas import SCALE, axes_for, basis_ticks, figure_of
 
 if TYPE_CHECKING:

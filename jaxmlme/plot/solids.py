@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..base.checks import as_one_state
-from ..base.paulis import pauli_matrix
 from ..kernels import partial_trace
+from ..physics.paulis import pauli_matrix
 from .canvas import (
     BLUE,
     ORANGE,

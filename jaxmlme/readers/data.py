@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.checks import require_positive, require_whole
-from ..base.choices import CHOICES
+from ..base.choices import CHOICES, MODEL_ROLES
 from ..measurements import Measurement
-from .titles import MODEL_ROLES
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,14 +12,14 @@ from jaxtyping import Float
 from ..base.checks import require_float64
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement
-from . import dictionaries, kwiat, qiskit
-from .arrays import read_npz
-from .cells import spreadsheet_rows
 from .data import Conventions, Data
-from .header import table_from_text
-from .layout import NO_HEADER
+from .formats import dictionaries, kwiat, qiskit
+from .formats.arrays import read_npz
 from .source import MAX_TEXT, decode, open_archive, read_bytes, require_size
-from .tables import read_table, table_from_sheets
+from .table.cells import spreadsheet_rows
+from .table.header import table_from_text
+from .table.layout import NO_HEADER
+from .table.pipeline import read_table, table_from_sheets
 
 
 def load(

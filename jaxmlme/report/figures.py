@@ -8,10 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from .. import kernels
-from ..base.compiling import compiled
-from ..base.gates import average_gate_fidelity
-from ..base.linalg import Matrix, dagger
-from ..base.states import held_factor, matrix_of, with_width
 from ..certify.bootstrap import resample
 from ..certify.bounds import Bounds, bounds
 from ..certify.entanglement import Verdict, verify_entanglement
@@ -19,7 +15,11 @@ from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
 from ..likelihood.cost import is_quick
 from ..likelihood.problem import looks_like_probabilities
+from ..linalg.matrices import Matrix, dagger
+from ..physics.gates import average_gate_fidelity
+from ..physics.states import held_factor, matrix_of, with_width
 from ..readers.data import Data
+from ..runtime.compiling import compiled
 from .targets import Target
 
 _SAMPLES, _FEW_SAMPLES = 200, 20  # error bars are then right to 5%, and to 16%

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import plot
 from ..base.choices import PLOTS
-from ..base.figures import pyplot
 from ..base.files import atomic_write
+from ..plot.library import pyplot
 from ..readers.data import Data
 from .summary import Section
 from .wording import basis_names

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.states import with_its_spectrum
 from ..estimators.result import Fit, cutoff_warning
+from ..physics.states import with_its_spectrum
 from ..readers.data import Data
 from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
 from ..text.tables import MISFIT_WARNING, Rows

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from ..base.linalg import Matrix, Scalar, inner
 from ..kernels import fidelity
+from ..linalg.matrices import Matrix, Scalar, inner
 
 _SWEEPS = 20  # over the qubits' phases. One is exact for Bell and GHZ states
 

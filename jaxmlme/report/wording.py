@@ -6,9 +6,9 @@ from importlib.metadata import version
 import numpy as np
 
 from .._version import __version__
-from ..base.channels import Sides
 from ..certify.entanglement import Verdict
 from ..estimators.result import Fit
+from ..physics.channels import Sides
 from ..readers.data import Data
 from ..text import claims
 from ..text.tables import Rows

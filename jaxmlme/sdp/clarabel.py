@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..base.batching import worker_count
+from ..runtime.batching import worker_count
 from .program import Program, RawSolution
 
 _MODELLING = threading.Lock()  # cvxpy numbers its objects through a global counter

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..base.lapack import cholesky, cholesky_inverse, cholesky_solve
-from ..base.linalg import (
+from ..linalg.lapack import cholesky, cholesky_inverse, cholesky_solve
+from ..linalg.matrices import (
     Scalar,
     dagger,
     eigh,
@@ -21,7 +21,7 @@ from ..base.linalg import (
     inner,
     product,
 )
-from ..base.transforms import select
+from ..runtime.transforms import select
 from .program import Blocks, Program, RawSolution, Variables, combine
 
 _TOLERANCE = 2e-9

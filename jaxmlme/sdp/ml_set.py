@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..base.lapack import svd
-from ..base.linalg import EPS, Matrix, Scalar, dagger, pack, unpack
 from ..likelihood.dual import Face
 from ..likelihood.problem import Problem
+from ..linalg.lapack import svd
+from ..linalg.matrices import EPS, Matrix, Scalar, dagger, pack, unpack
 from ..measurements.grouping import Outcomes
 from .program import Certified
 from .sets import Matrices, StateSet

@@ -16,11 +16,11 @@ from jax import lax
 from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..base.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
-from ..base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, pack, product, unpack
-from ..base.transforms import select
 from ..likelihood.problem import Problem
+from ..linalg.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
+from ..linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner, pack, product, unpack
 from ..measurements.grouping import Outcomes
+from ..runtime.transforms import select
 
 Packed = Float[Array, " d*d"]
 Blocks = Complex[Array, "parts blocks d d"]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..base.linalg import Matrix, Scalar, eigh
+from ..linalg.matrices import Matrix, Scalar, eigh
 
 # For an objective of norm 1, a less accurate solution counts as failed. Clarabel stalls near 1e-7.
 ACCURACY = 5e-7

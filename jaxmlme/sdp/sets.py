@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from ..base.linalg import Matrix, Scalar, dagger, inner, trace, unpack
 from ..likelihood.problem import Problem
+from ..linalg.matrices import Matrix, Scalar, dagger, inner, trace, unpack
 from . import clarabel, interior
 from .program import Certified, Likelihood, Program, RawSolution, certify_solution
 

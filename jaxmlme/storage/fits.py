@@ -8,12 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.channels import Sides
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
-from ..base.states import ALWAYS_FORMED, held_factor
 from ..estimators.result import Fit, PaperDetails
-from ..readers.arrays import parse_npz
+from ..physics.channels import Sides
+from ..physics.states import ALWAYS_FORMED, held_factor
+from ..readers.formats.arrays import parse_npz
 from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1

@@ -12,12 +12,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..base.checks import is_traced, require_whole
 from ..base.files import atomic_write
-from ..base.waiting import progress
 from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
 from ..estimators.result import Fit, joined
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement, Process
+from ..runtime.waiting import progress
 from .fits import load_fit, save_fit
 
 FORMAT, VERSION = "jaxmlme-study", 1

@@ -1,1 +1,1 @@
-"""Results as text. It reads their fields, and imports none of their modules."""
+"""Results as text. Each module lists the fields that it reads, and imports no result."""

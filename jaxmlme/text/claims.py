@@ -1,15 +1,41 @@
 """Bounds and verdicts in words."""
 
+from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Array
 
-from .tables import Rows, batch_rows, is_printable, status_rows, table
+from .tables import Result, Rows, batch_rows, is_printable, status_rows, table
 
-if TYPE_CHECKING:
-    from ..certify.bounds import Bounds
-    from ..certify.entanglement import Verdict
+
+@dataclass(frozen=True, match_args=False)
+class Claim(Result, Protocol):
+    confidence: float | None
+    tolerance: Array | None
+    tolerance_stated: bool
+    by_setting: Array | None
+
+
+@dataclass(frozen=True, match_args=False)
+class Bounds(Claim, Protocol):
+    lower: Array
+    upper: Array
+    simultaneous: bool
+
+
+@dataclass(frozen=True, match_args=False)
+class Verdict(Claim, Protocol):
+    entangled: Array
+    claim: str
+    value: Array
+    negativity: Array
+    cuts: tuple[tuple[int, ...], ...]
+    cut_values: Array
+    break_even: Array | None
+    least_tolerance: Array | None
+    fragile: Array | None
 
 
 # Bounds are rounded outwards, so that the printed statement is still true.
@@ -27,14 +53,14 @@ def level_phrase(confidence: float | None) -> str:
     return f"at {100 * confidence:.10g}% confidence"
 
 
-def _condition(result: "Bounds | Verdict", tolerance: Any, digits: int) -> str:
+def _condition(result: Claim, tolerance: Any, digits: int) -> str:
     percent = down(100 * float(tolerance), digits)
     if np.all(result.by_setting):
         return f"each setting's probabilities are right to within {percent}%"
     return f"each projector is right to within {percent}%"
 
 
-def tolerance_sentence(result: "Bounds | Verdict") -> str:
+def tolerance_sentence(result: Claim) -> str:
     """What the level assumes of the apparatus."""
     if result.tolerance is None:
         return ""
@@ -50,14 +76,14 @@ def tolerance_sentence(result: "Bounds | Verdict") -> str:
     )
 
 
-def scope_sentence(result: "Bounds") -> str:
+def scope_sentence(result: Bounds) -> str:
     if result.confidence is None or np.size(result.lower) == np.size(result.status):
         return ""
     scope = "all statements together" if result.simultaneous else "each statement on its own"
     return f"The level holds for {scope}."
 
 
-def bounds_text(result: "Bounds") -> str:
+def bounds_text(result: Bounds) -> str:
     title = f"Bounds {level_phrase(result.confidence)}"
     if not is_printable(result):
         return f"{title}: {result.lower!r}, {result.upper!r}"
@@ -72,12 +98,12 @@ def bounds_text(result: "Bounds") -> str:
     return table(title, rows + notes + status_rows(result))
 
 
-def headline(verdict: "Verdict") -> str:
+def headline(verdict: Verdict) -> str:
     outcome = "Certified" if verdict.entangled else "Not certified"
     return f"{outcome} {verdict.claim} {level_phrase(verdict.confidence)}."
 
 
-def paper_sentence(verdict: "Verdict") -> str:
+def paper_sentence(verdict: Verdict) -> str:
     """The claim with all that it assumes, if there is one."""
     if verdict.break_even is None or not verdict.entangled:
         return ""
@@ -85,7 +111,7 @@ def paper_sentence(verdict: "Verdict") -> str:
     return f"{claim}, as long as {_condition(verdict, verdict.break_even, 2)}."
 
 
-def caution_sentence(verdict: "Verdict") -> str:
+def caution_sentence(verdict: Verdict) -> str:
     """Why the apparatus puts the verdict in doubt, if it does."""
     if verdict.break_even is None or verdict.least_tolerance is None or not verdict.break_even:
         return ""
@@ -98,7 +124,7 @@ def caution_sentence(verdict: "Verdict") -> str:
     return f"The misfit shows an apparatus error of at least {least}%." * bool(floor)
 
 
-def verdict_text(verdict: "Verdict") -> str:
+def verdict_text(verdict: Verdict) -> str:
     if not is_printable(verdict):
         return f"Verdict(entangled={verdict.entangled!r})"
     if verdict.status.ndim:
@@ -120,7 +146,7 @@ def verdict_text(verdict: "Verdict") -> str:
     return table(headline(verdict), [row for row in rows if row[1]] + status_rows(verdict))
 
 
-def allowance_phrase(verdict: "Verdict") -> str:
+def allowance_phrase(verdict: Verdict) -> str:
     if not verdict.tolerance:
         return ""
     source = "stated" if verdict.tolerance_stated else "least"

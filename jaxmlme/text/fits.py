@@ -1,19 +1,28 @@
 """A fit in words."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Array
 
-from ..base.channels import Sides
-from ..base.states import held_factor, shape_of, with_its_spectrum
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
-from .tables import MISFIT_WARNING, Rows, batch_rows, is_printable, table
+from ..physics.channels import Sides
+from ..physics.states import held_factor, shape_of, with_its_spectrum
+from .tables import MISFIT_WARNING, Result, Rows, batch_rows, is_printable, table
 
-if TYPE_CHECKING:
-    from ..estimators.result import Fit
+
+@dataclass(frozen=True, match_args=False)
+class Fit(Result, Protocol):
+    method: str
+    sides: Sides | None
+    entropy: Array
+    gap: Array
+    entropy_gap: Array
+    details: Any
 
 
-def fit_text(fit: "Fit") -> str:
+def fit_text(fit: Fit) -> str:
     if not is_printable(fit):
         name = "rho" if held_factor(fit) is None else "factor"
         return f"Fit(method={fit.method!r}, {name}={getattr(fit, name)!r})"
@@ -32,7 +41,7 @@ def channel_phrase(sides: Sides) -> str:
     return f"a process from dimension {sides.d_in} to {sides.d_out}"
 
 
-def state_rows(fit: "Fit") -> Rows:
+def state_rows(fit: Fit) -> Rows:
     values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))[::-1]
     leading = ", ".join(f"{max(v, 0):.6f}" for v in values[:5]) + ", ..." * (len(values) > 5)
     return [
@@ -42,7 +51,7 @@ def state_rows(fit: "Fit") -> Rows:
     ]
 
 
-def certificate_line(fit: "Fit") -> str:
+def certificate_line(fit: Fit) -> str:
     gap, entropy_gap = float(fit.gap), float(fit.entropy_gap)
     likely, mixed = f"likelihood gap {gap:.1e}", f"entropy gap {entropy_gap:.1e}"
     proved = entropy_gap <= ENTROPY_TOLERANCE
@@ -59,7 +68,7 @@ def certificate_line(fit: "Fit") -> str:
     return f"converged: the most likely ({likely}), {entropy}"
 
 
-def paper_rows(fit: "Fit") -> Rows:
+def paper_rows(fit: Fit) -> Rows:
     if fit.details is None:
         return []
     verdict = "entangled" if fit.details.entangled_if_exact else "not certified"

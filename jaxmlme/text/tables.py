@@ -1,5 +1,6 @@
 """Two-column summaries, and the rows that every result has."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import jax
@@ -19,13 +20,11 @@ MISFIT_WARNING = (
 )
 
 
+@dataclass(frozen=True, match_args=False)
 class Result(Protocol):
-    @property
-    def status(self) -> Int[Array, " *batch"]: ...
-    @property
-    def converged(self) -> Bool[Array, " *batch"]: ...
-    @property
-    def misfit(self) -> Bool[Array, " *batch"]: ...
+    status: Int[Array, " *batch"]
+    converged: Bool[Array, " *batch"]
+    misfit: Bool[Array, " *batch"]
 
 
 def is_printable(result: object) -> bool:

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...base.linalg import (
+from ...likelihood.matrix_free import face_constraints
+from ...likelihood.problem import Problem, make_problem
+from ...likelihood.span import SUPPORT
+from ...linalg.matrices import (
     Matrix,
     dagger,
     eigh,
@@ -18,13 +21,10 @@ from ...base.linalg import (
     inner,
     trace,
 )
-from ...base.transforms import without_derivative
-from ...likelihood.matrix_free import face_constraints
-from ...likelihood.problem import Problem, make_problem
-from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
 from ...optimize.cg import solve_symmetric
+from ...runtime.transforms import without_derivative
 from ..factored.plain import misfit
 
 _CG_STEPS = 20_000

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner
-from ...base.spectral import clustered_eigh
-from ...base.transforms import opaque
 from ...likelihood.dual import PathPoint
 from ...likelihood.problem import Problem, make_problem
 from ...likelihood.span import SUPPORT, unmeasured_part
+from ...linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner
+from ...linalg.spectral import clustered_eigh
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
+from ...runtime.transforms import opaque
 from ..gibbs.exact import solve_exactly
 from ..gibbs.newton import newton_solver
 from ..gibbs.path import MAX_STEPS, follow_path

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...base.linalg import Matrix, Spectrum, inner
-from ...base.spectral import CLOSE, clustered_eigh
 from ...likelihood.dual import GibbsState, with_exponents
+from ...linalg.matrices import Matrix, Spectrum, inner
+from ...linalg.spectral import CLOSE, clustered_eigh
 
 _SERIES = 1e-4  # below this gap, two terms of a series are more exact than a difference
 

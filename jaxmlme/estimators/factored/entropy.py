@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, product
 from ...likelihood.dual import gibbs_state
 from ...likelihood.matrix_free import by_rank, face_constraints
 from ...likelihood.problem import Problem
+from ...linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner, product
 from ...native.descent import Rows
 from ...optimize.lbfgs import Search, resume
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import EPS, Matrix, Scalar, dagger, generic_columns, product
-from ...base.states import with_width
-from ...base.transforms import only_if
-from ...base.waiting import is_watched, say
 from ...likelihood.matrix_free import by_rank
 from ...likelihood.problem import Problem
+from ...linalg.matrices import EPS, Matrix, Scalar, dagger, generic_columns, product
 from ...native.sites import Factor, from_parts, to_parts
 from ...optimize.lbfgs import Search, resume
+from ...physics.states import with_width
+from ...runtime.transforms import only_if
+from ...runtime.waiting import is_watched, say
 from .plain import misfit_of_factor
 from .split import PROBES, Split, split_by_krylov, split_of, subspace_size
 

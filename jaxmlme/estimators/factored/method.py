@@ -8,16 +8,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ...base.checks import memory_limit, require_positive, require_whole
-from ...base.linalg import Matrix, Scalar, hermitian_part, trace
 from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
-from ...base.transforms import only_if
 from ...likelihood.certificates import Certificate, certify_matrix_free
 from ...likelihood.cost import LARGE, matrix_free_bytes, narrow_bytes
 from ...likelihood.on_factor import certify_factor, proof_bytes
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT
+from ...linalg.matrices import Matrix, Scalar, hermitian_part, trace
 from ...measurements.base import Measurement
 from ...native.sites import Factor
+from ...runtime.transforms import only_if
 from ..protocol import Method, Solution
 from .entropy import Mixed, maximise_entropy
 from .likelihood import STILL, Round, maximise_likelihood

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from ...base.checks import require_whole
-from ...base.linalg import Matrix, Scalar, dagger, hermitian_part, inner, product, trace
 from ...base.status import Status, first_failure
 from ...likelihood.cost import span_bytes
 from ...likelihood.problem import Problem
+from ...linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner, product, trace
 from ...measurements.base import Measurement
 from ...native.sites import Factor, Parts, from_parts, to_parts
 from ...optimize.lbfgs import lbfgs

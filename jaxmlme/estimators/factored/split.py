@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ...base.linalg import Matrix, Scalar, dagger, eigh, generic_columns, product, trace
-from ...base.transforms import only_if
 from ...likelihood.certificates import gap_of
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT
+from ...linalg.matrices import Matrix, Scalar, dagger, eigh, generic_columns, product, trace
 from ...measurements.grouping import Outcomes
 from ...native.sites import Factor
+from ...runtime.transforms import only_if
 from .plain import misfit
 
 PROBES = 16  # vectors in a Krylov block, and so the most directions that one step can add

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...base.linalg import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner, trace
 from ...base.status import Status, first_failure
-from ...base.transforms import select, unless
 from ...likelihood.dual import Face, PathPoint, Witness, rounding
 from ...likelihood.problem import Problem
+from ...linalg.matrices import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner, trace
 from ...measurements.filtered import Filtered
+from ...runtime.transforms import or_else, select
 from .exponent import KERNEL
 from .matching import Match, Target, match_shares
 from .path import MAX_STEPS, PathEnd, follow_path, natural_t
@@ -88,7 +88,7 @@ def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_
         matched = (match.point.residual < _MATCHED) & (answer.error < ACCURACY)
         done = skip | (index > 0) | spent | matched
         result = _Round(last.target, ~false, answer)
-        return unless(done, result, partial(_after_path, max_steps), problem, done, result)
+        return or_else(done, result, partial(_after_path, max_steps), problem, done, result)
 
     first = _Round(Target(face, problem.frequencies, zero), skip, nothing)
     answer = lax.fori_loop(0, 2, one_round, first).answer

@@ -6,10 +6,10 @@ of Z can be formed without that error, so a second diagonalisation of that block
 
 import jax.numpy as jnp
 
-from ...base.linalg import EPS, Matrix, Scalar, dagger, eigh
-from ...base.transforms import only_if
 from ...likelihood.dual import GibbsState, PathPoint, gibbs_state, with_exponents
 from ...likelihood.problem import Problem
+from ...linalg.matrices import EPS, Matrix, Scalar, dagger, eigh
+from ...runtime.transforms import only_if
 
 KERNEL = 1e-13  # eigenvalues of Z or G below this, relative to 1, are rounding
 _DROWNING = 1e7  # the size of H from which the second pass is made

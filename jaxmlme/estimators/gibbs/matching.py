@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...base import lanes
-from ...base.linalg import EPS, Matrix, Scalar
-from ...base.transforms import select
 from ...likelihood.dual import Face, GibbsState, gibbs_state_on, rounding
 from ...likelihood.problem import Problem
+from ...linalg.matrices import EPS, Matrix, Scalar
 from ...measurements.grouping import Outcomes
+from ...runtime import lanes
+from ...runtime.transforms import select
 from .newton import newton_solver
 
 MAX_STEPS = 120  # a pure state takes about 40

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...base.linalg import cholesky, cholesky_solve
 from ...likelihood.cost import is_tall
 from ...likelihood.dual import GibbsState
 from ...likelihood.problem import Problem
+from ...linalg.matrices import cholesky, cholesky_solve
 from ...measurements.grouping import Outcomes
 
 Solve = Callable[[Float[Array, "m k"]], Float[Array, "m k"]]

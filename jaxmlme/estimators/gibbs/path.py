@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...base import lanes
-from ...base.linalg import EPS, Matrix, Scalar, dagger, hermitian_part, inner, trace
-from ...base.transforms import only_if, select
 from ...likelihood.cost import is_cheap
 from ...likelihood.dual import Face, GibbsState, PathPoint, gibbs_state
 from ...likelihood.problem import Problem
+from ...linalg.matrices import EPS, Matrix, Scalar, dagger, hermitian_part, inner, trace
 from ...measurements.grouping import Outcomes
+from ...runtime import lanes
+from ...runtime.transforms import only_if, select
 from .exponent import root_of_unobserved, rounding_of
-from .local import Direction, Local, linearise, try_move
+from .linearisation import Direction, Local, linearise, try_move
 
 MAX_STEPS = 300
 _T_START = 10.0  # in units of the t at which the likelihood starts to outweigh the entropy

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...base.lapack import svd
-from ...base.linalg import Matrix, dagger, eigh, exp_divided_differences, pack, unpack
+from ...linalg.lapack import svd
+from ...linalg.matrices import Matrix, dagger, eigh, exp_divided_differences, pack, unpack
 
 Packed = Float[Array, " d*d"]
 

@@ -9,8 +9,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ... import random
 from ...base.checks import require_whole
-from ...base.lapack import svd
-from ...base.linalg import (
+from ...base.status import Status, first_failure
+from ...kernels import conditional_entropy_of
+from ...likelihood.cost import span_bytes
+from ...likelihood.dual import Face
+from ...likelihood.problem import Problem
+from ...likelihood.span import SUPPORT
+from ...linalg.lapack import svd
+from ...linalg.matrices import (
     Matrix,
     dagger,
     eigh,
@@ -20,16 +26,10 @@ from ...base.linalg import (
     trace,
     unpack,
 )
-from ...base.status import Status, first_failure
-from ...base.subsystems import as_dims
-from ...base.transforms import only_if
-from ...kernels import conditional_entropy_of
-from ...likelihood.cost import span_bytes
-from ...likelihood.dual import Face
-from ...likelihood.problem import Problem
-from ...likelihood.span import SUPPORT
 from ...measurements.base import Measurement
 from ...optimize.simplex import search
+from ...physics.subsystems import as_dims
+from ...runtime.transforms import only_if
 from ...sdp.ml_set import MLSet, ml_set
 from ...sdp.program import Certified
 from ...sdp.sets import StateSet, maximise, program_bytes, require_solver

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ...base.checks import require_whole
-from ...base.linalg import Matrix, Scalar, Spectrum, eigh, lowest_eigenvalue, pack, unpack
 from ...likelihood.problem import Problem
+from ...linalg.matrices import Matrix, Scalar, Spectrum, eigh, lowest_eigenvalue, pack, unpack
 from ...optimize import pattern_search
 from ...sdp.ml_set import MLSet
 from ..protocol import Solution

@@ -7,9 +7,9 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ...base.checks import require_whole
-from ...base.linalg import pack, unpack
-from ...base.transforms import only_if
 from ...likelihood.problem import Problem
+from ...linalg.matrices import pack, unpack
+from ...runtime.transforms import only_if
 from ...sdp.sets import maximise
 from ..protocol import Solution
 from .hull import DISTINCT, Boundary, HullMethod, Matrices

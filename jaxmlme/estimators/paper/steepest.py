@@ -12,11 +12,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...base.checks import require_positive, require_whole
-from ...base.lapack import svd
-from ...base.linalg import Matrix, Scalar, compose, dagger, inner
 from ...base.status import Status, first_failure
-from ...base.transforms import select
 from ...likelihood.problem import Problem
+from ...linalg.lapack import svd
+from ...linalg.matrices import Matrix, Scalar, compose, dagger, inner
+from ...runtime.transforms import select
 from ..factored.plain import misfit, state_of
 from ..protocol import Method, Solution
 

@@ -1,0 +1,1 @@
+"""What a claim at a confidence level is made of: splits, bets, bounds on means, tolerances."""

@@ -1,0 +1,132 @@
+"""What a claim at a confidence level starts from: the counts, how well they fit, and the terms."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ...base.checks import is_traced
+from ...base.status import Status, first_failure
+from ...estimators.factored.likelihood import maximise_likelihood
+from ...likelihood.misfit import deviance_of, free_frequencies, goodness_of, is_misfit
+from ...likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
+from ...linalg.matrices import Matrix, Scalar, trace
+from ...measurements.base import Measurement
+from ...measurements.grouping import Outcomes
+from ...runtime.transforms import opaque, without_derivative
+from ...sdp.sets import StateSet, likelihood_region
+from .betting import Table, lay_table, rough_fit
+from .tolerance import Apparatus, apparatus_of, least_tolerance
+
+_SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as bets
+_NEARLY_EMPTY = 0.9  # the share of the region's radius that the best fit may use up
+_FIT_GAP, _FIT_STEPS = 1e-8, 5000
+
+
+class Terms(NamedTuple):
+    """The options that are arrays, so that a new value compiles nothing."""
+
+    tolerance: Any  # NaN if it is to be inferred
+    key: PRNGKeyArray | None
+
+
+class Experiment(NamedTuple):
+    problem: Problem
+    counts: Outcomes
+    terms: Terms
+    table: Table | None
+    rho: Matrix  # an ML state
+    apparatus: Apparatus
+    deviance: Scalar
+    misfit: Bool[Array, ""]
+    least: Scalar  # the least tolerance that explains the counts
+    status: Int[Array, ""]
+
+    @property
+    def stated(self) -> Bool[Array, ""]:
+        return ~jnp.isnan(self.terms.tolerance)
+
+    @property
+    def tolerance(self) -> Scalar:
+        return jnp.where(self.stated, self.terms.tolerance, self.least)
+
+    def radius(self, risk: float) -> Scalar:
+        """KL(f ‖ p) is larger than this for the true p with probability at most `risk`."""
+        free = jnp.maximum(free_frequencies(self.problem.measurement, self.counts), 1.0)
+        threshold, least = kl_threshold(free, risk), self.deviance / 2
+        # Under a wrong model the region shrinks to nothing, and would prove anything. Instead,
+        # scale the threshold by the excess scatter, and measure it from the best fit.
+        widened = least + threshold * jnp.maximum(1.0, 2 * least / free)
+        shrunk = self.misfit | (least > _NEARLY_EMPTY * threshold)
+        return jnp.where(shrunk, widened, threshold) / self.counts.sum()
+
+    def region(self, risk: float) -> StateSet:
+        return likelihood_region(self.problem, self.radius(risk))
+
+
+def as_terms(confidence: float | None, tolerance: Any, key: Any) -> Terms:
+    if tolerance is not None and not is_traced(tolerance):
+        number = np.asarray(tolerance)[()]
+        if not isinstance(number, numbers.Real) or not 0 <= float(number) <= 1:
+            raise ValueError(
+                f"`tolerance` is {tolerance!r}. Pass a number from 0 to 1, such as 0.02 for 2%, "
+                "or None to infer it from the counts."
+            )
+        tolerance = float(number)
+    if confidence is None and (is_traced(tolerance) or tolerance):
+        raise ValueError("The ML set takes the operators as exact. Pass a confidence level too.")
+    if key is not None and not hasattr(key, "dtype"):
+        raise ValueError(f"`key` is {key!r}. Pass a key such as jax.random.key(1), or None.")
+    return Terms(math.nan if tolerance is None else tolerance, key)
+
+
+def region_is_tight(measurement: Measurement) -> bool:
+    """Whether there are so few frequencies that the region wastes no more than splitting does."""
+    few = measurement.outcomes <= min(_SMALL, measurement.dim**2 // 2)
+    return few and measurement._grouping.count == 1
+
+
+def examine(
+    measurement: Measurement, counts: Outcomes, validated: bool, terms: Terms, fit: str
+) -> Experiment:
+    """`fit` says where the ML state comes from: "table", "rough" or "factored"."""
+    message = "Only bounds over the ML set have derivatives. Pass confidence=None."
+    measurement, counts = without_derivative((measurement, counts), message)
+    measurement, counts, status = screen(measurement, counts, validated=validated)
+    probabilities = looks_like_probabilities(counts)
+    status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
+    problem, table = make_problem(measurement, counts), None
+    if fit == "table":
+        table = lay_table(problem, counts, terms.key)
+        rho = table.rho
+    elif fit == "rough":
+        rho = rough_fit(problem, counts)
+    else:
+        rho = _factored_fit(problem, status != 0)
+    goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem)
+    misfit = is_misfit(goodness.p_value) & (status == 0)
+    least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
+    deviance = deviance_of(measurement, counts, measurement._forward(rho))
+    return Experiment(
+        problem, counts, terms, table, rho, apparatus, deviance, misfit, least, status
+    )
+
+
+@opaque
+def _factored_fit(problem: Problem, skip: Bool[Array, ""]) -> Matrix:
+    budget = jnp.where(skip, 0, _FIT_STEPS)
+    sigma = maximise_likelihood(problem.for_solver(), _FIT_GAP, math.inf, budget).sigma(problem)
+    return sigma / trace(sigma)
+
+
+def kl_threshold(free: Scalar, risk: float) -> Scalar:
+    """The τ > k at which Agrawal's bound P(T ≥ τ) ≤ (eτ/k)^k e^(−τ) equals `risk`."""
+    # x = τ/k solves x − 1 − log x = c. Newton's method falls to it from above, so it stays valid.
+    c = -jnp.log(risk) / free
+    x = 1 + c + jnp.sqrt(2 * c)
+    for _ in range(4):
+        x -= (x - 1 - jnp.log(x) - c) / (1 - 1 / x)
+    return free * x

@@ -1,0 +1,66 @@
+"""Confidence bounds on an observable that lies in the measured span.
+
+If O = Σ c_j Π_j with c chosen without looking at the frequencies, each shot of setting s gives an
+independent term c_j/N_s, and their sum has mean tr(ρO). Chernoff bounds then apply at any N.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import rel_entr
+from jaxtyping import Array, Bool, Complex, Float
+
+from ...likelihood.problem import Problem
+from ...likelihood.span import least_norm_coefficients
+from ...linalg.matrices import Scalar, inner
+from ...measurements.grouping import Outcomes
+
+
+class LinearBound(NamedTuple):
+    upper: Float[Array, " k"]
+    coefficients: Float[Array, "k m"]
+    applies: Bool[Array, " k"]  # decided by the operators and the shots alone
+
+
+def linear_upper_bounds(
+    problem: Problem, counts: Outcomes, observables: Complex[Array, "k d d"], risk: float
+) -> LinearBound:
+    measurement, grouping = problem.measurement, problem.measurement._grouping
+    # Least squares in this metric minimises the variance in the maximally mixed state.
+    solve = least_norm_coefficients(measurement, problem.weights)
+    possible = problem.weights * measurement._traces() > 0
+    shots, total = grouping.totals(counts), counts.sum()
+
+    def one(observable: Array) -> LinearBound:
+        c = solve(observable)  # O = Σ c_j w_j Π_j, so the mean of c over all shots estimates it
+        rest = observable - measurement._adjoint(problem.weights * c)
+        leftover = jnp.sqrt(inner(rest, rest))
+        low = jax.ops.segment_min(jnp.where(possible, c, jnp.inf), grouping.index, grouping.count)
+        high = jax.ops.segment_max(jnp.where(possible, c, -jnp.inf), grouping.index, grouping.count)
+        low, high = (jnp.where(shots > 0, end, 0.0) for end in (low, high))
+        mean, ranges = c @ problem.frequencies, high - low
+        hoeffding = mean + jnp.sqrt(-jnp.log(risk) / 2 * (shots @ ranges**2)) / total
+        # Shifted to start at 0 and scaled by the widest range, every term lies in [0, 1]; so does
+        # every term shifted to end at 1. Each bound is a fixed threshold on the same sum for a
+        # given true mean, so the least of them costs no further risk.
+        width = jnp.maximum(ranges.max(), 1e-300)
+        floors = jnp.stack([shots @ low / total, shots @ high / total - width])
+        chernoff = floors + width * _kl_inverse((mean - floors) / width, -jnp.log(risk) / total)
+        applies = ~problem.lossy & (leftover <= 1e-8 * jnp.sqrt(inner(observable, observable)))
+        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, c, applies)
+
+    return jax.vmap(one)(observables)
+
+
+def _kl_inverse(mean: Float[Array, " n"], level: Scalar) -> Float[Array, " n"]:
+    """The largest μ with kl(mean ‖ μ) ≤ level, from above."""
+    mean = jnp.clip(mean, 0.0, 1.0)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        inside = rel_entr(mean, middle) + rel_entr(1 - mean, 1 - middle) <= level
+        return jnp.where(inside, middle, bracket[0]), jnp.where(inside, bracket[1], middle)
+
+    return lax.fori_loop(0, 50, halve, (mean, jnp.ones_like(mean)))[1]

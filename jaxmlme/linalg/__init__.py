@@ -1,0 +1,1 @@
+"""Hermitian matrices: products, factorisations, and functions with finite derivatives."""

@@ -1,0 +1,1 @@
+"""Measurements that act on each qubit or site on its own."""

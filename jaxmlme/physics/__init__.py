@@ -1,0 +1,1 @@
+"""Pauli strings, gates, channels, named states and subsystems."""

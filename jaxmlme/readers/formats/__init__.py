@@ -1,0 +1,1 @@
+"""Files that are not tables: Kwiat's, Qiskit's, JSON dictionaries and NumPy archives."""

@@ -1,0 +1,190 @@
+"""Counts in dictionaries, from JSON or from other libraries, rewritten as a table."""
+
+import json
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..data import Conventions, Data
+from ..table.cells import Row, as_text, clean
+from ..table.columns import Column, Table
+from ..table.header import find_header, table_from_rows
+from ..table.labels import as_basis, as_projector
+from ..table.layout import AMOUNTS, NO_HEADER
+from ..table.pipeline import read_table
+from ..table.titles import meaning_of
+from ..table.unused import account_for_keys
+
+Record = dict[str, str]
+
+_EXAMPLE = 'Give counts per setting, such as {"ZZ": {"00": 480, "11": 520}}.'
+
+
+class _Object(dict[str, Any]):
+    """A JSON object that remembers repeated keys, whose counts add up."""
+
+    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
+        super().__init__(pairs)
+        self.pairs = pairs
+
+
+def parse_json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_Object)
+    except json.JSONDecodeError as error:
+        lines = text.strip().split("\n")
+        if (
+            error.msg == "Extra data"
+            and len(lines) > 1
+            and all(s.strip()[:1] in "{" for s in lines)
+        ):
+            return [parse_json(line) for line in lines if line.strip()]  # one record to a line
+        raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
+    except RecursionError:
+        raise ValueError("The JSON is nested too deeply. Give counts per setting.") from None
+
+
+def items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
+    if not isinstance(mapping, Mapping):
+        raise ValueError(f"{where} is not a dictionary. {_EXAMPLE}")
+    return mapping.pairs if isinstance(mapping, _Object) else list(mapping.items())
+
+
+def cell(value: Any) -> str:
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, list | tuple) and all(isinstance(part, str | int) for part in value):
+        return ",".join(map(str, value)) + "," * any(isinstance(part, int) for part in value)
+    return as_text(value)
+
+
+def read_counts(document: Any, conventions: Conventions) -> Data:
+    """Counts by setting or by projector; or a table as records, as columns or as rows."""
+    extra: dict[str, Any] = {}
+    if isinstance(document, Mapping):
+        document, extra = _unwrap(document)
+    if isinstance(document, list) and document and all(isinstance(row, list) for row in document):
+        rows = [Row(n, [*map(cell, row)]) for n, row in enumerate(document, 1) if row]
+        if not (header := find_header(rows, conventions.roles())):
+            raise ValueError(NO_HEADER)
+        table = table_from_rows(rows, header)
+    else:
+        # An entry with a role, such as "shots", holds for every row.
+        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v)}
+        extra = {key: value for key, value in extra.items() if key not in shared}
+        table = table_of([(n, record | shared) for n, record in _records(document)])
+    ignored = {key.lower() for key in extra}
+    notes = account_for_keys(extra, conventions.roles())
+    stated = {k: v for k, v in (conventions.columns or {}).items() if k.lower() not in ignored}
+    table.noun, table.decimal = "Entry", "."
+    data = read_table(table, replace(conventions, columns=stated or None))
+    return replace(data, notes=(*data.notes, *notes))
+
+
+def _holds_for_rows(key: str, value: Any) -> bool:
+    usable = meaning_of(key).role in ("shots", "time", "window")
+    return usable and isinstance(value, numbers.Real)
+
+
+def _unwrap(document: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The counts, and what stands beside them."""
+    pairs = items(document, "The data")
+    columns = {key: value for key, value in pairs if isinstance(value, list)}
+    roles = {meaning_of(str(key)).role for key in columns}
+    if roles & {*AMOUNTS, "outcome"} and len(columns) > 1:
+        if len(set(map(len, columns.values()))) > 1:
+            raise ValueError(
+                f"The lists {list(columns)} differ in length. Give one entry for each count."
+            )
+        records: Any = [dict(zip(columns, row)) for row in zip(*columns.values())]
+        return records, {key: value for key, value in pairs if key not in columns}
+    for key, value in pairs:
+        named = str(key).lower() in ("data", "results", "measurements", "settings", "records")
+        if isinstance(value, Mapping | list) and (named or meaning_of(str(key)).role in AMOUNTS):
+            return value, {other: rest for other, rest in pairs if rest is not value}
+    beside = {
+        k: v for k, v in pairs if isinstance(k, str) and not _is_label(k) and meaning_of(k).role
+    }
+    return _Object([pair for pair in pairs if pair[0] not in beside]), beside
+
+
+def _is_label(key: str) -> bool:
+    return bool(as_basis(key) or as_projector(key))
+
+
+def _records(document: Any) -> Iterator[tuple[int, Record]]:
+    if not isinstance(document, list):
+        document = [
+            {"setting": key, "counts": value}
+            if isinstance(value, Mapping | list)
+            else {"projector": key, "count": value}
+            for key, value in items(document, "The data")
+        ]
+    for number, record in enumerate(document, 1):
+        pairs = [(clean(str(key)), value) for key, value in items(record, f"Entry {number}")]
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError(f"Entry {number} has the same key twice. Keep one of them.")
+        nested = [
+            (key, value)
+            for key, value in pairs
+            if isinstance(value, Mapping | list)
+            and meaning_of(key).role in (*AMOUNTS, "background")
+        ]
+        flat = {
+            key: "null" if value is None else cell(value)
+            for key, value in pairs
+            if key not in dict(nested)
+        }
+        if len(nested) > 1:
+            raise ValueError(
+                f"Entry {number} has several sets of counts. Give one record for each outcome."
+            )
+        if not nested:
+            yield number, flat
+            continue
+        title, counts = nested[0]
+        if isinstance(counts, list):
+            if len(counts).bit_count() != 1 or len(counts) < 2:
+                raise ValueError(
+                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
+                )
+            values = [v for key, v in flat.items() if meaning_of(key).role != "input"]
+            setting = next(filter(None, map(as_basis, values)), "")
+            if len(counts) not in (2 ** len(setting), 2 ** (len(setting) - setting.count("I"))):
+                raise ValueError(
+                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
+                )
+            width = len(counts).bit_length() - 1
+            counts = {f"{place:0{width}b}": count for place, count in enumerate(counts)}
+        labelled = any(
+            meaning_of(key).role in ("setting", "projector", "input") or _is_label(v)
+            for key, v in flat.items()
+        )
+        for outcome, count in items(counts, f"Entry {number}"):
+            key = "outcome" if labelled else "projector"
+            yield number, flat | {key: _outcome(outcome), title: cell(count)}
+
+
+def _outcome(key: Any) -> str:
+    if isinstance(key, numbers.Integral) and int(key) >= 0:
+        return hex(int(key))
+    if isinstance(key, tuple):
+        return ("," if -1 in key else "").join(map(str, key))
+    return "+1" if isinstance(key, numbers.Real) and key == 1 else str(key)
+
+
+def table_of(records: list[tuple[int, Record]]) -> Table:
+    if not records:
+        raise ValueError("There are no counts. Add at least one setting with its outcomes.")
+    # Records may spell one title in several ways.
+    titles: dict[object, str] = {}
+    for title in dict.fromkeys(key for _, record in records for key in record):
+        titles.setdefault(title.lower(), title)
+    lowered = [{key.lower(): text for key, text in record.items()} for _, record in records]
+    columns = [
+        Column(title, [record.get(str(key), "") for record in lowered])
+        for key, title in titles.items()
+    ]
+    return Table(columns, np.array([n for n, _ in records]), "Entry 1", decimal=".", noun="Entry")

@@ -1,0 +1,1 @@
+"""The stages of reading a table. `pipeline.py` lists them in order."""

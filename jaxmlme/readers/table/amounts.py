@@ -1,0 +1,165 @@
+"""What each row says was counted: counts, exposure, background and trials, in true units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Conventions
+from .columns import Codes, Column, Numbers, Table, settle
+from .titles import Meaning, words_of
+
+_NANOSECOND = 1e-9
+_USUAL_WINDOWS = (0.05, 100.0)  # ns: a window with no unit in this range can be in no other
+_LONGEST_WINDOW = 1e-5  # s: and one below this is in seconds
+_SAME_RATIO = 0.05  # how far a rounded rate or probability may be from proportional to the counts
+
+
+class Amounts(NamedTuple):
+    counts: Numbers
+    exposures: Numbers | None  # relative; time × efficiency
+    background: Numbers | None  # expected counts
+    trials: Numbers | None
+    weighted: bool  # False if the numbers of counts are unknown
+    notes: list[str]
+
+
+def read_amounts(table: Table, conventions: Conventions, groups: Codes) -> Amounts:
+    """`groups` numbers the rows that share a normalisation."""
+    notes: list[str] = []
+    seconds = times = trials = None
+    if table.has("time") and not (table.has("outcome") and not _amount_columns(table)):
+        column = table.one("time")
+        times = table.numbers(column)
+        table.require(column, times > 0, "is not a positive exposure time. Delete the row")
+        seconds = times * (column.meaning.seconds or 1.0)
+    if table.has("shots") and _amount_columns(table):
+        column = table.one("shots")
+        trials = _not_negative(table, column)
+        table.require(column, trials > 0, "is not a positive number of shots. Delete the row")
+
+    counts, weighted = _counts(table, seconds, trials, groups, notes)
+    exposures = times if weighted else None
+    if table.has("efficiency"):
+        for column in table.all_of("efficiency"):
+            gains = table.numbers(column)
+            table.require(column, gains > 0, "is not a positive efficiency. Delete the row")
+            exposures = gains if exposures is None else exposures * gains
+    background = _background(table, conventions, seconds, notes)
+    if background is not None and not weighted:
+        raise ValueError(
+            f"{table.header}: a background needs counts to go with. Add the counting time or shots."
+        )
+    if not weighted:
+        notes.append(
+            "the numbers of counts are unknown, so there is no claim at a confidence level"
+        )
+    return Amounts(counts, exposures, background, trials, weighted, notes)
+
+
+def _amount_columns(table: Table) -> list[str]:
+    return [role for role in ("count", "rate", "probability") if table.has(role)]
+
+
+def _not_negative(table: Table, column: Column) -> Numbers:
+    values = table.numbers(column, blank="0" if column.meaning.outcome else "")
+    table.require(column, values >= 0, "is a negative count. Give raw counts")
+    return values
+
+
+def _counts(
+    table: Table, seconds: Numbers | None, trials: Numbers | None, groups: Codes, notes: list[str]
+) -> tuple[Numbers, bool]:
+    if not (roles := _amount_columns(table)):
+        notes.append("each row is one shot")
+        return np.ones(len(table.lines)), True
+    column = table.one(roles[0])
+    values = _not_negative(table, column)
+    for other in (c for c in table.columns if c.role in roles[1:]):
+        scale = seconds if other.role == "rate" else trials
+        _require_derived(table, other, values / (1.0 if scale is None else scale), groups)
+
+    if column.role == "rate":
+        if seconds is None:
+            return values, False
+        notes.append("counts are rate × time")
+        return _snapped(values * (column.meaning.hertz or 1.0) * seconds), True
+    fractions = values.max() <= 1 and (values % 1).any()
+    if column.role == "count" and not (fractions and trials is not None):
+        return values, True
+    if "percent" in words_of(column.title) and values.max() > 1:
+        values = values / 100
+    if trials is None:
+        return values, False
+    table.require(
+        column, values <= 1, "is a probability above 1. Write % in the title if it is one"
+    )
+    notes.append("counts are probability × shots")
+    return _snapped(values * trials), True
+
+
+def _snapped(counts: Numbers) -> Numbers:
+    """A product that is whole but for rounding."""
+    return np.where(np.abs(counts - counts.round()) <= 1e-9 * counts, counts.round(), counts)
+
+
+def _require_derived(table: Table, column: Column, counts: Numbers, groups: Codes) -> None:
+    """A rate or probability beside the counts must add nothing, such as an unequal exposure."""
+    values = _not_negative(table, column)
+    totals, sums = (np.bincount(groups, a)[groups] for a in (counts, values))
+    off = np.abs(counts * sums - values * totals)
+    complaint = f"in {column.title!r} does not follow from the counts. {settle(column.title)[:-1]}"
+    table.require(column, off <= _SAME_RATIO * counts.max() * sums, complaint)
+    column.meaning = Meaning("derived")
+
+
+def _background(
+    table: Table, conventions: Conventions, seconds: Numbers | None, notes: list[str]
+) -> Numbers | None:
+    if table.has("background"):
+        column = table.one("background")
+        told = column.meaning.hertz or column.stated or "count" in words_of(column.title)
+        if table.has("rate") and not told:
+            raise ValueError(
+                f"{table.header}: beside a rate, {column.title!r} could be a rate or counts. "
+                "Write (Hz) or (counts) in its title."
+            )
+        for other in table.columns:
+            if other.role in ("singles", "window"):
+                other.meaning = Meaning("derived")
+        background = _in_counts(table, column, seconds)
+    elif table.has("singles") and (table.has("window") or conventions.window is not None):
+        singles, window = table.all_of("singles"), _window(table, conventions)
+        if len(singles) < 2 or seconds is None or any(c.meaning.outcome for c in table.columns):
+            raise ValueError(
+                f"{table.header}: accidentals need a time, and a column of singles for each "
+                "detector of a row's one count. Give them, or a column of accidentals."
+            )
+        product = np.prod([_in_counts(table, column, seconds) for column in singles], axis=0)
+        background = product * (window / seconds) ** (len(singles) - 1)
+        notes.append("accidentals are the product of the singles and the window, over the time")
+    else:
+        return None
+    return background if background.any() else None
+
+
+def _in_counts(table: Table, column: Column, seconds: Numbers | None) -> Numbers:
+    values = _not_negative(table, column)
+    if column.meaning.hertz is None:
+        return values
+    if seconds is None:
+        raise ValueError(f"{table.header}: {column.title!r} is a rate. Add a column `time`.")
+    return values * column.meaning.hertz * seconds
+
+
+def _window(table: Table, conventions: Conventions) -> Numbers | float:
+    """In seconds."""
+    if not table.has("window"):
+        return float(conventions.use("window")) * _NANOSECOND
+    column = table.one("window")
+    values = _not_negative(table, column)
+    if column.meaning.seconds or values.max() < _LONGEST_WINDOW:
+        return values * (column.meaning.seconds or 1.0)
+    usual = (values >= _USUAL_WINDOWS[0]) & (values <= _USUAL_WINDOWS[1])
+    table.require(column, usual, "is a window of unknown unit. Write it in the title, as in (ps)")
+    table.notes.append("the window is in ns")
+    return values * _NANOSECOND

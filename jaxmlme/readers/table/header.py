@@ -1,0 +1,199 @@
+"""Find a table among rows of cells: its header, if it has one, and the rows that belong to it."""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .cells import DELIMITERS, Row, all_rows, is_comment, split_line
+from .columns import Column, Table
+from .labels import as_basis, as_projector
+from .numerals import looks_numeric
+from .titles import as_outcome_column, meaning_of
+
+_SEARCH = 200  # rows that may stand above the header
+_UNIT = re.compile(
+    r"\(\D*\)|\[\D*\]|[mµμnup]?s|sec|deg(rees)?|°|rad(ians)?|counts?|k?hz|cps|1/s|%|-?",
+    re.IGNORECASE,
+)
+_LABELS = {"setting", "projector", "qwp", "hwp", "phase", "input"}
+_VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "quadrature"}
+
+Stated = Mapping[str, str]
+
+
+def _is_label(cell: str) -> bool:
+    return bool(as_projector(cell) or as_basis(cell))
+
+
+def _is_data(row: Row) -> bool:
+    """A label and a number. Numbers that are just 00, 01, 10 and 11 are titles."""
+    numbers = [cell for cell in row.cells if looks_numeric(cell)]
+    titles = len(numbers) > 2 and set(numbers) == {
+        f"{n:0{len(numbers).bit_length() - 1}b}" for n in range(len(numbers))
+    }
+    labelled = any(_is_label(cell) and re.search("[A-Za-z+]", cell) for cell in row.cells)
+    return labelled and bool(numbers) and not titles
+
+
+def _is_header(row: Row, stated: Stated) -> bool:
+    roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
+    wide = any(map(as_outcome_column, row.cells)) and bool(roles & {"setting", "input"})
+    return wide or bool(roles & _LABELS and roles & _VALUES)
+
+
+def _uncommented(row: Row) -> Row:
+    """NumPy and gnuplot put a comment mark before the titles."""
+    first = row.cells[0].lstrip("#%/ ")
+    return Row(row.line, [first or "#", *row.cells[1:]])
+
+
+def _by_titles(rows: list[Row], stated: Stated) -> Row | None:
+    plain = (row for row in rows if not is_comment(row) or row.cells[0] == "#")
+    found = next((row for row in plain if _is_header(row, stated)), None)
+    commented = [_uncommented(row) for row in itertools.takewhile(is_comment, rows)]
+    return found or next((row for row in commented[::-1] if _is_header(row, stated)), None)
+
+
+def _by_cells(rows: list[Row]) -> Row | None:
+    """The row above the first that has a label and a number; or a row of no titles."""
+    rows = [row for row in rows if not is_comment(row) or row.cells[0] == "#"]
+    for place, row in enumerate(rows):
+        if not _is_data(row):
+            continue
+        above = rows[place - 1] if place else None
+        if above and place > 1 and all(map(_UNIT.fullmatch, above.cells)):
+            above = rows[place - 2]  # a dash for "no unit" would read as the projector -
+        width = len(row.cells)
+        if above and len(above.cells) == width - 1 and all(map(as_projector, above.cells)):
+            return Row(above.line, ["", *above.cells])  # a matrix with no corner
+        if above and len(above.cells) >= width and sum(map(bool, above.cells)) >= min(2, width - 1):
+            numbers = [a for a, b in zip(above.cells, row.cells) if looks_numeric(a) and b]
+            labels = [(a, b) for a, b in zip(above.cells, row.cells) if _is_label(b)]
+            alike = all(_is_label(a) and len(a) == len(b) for a, b in labels)
+            if len(numbers) != 1 and not alike:
+                return above
+            row = above  # a damaged row of counts, which the reader will name
+        return Row(row.line - 1, [f"column {n + 1}" for n in range(width)])
+    return None
+
+
+def find_header(rows: Iterable[Row], stated: Stated) -> Row | None:
+    top = list(itertools.islice(rows, _SEARCH))
+    return _by_titles(top, stated) or _by_cells(top)
+
+
+def table_from_text(text: str, stated: Stated) -> Table | None:
+    lines = text.rstrip("\n").split("\n")
+    tops = {mark: list(itertools.islice(all_rows(lines, mark), _SEARCH)) for mark in DELIMITERS}
+    titled = ((mark, _by_titles(top, stated)) for mark, top in tops.items())
+    # With the wrong delimiter a decimal comma makes cells too, so take the one that finds most.
+    by_labels = sorted(tops, key=lambda mark: -sum(map(_is_data, tops[mark])))
+    untitled = ((mark, _by_cells(tops[mark])) for mark in by_labels)
+    for mark, header in itertools.chain(titled, untitled):
+        if header:
+            if mark == " " and header.cells[0] == "#":
+                header = Row(header.line, header.cells[1:])
+            return _from_lines(lines, mark, header, tops[mark])
+    return None
+
+
+def table_from_rows(rows: list[Row], header: Row) -> Table:
+    body = _Body(header, rows)
+    kept = [(row.line, cells) for row in rows if (cells := body.cells_of(row)) is not None]
+    flat = [cell for _, cells in kept for cell in cells]
+    return body.table(flat, np.array([line for line, _ in kept], int))
+
+
+def _from_lines(lines: list[str], mark: str, header: Row, top: list[Row]) -> Table:
+    """Split all the regular lines in one go, and look at the others one by one."""
+    body, width = _Body(header, top), len(header.cells)
+    below = lines[header.line :]
+    text, own = "\n".join(below), re.escape(mark)
+    sizes = (
+        [len(line.split()) - 1 for line in below]
+        if mark == " "
+        else [line.count(mark) for line in below]
+    )
+    odd = {0, *np.flatnonzero(np.array(sizes) != width - 1).tolist()} if below else set()
+    start = re.escape(next(filter(None, header.cells))[:8])
+    patterns = [rf"""(?i)\n[ \t"'{own}]*+(?=[^\w+.-]|\Z|total|sum|{start})"""]
+    patterns += [r"\s#\s"] * ("#" in text) + [rf'(?m)(?:^|{own})[ \t]*"[^"{own}\n]*{own}'] * (
+        '"' in text
+    )
+    if places := [found.start() + 1 for p in patterns for found in re.finditer(p, text)]:
+        ends = np.cumsum([len(line) + 1 for line in below])
+        odd |= set(np.searchsorted(ends, places, side="right").tolist())
+
+    mended = {}
+    for index in sorted(odd):
+        mended[index] = body.cells_of(Row(header.line + 1 + index, split_line(below[index], mark)))
+        below[index] = mark.join("-" * width)
+    flat = " ".join(below).split() if mark == " " else mark.join(below).split(mark)
+    kept = np.ones(len(below), bool)
+    for index, cells in mended.items():
+        kept[index] = cells is not None
+        flat[index * width : (index + 1) * width] = cells or [""] * width
+    if not kept.all():
+        flat = list(itertools.compress(flat, np.repeat(kept, width).tolist()))
+    table = body.table(flat, header.line + 1 + np.flatnonzero(kept))
+    table.comma_delimited = mark == ","
+    return table
+
+
+class _Body:
+    """Decides, row by row, what belongs to the table, and remembers what does not."""
+
+    def __init__(self, header: Row, top: list[Row]) -> None:
+        self.header, self.titles = header, header.cells
+        self.first = min((row.line for row in top if row.line > header.line), default=0)
+        self.comments: list[tuple[int, str]] = []
+        self.skipped = [row.line for row in top if row.line < header.line]
+        for row in top:
+            wide = sum(map(bool, row.cells)) >= sum(map(bool, header.cells))
+            if row.line < header.line and not is_comment(row) and wide and _is_data(row):
+                raise ValueError(
+                    f"Line {row.line} looks like counts, but stands above the header. Move it, or "
+                    "start it with #."
+                )
+
+    def cells_of(self, row: Row) -> list[str] | None:
+        width = len(self.titles)
+        if row.line <= self.header.line or row.cells == self.header.cells or not any(row.cells):
+            return None
+        if is_comment(row):
+            self.comments.append((row.line, " ".join(row.cells)))
+        elif any(row.cells[width:]):
+            raise ValueError(
+                f"Line {row.line} has more cells than the header. If a number has a decimal "
+                "comma, quote it or separate the columns with semicolons."
+            )
+        elif row.line == self.first and all(map(_UNIT.fullmatch, row.cells)):
+            pairs = itertools.zip_longest(self.titles, row.cells[:width], fillvalue="")
+            self.titles = [
+                f"{title} {unit.strip('-')}".strip() if title else "" for title, unit in pairs
+            ]
+            return None
+        elif next(filter(None, row.cells)).lower().rstrip(":s") not in ("total", "sum"):
+            return (row.cells + [""] * width)[:width]
+        self.skipped.append(row.line)
+        return None
+
+    def table(self, flat: list[str], lines: np.ndarray) -> Table:
+        if not len(lines):
+            raise ValueError(
+                f"Nothing follows the header on line {self.header.line}. Add the counts."
+            )
+        width = len(self.titles)
+        columns = [
+            Column(title or f"column {place + 1}", flat[place::width])
+            for place, title in enumerate(self.titles)
+        ]
+        notes = []
+        if self.skipped:
+            listed = ", ".join(map(str, self.skipped[:8])) + ", ..." * (len(self.skipped) > 8)
+            notes.append(f"lines left out as titles, comments or totals: {listed}")
+        return Table(
+            columns, lines, f"Line {max(self.header.line, 1)}", notes, comments=self.comments
+        )

@@ -1,0 +1,87 @@
+"""Tables with a column of inputs: processes, and detectors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....measurements import Detector, Process
+from ...data import Conventions, Data, Reading
+from ..amounts import read_amounts
+from ..columns import Codes, Table, joint_codes
+from .inputs import Inputs
+from .operators import without_weight
+from .sweeps import as_batch
+
+_EXPOSURES = ("time", "shots", "efficiency", "background", "singles")
+
+
+def as_process(table: Table, inputs: Inputs, members: list[Data]) -> Data:
+    """`members` has each input's outcomes, read as those of a state."""
+    outputs = as_batch(members, "input", inputs.labels)
+    process = Process(inputs.states, outputs.measurement)
+    notes = [f"a process, with {len(members)} {inputs.note}", *members[0].notes]
+    counts = outputs.counts.ravel()
+    if process._grouping.count < len(members):
+        for column in table.columns:
+            if column.role in _EXPOSURES and np.ptp(column.codes):
+                raise ValueError(
+                    f"The projectors do not sum to 1, so all inputs must be counted alike, but "
+                    f"{column.title!r} varies. Add the missing projectors, or ignore that column."
+                )
+        notes.append("all inputs are taken as equally bright")
+    data = Data(process, counts, None, tuple(notes), letters=members[0].letters)
+    settings = getattr(outputs.measurement, "labels", [""] * outputs.measurement._grouping.count)
+    names = tuple(f"{label} {setting}".strip() for label in inputs.labels for setting in settings)
+    return replace(data, names=names)
+
+
+def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Reading:
+    columns = table.all_of("outcome")
+    for column in columns:
+        table.require(
+            column, np.array(column.texts)[column.codes] != "", "is no outcome. Fill it in"
+        )
+    codes, firsts = joint_codes([column.codes for column in columns])
+    names = ["".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
+    numbered = all(name.isdecimal() for name in names)
+    if not numbered:
+        _refuse_strays(table, names, codes, inputs)
+    order = sorted(range(len(names)), key=lambda n: int(names[n]) if numbered else n)
+    detector = Detector(inputs.states, len(names))
+    places = inputs.codes * len(names) + np.argsort(order)[codes]
+    amounts = read_amounts(table, conventions, inputs.codes)
+    counts = np.bincount(places, amounts.counts, detector.outcomes)
+    uneven = any(
+        np.ptp(values[inputs.codes == k])
+        for values in (amounts.exposures, amounts.trials)
+        if values is not None
+        for k in range(len(inputs.labels))
+    )
+    totals = counts.reshape(-1, len(names)).sum(1)[inputs.codes]
+    missing = amounts.trials is not None and np.any(totals < amounts.trials - len(names) / 2)
+    if amounts.background is not None or uneven or missing:
+        raise ValueError(
+            "A detector's counts must cover every trial of an input, with no background or uneven "
+            "exposure. Add an outcome for no click, or ignore that column (--ignore)."
+        )
+    listed = ", ".join(names[n] for n in order)
+    notes = (
+        f"a detector, with {len(inputs.labels)} {inputs.note}",
+        f"outcomes in the order {listed}",
+        *amounts.notes,
+    )
+    data = Data(detector, counts, None, notes, names=tuple(inputs.labels))
+    return Reading(data if amounts.weighted else without_weight(data), joint_codes([places])[0])
+
+
+def _refuse_strays(table: Table, names: list[str], codes: Codes, inputs: Inputs) -> None:
+    """Any word can name an outcome, so a damaged cell shows only by occurring for one input."""
+    seen = np.zeros((len(names), len(inputs.labels)), bool)
+    seen[codes, inputs.codes] = True
+    usual = seen.sum(1) > 1
+    stray = ~usual & ~np.array([name.isdecimal() for name in names]) & usual.any()
+    table.require(
+        table.all_of("outcome")[0],
+        ~stray[codes],
+        "is an outcome of one input only. Correct it, or list it for another with a count of 0",
+    )

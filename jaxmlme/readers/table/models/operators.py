@@ -1,0 +1,158 @@
+"""The last stage of reading: operators that give the counts their true statistics."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ....base.checks import require_memory
+from ....linalg.matrices import unpack
+from ....measurements import POVM, Measurement, Projectors
+from ...data import Data
+from ..amounts import Amounts
+
+_MAX_PHOTONS = 14
+_SIGNIFICANT = 5.0  # standard errors
+_RARELY_DETECTED = 1e-2  # successes per trial, below which loss is the only likely cause
+
+Operators = Complex[np.ndarray, "m d d"]
+Kets = Complex[np.ndarray, "m d"]
+
+
+def product_kets(local: Complex[np.ndarray, "m n 2"]) -> Kets:
+    """Normalise each photon's ket, and join them with the first as the first Kronecker factor."""
+    rows, photons, _ = local.shape
+    if photons > _MAX_PHOTONS:
+        raise ValueError(f"There are {photons} photons. The limit is {_MAX_PHOTONS}.")
+    require_memory(64 * rows * 2**photons, "These projectors", "Use fewer photons")
+    kets = np.ones((rows, 1), complex)
+    for factor in (local / np.linalg.norm(local, axis=2, keepdims=True)).swapaxes(0, 1):
+        kets = (kets[:, :, None] * factor[:, None, :]).reshape(rows, -1)
+    return kets
+
+
+def operators_of(measurement: Measurement) -> Operators:
+    size = measurement.outcomes * measurement.dim**2
+    require_memory(128 * size, "These operators", "Leave out the columns that change the model")
+    if isinstance(measurement, Projectors):
+        kets = np.asarray(measurement.kets)
+        return kets[:, :, None] * kets[:, None, :].conj()
+    if isinstance(measurement, POVM):
+        return np.asarray(measurement.operators)
+    return np.asarray(unpack(measurement._packed(np.eye(measurement.dim, dtype=complex))))  # type: ignore[arg-type]
+
+
+def with_background(data: Data, background: Float[np.ndarray, " m"] | None) -> Data:
+    """A signal S is spread as tr(ρΠ_j)/tr(ρG), so a background b_j adds b_j·G/S to Π_j."""
+    if background is None:
+        return data
+    operators, settings = operators_of(data.measurement), data.measurement.settings
+    signals = np.bincount(settings, data.counts - background)
+    if np.any((signals <= 0) & (np.bincount(settings, background) > 0)):
+        raise ValueError(
+            "The accidentals outnumber the counts. Give raw counts, and check the units of the "
+            "background or the window."
+        )
+    totals = np.zeros((len(signals), *operators.shape[1:]), complex)
+    np.add.at(totals, settings, operators)
+    shares = background / np.where(signals > 0, signals, 1.0)[settings]
+    operators = operators + shares[:, None, None] * totals[settings]
+    if len(signals) > 1:  # every setting keeps its sum
+        operators /= (1 + np.bincount(settings, shares))[settings, None, None]
+    note = f"{background.sum():.4g} accidentals are in the operators, and are not subtracted"
+    return replace(data, measurement=POVM(operators, settings), notes=(*data.notes, note))
+
+
+def without_weight(data: Data) -> Data:
+    """Numbers that no function takes for counts, so that none claims a confidence level."""
+    shares = data.counts / max(np.bincount(data.measurement.settings, data.counts).max(), 1e-300)
+    keep = data.counts.max() <= 1 and (data.counts % 1).any()
+    return replace(data, counts=data.counts if keep else shares / (1 if (shares % 1).any() else 2))
+
+
+def projector_data(kets: Kets, amounts: Amounts, notes: Sequence[str]) -> Data:
+    """Each row has its own projector."""
+    counts, exposures, background, trials, weighted, _ = amounts
+    dims, notes = (2,) * (kets.shape[1].bit_length() - 1), [*notes, *amounts.notes]
+    if trials is not None and exposures is None:
+        if (bases := _whole_bases(kets, counts, trials)) is not None:
+            notes.append("the projectors of each basis share its shots")
+            return with_background(
+                Data(Projectors(kets, bases), counts, dims, tuple(notes)), background
+            )
+        if background is None and _every_trial_counts(kets, counts, trials):
+            return _yes_or_no(kets, counts, trials, dims, notes)
+    if trials is not None:
+        ratios = np.ones(1) if exposures is None else exposures / trials
+        if (
+            exposures is not None
+            and np.ptp(trials)
+            and np.ptp(exposures)
+            and not np.allclose(ratios / ratios[0], 1)
+        ):
+            raise ValueError(
+                "Both the trials and the exposures vary. Ignore one of the two columns."
+            )
+        exposures = trials if exposures is None or np.ptp(trials) else exposures
+        notes.append("not every trial gave a count, so the trials are exposures")
+    if exposures is not None:
+        kets = kets * np.sqrt(exposures / exposures.max())[:, None]
+        notes.append("each operator is scaled by its exposure")
+    notes.append("one group of outcomes, from a source of unknown intensity")
+    data = with_background(Data(Projectors(kets), counts, dims, tuple(notes)), background)
+    return data if weighted else without_weight(data)
+
+
+def _whole_bases(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
+    """Each row's basis, if the rows form bases whose counts add up to their number of trials."""
+    dim, bases = kets.shape[1], np.full(len(kets), -1)
+    if len(kets) % dim:
+        return None
+    for basis in range(len(kets) // dim):
+        free = np.flatnonzero(bases < 0)
+        free = free[trials[free] == trials[free[0]]]
+        # Product kets of one basis have the same squared Pauli means, qubit by qubit.
+        members = [free[0]]
+        for row in free[1:]:
+            if np.abs(kets[members] @ kets[row].conj()).max() < 1e-9 and _same_axes(
+                kets[[free[0], row]]
+            ):
+                members.append(row)
+        if len(members) != dim or abs(counts[members].sum() - trials[free[0]]) > dim / 2:
+            return None
+        bases[members] = basis
+    return bases
+
+
+def _same_axes(pair: Kets) -> bool:
+    """Whether two product kets agree or are orthogonal on every qubit."""
+    for qubit in range(pair.shape[1].bit_length() - 1):
+        split = pair.reshape(2, 2**qubit, 2, -1)
+        first, second = np.einsum("kaib,kajb->kij", split, split.conj())
+        if 1e-9 < np.vdot(first, second).real < 1 - 1e-9:
+            return False
+    return True
+
+
+def _every_trial_counts(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> bool:
+    """Whether the successes are those of a detector that misses nothing."""
+    rates = counts / trials
+    if rates.max() > 1:
+        return False
+    overlaps = np.abs(kets @ kets.conj().T) ** 2
+    weights = np.linalg.lstsq(overlaps, np.ones(len(kets)), rcond=1e-9)[0]  # Σ w_j Π_j ≈ 1
+    if abs(weights.sum() - kets.shape[1]) > 1e-6:
+        return bool(rates.max() > _RARELY_DETECTED)
+    error = np.sqrt(weights**2 @ ((rates * (1 - rates) + 1 / trials) / trials))
+    return bool(abs(weights @ rates - 1) <= _SIGNIFICANT * error)
+
+
+def _yes_or_no(
+    kets: Kets, counts: np.ndarray, trials: np.ndarray, dims: tuple[int, ...], notes: list[str]
+) -> Data:
+    yes = operators_of(Projectors(kets))
+    operators = np.stack([yes, np.eye(kets.shape[1]) - yes], axis=1).reshape(-1, *yes.shape[1:])
+    measurement = POVM(operators, np.arange(len(operators)) // 2)
+    note = "each projector is a setting of its own, with the outcomes yes and no"
+    return Data(measurement, np.c_[counts, trials - counts].ravel(), dims, (*notes, note))

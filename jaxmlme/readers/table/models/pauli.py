@@ -1,0 +1,233 @@
+"""Counts by Pauli setting and outcome, and Pauli expectation values."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....base.checks import require_memory
+from ....measurements import POVM, Pauli
+from ....physics.paulis import pauli_matrix
+from ...data import Conventions, Data, Reading
+from ..amounts import Amounts, read_amounts
+from ..columns import Codes, Column, Table, factorise, joint_codes
+from ..labels import EIGENSTATES, local_kets
+from ..titles import Meaning
+from .operators import operators_of, product_kets, projector_data, with_background, without_weight
+from .outcomes import Entry, Outcome, decode_outcomes
+
+_ROUNDED = 5e-3  # the share of its shots by which a setting's rounded probabilities may be off
+
+
+def read_outcomes(table: Table, conventions: Conventions) -> Reading:
+    settings, outcomes = table.all_of("setting"), table.all_of("outcome")
+    if len(outcomes) > 1 and None in {column.meaning.party for column in outcomes}:
+        table.one("outcome")
+    entry_of, firsts = joint_codes([column.codes for column in settings + outcomes])
+    entries = [
+        Entry(table.where(row), *texts)
+        for row, *texts in zip(firsts, _joined(settings, firsts), _joined(outcomes, firsts))
+    ]
+    order = "in the same order" if conventions.bit_order == "same" else "in reverse"
+    notes = [
+        "table of settings and outcomes",
+        f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1",
+    ]
+    distinct, outcome_of = factorise(decode_outcomes(entries, conventions, notes))
+    rows = outcome_of[entry_of]
+    setting_of = factorise([(o.label, o.bits.isdigit()) for o in distinct])[1]
+    amounts = read_amounts(table, conventions, setting_of[rows])
+    if _differ_within(amounts.trials, setting_of[rows], rows) or _differ_within(
+        amounts.exposures, setting_of[rows], rows
+    ):
+        data = _one_by_one(table, distinct, rows, amounts, conventions, notes)
+    else:
+        data = _by_setting(table, distinct, rows, amounts, conventions, notes)
+    polarised = any(
+        letter in entry.setting + entry.outcome for entry in entries for letter in "HVhv"
+    )
+    return Reading(replace(data, letters="HV" if polarised else "01"), entry_of)
+
+
+def _joined(columns: list[Column], rows: Codes) -> list[str]:
+    parts = [[column.texts[code] for code in column.codes[rows]] for column in columns]
+    return [",".join(texts) if all(texts) else "" for texts in zip(*parts)]
+
+
+def _differ_within(values: np.ndarray | None, settings: Codes, outcomes: Codes) -> bool:
+    """Each setting is normalised by its own total, so only differences within one matter."""
+    if values is None:
+        return False
+
+    def uneven(amounts: np.ndarray, groups: Codes) -> np.ndarray:
+        means = np.bincount(groups, amounts) / np.bincount(groups)
+        return np.bincount(groups, np.abs(amounts / means[groups] - 1) > 1e-12) > 0
+
+    own = np.zeros(outcomes.max() + 1, int)
+    own[outcomes] = settings
+    return bool(np.any(uneven(values, settings) & uneven(np.bincount(outcomes, values), own)))
+
+
+def _by_setting(
+    table: Table,
+    distinct: list[Outcome],
+    rows: Codes,
+    amounts: Amounts,
+    conventions: Conventions,
+    notes: list[str],
+) -> Data:
+    """Add up repeated rows. An outcome that is left out of its setting never occurred."""
+    settings, setting_of = factorise([(o.label, o.bits.isdigit()) for o in distinct])
+    measurement = Pauli([label for label, _ in settings], readout=conventions.use("readout"))
+    dim = measurement.dim
+    index = [int(o.bits, 2) if o.bits.isdigit() else int(o.bits == "odd") for o in distinct]
+    places = (setting_of * dim + index)[rows]
+    counts = np.bincount(places, amounts.counts, measurement.outcomes)
+    notes += amounts.notes + ["readout errors are in the operators"] * (
+        conventions.readout is not None
+    )
+    notes += ["exposures are equal within each setting, so they cancel"] * (
+        amounts.exposures is not None
+    )
+    if amounts.trials is not None:
+        sizes = np.array([2 ** (len(s) - s.count("I")) if bits else 2 for s, bits in settings])
+        _account_for_shots(table, counts.reshape(-1, dim), places, amounts.trials, sizes, notes)
+    data = Data(measurement, counts, (2,) * len(settings[0][0]), tuple(notes))
+
+    background = None
+    if amounts.background is not None:
+        background = np.bincount(places, amounts.background, measurement.outcomes)
+    if not all(bits for _, bits in settings):
+        data = _with_parities(data, settings)
+    data = with_background(data, background)
+    return data if amounts.weighted else without_weight(data)
+
+
+def _account_for_shots(
+    table: Table,
+    counts: np.ndarray,
+    places: Codes,
+    trials: np.ndarray,
+    sizes: Codes,
+    notes: list[str],
+) -> None:
+    """Check each setting's counts against its shots. One missing outcome gets the remainder."""
+    column, dim = table.one("shots"), counts.shape[1]
+    shots = np.bincount(places, trials, counts.size).reshape(counts.shape)
+    listed = np.count_nonzero(shots, axis=1)
+    missing = shots.max(axis=1) - counts.sum(axis=1)
+    slack = (_ROUNDED if table.has("probability") else 0.0) * shots.max(axis=1) + dim / 2
+    setting = places // dim
+    table.require(
+        column,
+        (missing >= -slack)[setting],
+        "shots are fewer than this setting's counts. Correct them",
+    )
+    short = missing > slack
+    fillable = (listed == sizes - 1) & (sizes == dim)
+    complaint = "shots are more than this setting's counts, and outcomes are missing. List them all"
+    table.require(column, (~short | fillable | (listed == sizes))[setting], complaint)
+    counts += (shots == 0) * ((missing > 0.5) * fillable * missing)[:, None]
+    notes += ["the outcome that a setting leaves out has the rest of its shots"] * bool(
+        np.any(short & fillable)
+    )
+    notes += ["shots that gave no outcome are left out"] * bool(np.any(short & ~fillable))
+
+
+def _with_parities(data: Data, settings: list[tuple[str, bool]]) -> Data:
+    """A setting that gave only the eigenvalue of its product has two outcomes, then empty ones."""
+    dim = data.measurement.dim
+    operators = operators_of(data.measurement).reshape(-1, dim, dim, dim).copy()
+    for own, (label, bits) in zip(operators, settings):
+        if not bits:
+            measured = int("".join("01"[letter != "I"] for letter in label), 2)
+            odd = np.bitwise_count(np.arange(dim) & measured) % 2 == 1
+            own[:2], own[2:] = [own[~odd].sum(axis=0), own[odd].sum(axis=0)], 0
+    return replace(
+        data, measurement=POVM(operators.reshape(-1, dim, dim), data.measurement.settings)
+    )
+
+
+def _one_by_one(
+    table: Table,
+    distinct: list[Outcome],
+    rows: Codes,
+    amounts: Amounts,
+    conventions: Conventions,
+    notes: list[str],
+) -> Data:
+    """Outcomes with exposures or trials of their own are projectors."""
+    labels, setting_of = factorise([outcome.label for outcome in distinct])
+    dim = 2 ** len(labels[0])
+    plain = np.array([o.bits.isdigit() and "I" not in o.label for o in distinct])
+    places = (setting_of * dim + [int(o.bits, 2) if ok else 0 for o, ok in zip(distinct, plain)])[
+        rows
+    ]
+    require_memory(64 * len(labels) * dim * dim, "These outcomes", "Use one exposure per setting")
+    listings = np.bincount(places, minlength=len(labels) * dim).reshape(-1, dim)
+    complaint = (
+        "is in a file whose exposures differ within a setting, so an outcome that is left "
+        "out has no known exposure. List every outcome of this setting equally often"
+    )
+    whole = (listings == listings[:, :1]).all(axis=1)[places // dim] & plain[rows]
+    table.require(table.all_of("setting")[0], whole, complaint)
+    if conventions.readout is not None:
+        raise ValueError("Readout errors need one exposure time per setting. Leave `readout` out.")
+    names = [
+        "".join(EIGENSTATES[axis][int(bit)] for axis, bit in zip(label, f"{k:0{len(label)}b}"))
+        for label in labels
+        for k in range(dim)
+    ]
+    parts = {
+        name: getattr(amounts, name) for name in ("counts", "exposures", "background", "trials")
+    }
+    summed: dict[str, Any] = {
+        name: np.bincount(places, a) for name, a in parts.items() if a is not None
+    }
+    kets = product_kets(local_kets(names, plus=True))
+    return projector_data(kets, amounts._replace(**summed), notes)
+
+
+def read_expectations(table: Table, conventions: Conventions) -> Reading:
+    """Each row is a two-outcome setting (1 ± cP)/2, with c the readout calibration if given."""
+    if not table.has("shots", "count"):
+        raise ValueError("Expectation values need their weight. Add a column `shots`.")
+    settings, every = table.all_of("setting"), np.arange(len(table.lines))
+    entries = [
+        Entry(table.where(row), text, "0") for row, text in zip(every, _joined(settings, every))
+    ]
+    decoded = decode_outcomes(entries, Conventions(), [])
+    table.require(
+        settings[0], ["1" not in o.bits for o in decoded], "is no Pauli string. Write X, Y and Z"
+    )
+    labels = [outcome.label for outcome in decoded]
+    calibrated = table.has("raw_expectation") and table.has("calibration")
+    column = table.one(
+        "raw_expectation" if calibrated or not table.has("expectation") else "expectation"
+    )
+    weight = table.one("count" if table.has("count") else "shots")
+    means, shots, contrast = table.numbers(column), table.numbers(weight), np.ones(len(every))
+    table.require(weight, shots >= 0, "is a negative count. Give raw counts")
+    if calibrated:
+        contrast = table.numbers(table.one("calibration"))
+        table.require(
+            table.one("calibration"), np.abs(contrast) <= 1, "is outside [-1, 1]. Correct it"
+        )
+    complaint = "is outside [-1, 1]. Give the columns raw_expectation and calibration instead"
+    table.require(column, np.abs(means) <= 1, complaint)
+    for other in table.columns:
+        if other.role in ("expectation", "raw_expectation", "time") and other is not column:
+            other.meaning = Meaning("derived")
+
+    dim = 2 ** len(labels[0])
+    require_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
+    signs = np.array([1, -1])
+    parities = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
+    operators = (np.eye(dim) + signs[:, None, None] * parities[:, None]) / 2
+    measurement = POVM(operators.reshape(-1, dim, dim), np.arange(2 * len(labels)) // 2)
+    counts = (shots[:, None] * (1 + signs * means[:, None]) / 2).ravel()
+    notes = ["Pauli expectation values, each from its own shots", "first qubit leftmost"]
+    notes += ["raw values, with the calibration in the operators"] * calibrated
+    return Reading(
+        Data(measurement, counts, (2,) * len(labels[0]), tuple(notes)), factorise(labels)[1]
+    )

@@ -1,0 +1,108 @@
+"""The rule for what no model used: it is known to be harmless, or the file is refused."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .columns import Codes, Column, Table, joint_codes, settle
+from .labels import as_basis, as_projector
+from .titles import meaning_of, words_of
+
+# These say nothing about the state, and may differ between repeated runs.
+_HARMLESS = {
+    "empty": "empty",
+    "ignore": "as asked",
+    "index": "a row or run number",
+    "timestamp": "a timestamp",
+    "remark": "a remark",
+    "derived": "derived from the counts",
+    "singles": "singles, with no coincidence window",
+    "window": "a window, with no singles",
+}
+_CONSTANT = ("ambient", "condition", "phase", "time")  # harmless while they do not change
+_FLAG = re.compile(
+    "true|false|yes|no|y|n|bad|invalid|fail(ed)?|skip|exclude|discard", re.IGNORECASE
+)
+
+
+def account_for(table: Table, outcomes: Codes) -> list[str]:
+    """Notes on every column. Rows with the same number in `outcomes` are added up."""
+    used = [column for column in table.columns if column in table.used]
+    notes = ["columns: " + ", ".join(f"{column.title!r} = {column.role}" for column in used)]
+    repeats = len(outcomes) - outcomes.max() - 1
+    left = [
+        f"{column.title!r} ({_why_harmless(table, column, outcomes)})"
+        for column in table.columns
+        if column not in used and column.role != "by"
+    ]
+    if repeats:
+        notes.append(f"{repeats} rows repeat an earlier outcome, and add to it")
+        for line, text in table.comments:
+            if table.lines[0] < line and meaning_of(text).role == "condition":
+                raise ValueError(
+                    f"Line {line}: the comment {text[:40]!r} may start another state, whose counts "
+                    "would be added. Make it a column and use `by` (--by), or delete it."
+                )
+    return notes + ["left out: " + ", ".join(left)] * bool(left)
+
+
+def _why_harmless(table: Table, column: Column, outcomes: Codes) -> str:
+    if column.role in _HARMLESS:
+        return _HARMLESS[column.role]
+    codes = column.codes
+    changes = np.flatnonzero(codes != codes[0])
+    numeric = column.is_numeric
+    if not changes.size:
+        if column.role in _CONSTANT or not numeric or column.texts[codes[0]] == "0":
+            return "the same in every row"
+        raise _not_understood(table, column, 0)
+
+    joint, firsts = joint_codes([outcomes, codes])
+    if joint.max() > outcomes.max():
+        row = firsts[
+            np.flatnonzero(np.diff(np.maximum.accumulate(outcomes[firsts]), prepend=-1) == 0)[0]
+        ]
+        raise ValueError(
+            f"{table.where(row)} repeats an earlier outcome, but differs in the column "
+            f"{column.title!r}, so it may be another state. Fit each value with "
+            f"by={column.title!r} (--by), or add the rows up with columns={{{column.title!r}: "
+            "'ignore'} (--ignore)."
+        )
+    if column.role == "ambient":
+        return "a reading of the room"
+    meaningful = column.mostly(lambda text: as_projector(text) or as_basis(text))
+    if column.role is None and not (
+        numeric or meaningful or any(map(_FLAG.fullmatch, column.texts))
+    ):
+        return "text"
+    raise _not_understood(table, column, changes[0])
+
+
+def _not_understood(table: Table, column: Column, row: int) -> ValueError:
+    text = column.texts[column.codes[row]]
+    return ValueError(
+        f"{table.where(row)}: the column {column.title!r} holds {text[:40]!r}, which is not "
+        f"understood here and could change the meaning of the counts. {settle(column.title)}"
+    )
+
+
+def account_for_keys(extra: Mapping[str, object], stated: Mapping[str, str]) -> list[str]:
+    """The same rule for the entries of a file that is not a table."""
+    for key, value in extra.items():
+        role = stated.get(key.lower()) or meaning_of(key).role
+        harmless = role in (*_HARMLESS, "ambient", "condition") and role not in (
+            "singles",
+            "window",
+        )
+        text = isinstance(value, str) and not _names_a_convention(words_of(key))
+        if not (harmless or text or value is None):
+            raise ValueError(
+                f"The entry {key[:40]!r} is not understood, and could change the meaning of the "
+                f"counts. Leave it out with columns={{{key[:40]!r}: 'ignore'}} (--ignore)."
+            )
+    return ["left out: " + ", ".join(map(repr, extra))] * bool(extra)
+
+
+def _names_a_convention(words: Iterable[str]) -> bool:
+    return bool({"order", "endian", "endianness", "handedness", "convention"} & set(words))

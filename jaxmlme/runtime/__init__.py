@@ -1,0 +1,1 @@
+"""How programs run: batching, compiling, devices, threads and progress. No physics."""

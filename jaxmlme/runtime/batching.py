@@ -1,0 +1,235 @@
+"""Run a single-problem core over a batch: jitted, in chunks, on every core or over a mesh."""
+
+import math
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..base.checks import GIB, is_traced, memory_limit, require_memory
+from . import transforms
+from .compiling import compiled
+from .devices import Spread, device_of, spread_of
+from .threads import serial_blas
+from .waiting import COMPILING, SOLVING, say, waiting
+
+Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
+
+_BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
+_PIECES = 64  # of a batch, for each thread: enough to share it evenly
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+class _Job(NamedTuple):
+    """All that is static."""
+
+    core: Core
+    options: Hashable
+    chunk: int  # members that are solved together
+    axes: int  # of the batch
+
+
+def run(
+    core: Core,
+    options: Hashable,
+    shared: Any,
+    members: Any,
+    shape: tuple[int, ...],
+    *,
+    work_bytes: float,
+    result_bytes: float,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
+    shared = jax.tree.map(_for_sharing, shared, is_leaf=lambda a: hasattr(a, "_as_data"))
+    device, size = device_of(members), math.prod(shape)
+    with nullcontext() if device is None else jax.default_device(device), waiting():
+        require_memory(work_bytes, "One problem", "Use a smaller system")
+        require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
+        largest = _CPU_CHUNK if transforms.on_cpu() else _ACCELERATOR_CHUNK
+        chunk = int(max(1, min(largest, min(GIB / 2, memory_limit() / 4) // work_bytes)))
+        job = _Job(core, options, chunk if shape else 1, len(shape))
+        if mesh is not None and shape:
+            return _on_mesh(job, mesh, shared, members)
+        if spread := spread_of(members, shape):
+            return _in_place(job, spread, shared, members)
+        if not is_eager(shared, members):
+            return _nested(job, shared, members)
+        program = compiled(_whole, 1, size * work_bytes) if transforms.on_cpu() else _nested
+        if size > 1 and transforms.on_cpu():
+            return _threaded(program, job, shared, members, _workers(chunk * work_bytes), device)
+        with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
+            result = program(job, shared, members)
+            say(SOLVING, after=COMPILING)
+            return jax.block_until_ready(result)
+
+
+def is_plain(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
+    """Whether a batch lies on one CPU, so that `one_by_one` can take it."""
+    device = device_of(members)
+    on_cpu = transforms.on_cpu() if device is None else device.platform == "cpu"
+    return on_cpu and mesh is None and spread_of(members, shape) is None
+
+
+def one_by_one(
+    solve: Callable[[tuple[int, ...]], Any],
+    join: Callable[[list[Any], tuple[int, ...]], Any],
+    rows: Any,
+    *,
+    work_bytes: float,
+    result_bytes: float,
+) -> Any:
+    """Call `solve` with the index of each of the rows, on every core, and join the results."""
+    device, shape = device_of(rows), rows.shape[:-1]
+    size = math.prod(shape)
+    require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
+    workers = _workers(work_bytes)
+    chunk = -(-size // (_PIECES * workers))
+
+    def solve_chunk(start: int) -> Any:
+        places = range(start, min(start + chunk, size))
+        return join([solve(np.unravel_index(i, shape)) for i in places], (len(places),))  # type: ignore
+
+    with waiting():
+        parts = _on_threads(solve_chunk, size, chunk, workers, device)
+    return jax.device_put(join(parts, shape), device)
+
+
+def _for_sharing(leaf: Any) -> Any:
+    return leaf._as_data() if hasattr(leaf, "_as_data") else leaf
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether these are concrete, and no `jit` surrounds the call."""
+    return not is_traced(trees) and jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
+
+
+def worker_count() -> int:
+    if not transforms.on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _workers(work_bytes: float) -> int:
+    return min(worker_count(), max(1, int(memory_limit() // work_bytes)))
+
+
+def _pad(members: Any, multiple: int, xp: Any = jnp) -> Any:
+    def pad(a: Any) -> Any:
+        return xp.pad(a, [(0, -len(a) % multiple)] + [(0, 0)] * (a.ndim - 1), mode="edge")
+
+    return jax.tree.map(pad, members)
+
+
+def _flat(members: Any, axes: int) -> tuple[Any, tuple[int, ...]]:
+    shape = jax.tree.leaves(members)[0].shape[:axes]
+    return jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[axes:]), members), shape
+
+
+def _whole(job: _Job, shared: Any, members: Any) -> Any:
+    """The batch as one program, a chunk at a time."""
+    say(COMPILING)
+    one = partial(job.core, job.options, shared)
+    if not job.axes:
+        return one(members)
+    flat, shape = _flat(members, job.axes)
+    size = math.prod(shape)
+    if size <= job.chunk:
+        results = jax.vmap(one)(flat)
+    else:
+        chunk = -(-size // -(-size // job.chunk))
+        chunks = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), _pad(flat, chunk))
+        results = _flat(jax.lax.map(jax.vmap(one), chunks), 2)[0]
+    return jax.tree.map(lambda a: a[:size].reshape(shape + a.shape[1:]), results)
+
+
+_nested = jax.jit(_whole, static_argnums=0)
+
+
+def _per_device(job: _Job, spread: Spread) -> Callable[[Any, Any], Any]:
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spread.spec), "out_specs": spread.spec}
+    # Loop carries start out equal on all devices, which the check of variation would refuse.
+    return jax.shard_map(partial(_whole, job), mesh=spread.mesh, check_vma=False, **specs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _in_place(job: _Job, spread: Spread, shared: Any, members: Any) -> Any:
+    """Each device solves the members that it holds, and keeps their results."""
+    if AxisType.Explicit in spread.mesh.axis_types:  # an outcome's axis must not be split
+        members = jax.sharding.reshard(members, NamedSharding(*spread))
+    return _per_device(job, spread)(shared, members)
+
+
+def _on_mesh(job: _Job, mesh: Mesh, shared: Any, members: Any) -> Any:
+    local = all(getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(members))
+    if not is_traced(members) and local:
+        members = jax.tree.map(np.asarray, members)
+    if not jax.sharding.get_abstract_mesh().empty and is_eager(shared, members):
+        with jax.set_mesh(None):
+            return _split_and_gather(job, mesh, jax.tree.map(np.asarray, shared), members)
+    return _split_and_gather(job, mesh, shared, members)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _split_and_gather(job: _Job, mesh: Mesh, shared: Any, members: Any) -> Any:
+    """Split the batch over all axes of the mesh. Every process can then read all the results."""
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        explicit = AxisType.Explicit in mesh.axis_types
+        move = jax.sharding.reshard if explicit else jax.lax.with_sharding_constraint
+        return move(tree, NamedSharding(mesh, spec))
+
+    flat, shape = _flat(place(members, PartitionSpec()), job.axes)
+    split = PartitionSpec(mesh.axis_names)
+    solve = _per_device(job._replace(axes=1), Spread(mesh, split))
+    results = place(solve(shared, place(_pad(flat, mesh.size), split)), PartitionSpec())
+    return jax.tree.map(lambda a: a[: math.prod(shape)].reshape(shape + a.shape[1:]), results)
+
+
+def _threaded(
+    program: Callable[..., Any], job: _Job, shared: Any, members: Any, workers: int, device: Any
+) -> Any:
+    flat, shape = _flat(jax.tree.map(np.asarray, members), job.axes)
+    size = math.prod(shape)
+    chunk = min(job.chunk, -(-size // workers))
+    padded, job = _pad(flat, chunk, np), job._replace(chunk=chunk, axes=1)
+
+    def solve(start: int) -> Any:
+        part = jax.tree.map(lambda a: a[start : start + chunk], padded)
+        return jax.tree.map(np.asarray, program(job, shared, part))
+
+    def join(*pieces: np.ndarray) -> jax.Array:
+        whole = np.concatenate(pieces)[:size].reshape(*shape, *pieces[0].shape[1:])
+        return jax.device_put(whole, device)
+
+    return jax.tree.map(join, *_on_threads(solve, size, chunk, workers, device))
+
+
+def _on_threads(
+    solve: Callable[[int], Any], size: int, chunk: int, workers: int, device: Any
+) -> list[Any]:
+    """`solve` of the first member of each chunk."""
+
+    def in_context(start: int) -> Any:
+        with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread
+            result = solve(start)
+        say(f"solving {min(start + chunk, size)} of {size}")
+        return result
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with serial_blas() if workers > 1 else nullcontext():
+            return list(pool.map(in_context, range(0, size, chunk)))
+    finally:
+        pool.shutdown(cancel_futures=True)
