@@ -17,11 +17,11 @@ from .base.status import Status
 from .estimators.estimate import estimate
 from .estimators.protocol import Method
 from .estimators.result import Fit
-from .likelihood.problem import as_counts
 from .measurements import Measurement, Pauli, Process, Product
 from .readers.data import Conventions
 from .readers.formats.dictionaries import read_counts
 from .readers.formats.qiskit import is_result, read_result
+from .readers.load import finished, handed_over
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 
@@ -44,7 +44,12 @@ def from_counts(
     """
     if source not in _BIT_ORDERS:
         raise ValueError(f"`source` is {source!r}. Choose one of {', '.join(_BIT_ORDERS)}.")
-    conventions = Conventions(bit_order=_BIT_ORDERS[source], readout=readout, register=register)
+    conventions = Conventions(
+        bit_order=_BIT_ORDERS[source],
+        readout=readout,
+        register=register,
+        full_keys=source != "cirq",
+    )
     if source == "qiskit" and hasattr(counts, "to_dict"):
         counts = counts.to_dict()
     if is_result(counts):
@@ -53,7 +58,7 @@ def from_counts(
         if isinstance(counts, Mapping):
             counts = {setting: _plain_counts(own, source) for setting, own in counts.items()}
         data = read_counts(counts, conventions)
-    return data.measurement, as_counts(data.measurement, data.counts)  # type: ignore[return-value]
+    return handed_over(finished(data))
 
 
 def _plain_counts(counts: Any, source: str) -> Any:
@@ -73,7 +78,6 @@ def _plain_counts(counts: Any, source: str) -> Any:
             for key, count in zip(signs, counts.values()):
                 merged[key] += count
             return merged
-        return {int(key) if key in ("0", "1") else key: count for key, count in counts.items()}
     return counts
 
 

@@ -23,7 +23,7 @@ m = jm.POVM(problems.full_rank(0, 2, 3).operators)
 counts = np.random.default_rng(0).integers(1, 100, (11, 3)) * 1.0
 """
 SHARDED = """
-mesh = jax.make_mesh((jax.device_count(),), ("batch",))
+mesh = jax.sharding.Mesh(jax.devices(), ("batch",))
 assert mesh.size == 4
 np.save(sys.argv[1], jm.estimate(m, counts, mesh=mesh).rho)
 """

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .backend import is_on_host, require_backend
 from .foreign import native
 
 GIB = 2**30
@@ -86,6 +87,7 @@ def _memory_of(device: Any) -> float:
     return float((device.memory_stats() or {}).get("bytes_limit") or _machine_memory())
 
 
+@cache
 def _machine_memory() -> float:
     try:
         memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -100,7 +102,10 @@ def _machine_memory() -> float:
 def memory_limit() -> float:
     """Bytes that one call may take: JAXMLME_MEMORY_GIB, or half of the device's memory."""
     setting = os.environ.get("JAXMLME_MEMORY_GIB")
+    if setting is None and is_on_host():
+        return _machine_memory() / 2
     if setting is None:
+        require_backend()
         return _memory_of(jax.config.jax_default_device) / 2  # type: ignore[attr-defined]
     try:
         return float(setting) * GIB

@@ -12,6 +12,8 @@ def native(value: object) -> object:
 
     A channel becomes its state J/d_in.
     """
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:  # as from QuTiP
+        value = value.tolist()
     if isinstance(value, list | tuple):
         nested = bool(value) and not isinstance(value[0], int | float | complex | np.generic)
         return [native(item) for item in value] if nested else value

@@ -5,10 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Int
 
 GAP_TOLERANCE = 1e-8  # with a larger gap, a state does not count as one of maximum likelihood
 ENTROPY_TOLERANCE = 1e-6  # with a larger entropy gap, its entropy does not count as certified
+
+
+class Caution(UserWarning):
+    """A doubt about a result. The command prints these with the result instead."""
 
 
 class Status(IntEnum):
@@ -74,6 +79,9 @@ def is_bad_input(status: Any) -> Any:
 
 
 def raise_on_bad_input(status: Int[Array, "..."]) -> None:
+    """A traced status cannot raise, and is left for the caller to read."""
+    if isinstance(status, Tracer):
+        return
     codes = np.asarray(status)
     if is_bad_input(codes.max(initial=0) if codes.ndim else int(codes)):
         index = tuple(int(i) for i in np.argwhere(is_bad_input(codes))[0])

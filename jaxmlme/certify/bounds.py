@@ -22,7 +22,6 @@ from ..runtime.transforms import with_slope_of, without_derivative
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
 from ..text.claims import bounds_text
-from ..text.results import Batched
 from .confidence.betting import FULL_STAKE, betting_bytes
 from .confidence.experiment import Experiment, as_terms, examine
 from .confidence.means import Risks, fit_for_means, upper_lines
@@ -31,19 +30,19 @@ from .evidence import (
     Question,
     as_observables,
     as_question,
-    checked,
     gather,
     screen_observables,
     status_of,
     work_bytes,
 )
+from .level import Claim, delivered
 
 Matrices = Complex[Array, "k d d"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Bounds(Batched):
+class Bounds(Claim):
     """`lower` ≤ tr(ρO) ≤ `upper`. An SDP that stopped early leaves them valid, but wider.
 
     The states and the certificates are given for the ML set, and are None at a confidence level.
@@ -113,9 +112,9 @@ def bounds(
     """
     counts = as_counts(measurement, counts)
     question = as_question(measurement, confidence, solver)
+    terms, original = as_terms(measurement, confidence, tolerance, key), measurement
     if confidence is not None:
         measurement, counts = without_empty_settings(measurement, counts)
-    terms = as_terms(confidence, tolerance, key)
     given: Any = as_observables(observables, measurement.dim, "observables")
     stack, shape = given.reshape(-1, *given.shape[-2:]), counts.shape[:-1]
     task = _Task(question, tolerance is not None, bool(simultaneous), len(stack))
@@ -125,9 +124,9 @@ def bounds(
     }
     spread = not shape and solver == "jax" and not is_traced(measurement, counts, stack, terms)
     if spread and len(stack) >= 8 * worker_count() > 8:
-        return checked(_over_cores(task, (measurement, terms, counts), stack, sizes))
+        return delivered(_over_cores(task, (measurement, terms, counts), stack, sizes), original)
     result = run(_for_counts, task, (measurement, terms, given), counts, shape, **sizes)  # type: ignore
-    return checked(result)
+    return delivered(result, original)
 
 
 def fidelity_bounds(
@@ -182,7 +181,8 @@ def _over_cores(task: _Task, shared: tuple, stack: Any, sizes: dict[str, Any]) -
 def _join(parts: Bounds, count: int) -> Bounds:
     whole = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], parts)
     status, first = parts.status.max(), jax.tree.map(lambda a: a[0], parts)
-    shared = {name: getattr(first, name) for name in ("misfit", "tolerance", "by_setting")}
+    names = "misfit", "tolerance", "by_setting", "whole", "refuted"
+    shared = {name: getattr(first, name) for name in names}
     return replace(whole, converged=status == 0, status=status, **shared)
 
 
@@ -223,10 +223,9 @@ def _for_counts(task: _Task, shared: tuple, counts: Outcomes) -> Bounds:
         status=status,
         misfit=basis.misfit,
         confidence=question.confidence,
-        tolerance=basis.tolerance if isinstance(basis, Experiment) else None,
         tolerance_stated=task.stated,
         simultaneous=task.simultaneous,
-        by_setting=basis.apparatus.by_setting if isinstance(basis, Experiment) else None,
+        **basis.conditions() if isinstance(basis, Experiment) else {},
     )
 
 

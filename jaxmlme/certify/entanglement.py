@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from ..runtime.batching import run
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
 from ..text.claims import verdict_text
-from ..text.results import Batched
 from .confidence.betting import MANY_STAKES, betting_bytes
 from .confidence.experiment import Experiment, as_terms, examine, region_is_tight
 from .confidence.means import Risks, fit_for_means, upper_lines
@@ -28,11 +27,11 @@ from .evidence import (
     Question,
     as_observables,
     as_question,
-    checked,
     gather,
     screen_observables,
     work_bytes,
 )
+from .level import Claim, delivered
 from .witnesses import Found, Search, by_bets, over_ml_set, over_region
 
 # Values already pay for the error of the fit. This is for rounding in the probabilities themselves,
@@ -43,7 +42,7 @@ _LEAST_PART = 1e-9  # of λ_max(Q), which divides the negativity
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Verdict(Batched):
+class Verdict(Claim):
     """`entangled=False` means "not certified". It never means separable.
 
     Examples:
@@ -109,8 +108,8 @@ def verify_entanglement(
             every mixture of states that are each PPT across some cut.
         witnesses: Your own, chosen before looking at the counts, in place of the search. They
             are taken on trust to be non-negative on the states that you want to exclude.
-        tolerance: How wrong the operators may be, such as 0.02. The level then holds whether or
-            not the counts fit. None takes them as right, but withholds a fragile verdict unless
+        tolerance: How wrong the operators may be, such as 0.02. A verdict is withheld if the
+            counts refute it. None takes them as right, but withholds a fragile verdict unless
             the counts fit and a more cautious test agrees.
         key: For the random split of the counts. The default is a fixed key.
 
@@ -121,8 +120,8 @@ def verify_entanglement(
     """
     counts = as_counts(measurement, counts)
     question, dims = as_question(measurement, confidence, solver), _parts(measurement, dims)
-    measurement, counts = without_empty_settings(measurement, counts)
-    terms, stated = as_terms(confidence, tolerance, key), tolerance is not None
+    terms, stated = as_terms(measurement, confidence, tolerance, key), tolerance is not None
+    original, (measurement, counts) = measurement, without_empty_settings(measurement, counts)
     if isinstance(cut, str) and cut not in _MODES:
         raise ValueError(f"`cut` is {cut!r}. List subsystems, or choose one of {_MODES}.")
     mode = cut if isinstance(cut, str) else "any"
@@ -142,11 +141,9 @@ def verify_entanglement(
         work = work_bytes(measurement, variables=(1 + parts) * directions, blocks=blocks)
     work += betting_bytes(measurement, confidence)
     shared, shape = (measurement, terms, witnesses), counts.shape[:-1]
-    return checked(
-        run(
-            _verify, task, shared, counts, shape, work_bytes=work, result_bytes=16 * directions + 64
-        )
-    )
+    size = 16 * directions + 64
+    verdict = run(_verify, task, shared, counts, shape, work_bytes=work, result_bytes=size)
+    return delivered(verdict, original)
 
 
 def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, ...]:
@@ -187,15 +184,15 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     margins = values + _MARGIN * norms
     worst, best = (jnp.max, jnp.min) if task.mode == "every" else (jnp.min, jnp.max)
     decisive = jnp.argmax(margins) if task.mode == "every" else jnp.argmin(margins)
-    entangled, apparatus = margins[decisive] < 0, {}
+    entangled = margins[decisive] < 0
+    apparatus: dict[str, Any] = {}
     if isinstance(basis, Experiment):
         break_even = jnp.where(unsound, 0.0, best(found.break_even))
         fragile = is_fragile(break_even, basis.least)
         agreed = ~basis.misfit & (worst(found.cautious + _MARGIN * norms) < 0)
-        entangled &= basis.stated | ~fragile | agreed
+        entangled &= (basis.stated | ~fragile | agreed) & ~basis.refuted
         apparatus = {"break_even": break_even, "least_tolerance": basis.least}
-        apparatus |= {"fragile": fragile, "tolerance": basis.tolerance}
-        apparatus |= {"by_setting": basis.apparatus.by_setting}
+        apparatus |= {"fragile": fragile, **basis.conditions()}
     status = first_failure((status != 0, status), (~found.solved.all(), Status.SDP_FAILED))
     negativity = best(jnp.maximum(-values, 0.0) / jnp.maximum(found.largest, _LEAST_PART))
     return Verdict(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
-from ..base.status import Status, first_failure, is_bad_input, raise_on_bad_input
+from ..base.checks import as_numbers, require_hermitian, require_memory
+from ..base.status import Status, first_failure, is_bad_input
 from ..estimators.derivatives.on_path import with_derivative
 from ..estimators.gibbs.exact import Answer, solve_exactly
 from ..estimators.gibbs.facial_reduction import without_thin_directions
@@ -25,6 +25,7 @@ from ..runtime.transforms import opaque, select
 from ..sdp.ml_set import MLSet, ml_set
 from ..sdp.program import Certified
 from ..sdp.sets import program_bytes, require_solver
+from .confidence.background import BACKGROUND_RISK
 
 _MOST_CHARGE = 1e-3  # a bound that pays more for the error of the fit holds, but is flagged
 
@@ -35,11 +36,13 @@ class Question(NamedTuple):
     confidence: float | None
     solver: str
     validated: bool
+    background: bool
 
     @property
     def risk(self) -> float:
+        """That is left for the counts themselves."""
         assert self.confidence is not None
-        return 1 - self.confidence
+        return (1 - self.confidence) * (1 - BACKGROUND_RISK * self.background)
 
 
 class Evidence(NamedTuple):
@@ -110,7 +113,7 @@ def as_question(measurement: Measurement, confidence: Any, solver: str) -> Quest
                 "jm.POVM, or use jm.bootstrap for error bars."
             )
         confidence = float(confidence)
-    return Question(confidence, solver, measurement._validated)
+    return Question(confidence, solver, measurement._validated, measurement._background is not None)
 
 
 def work_bytes(measurement: Measurement, *, variables: int = 0, blocks: int = 1) -> float:
@@ -140,9 +143,3 @@ def screen_observables(observables: Array, status: Int[Array, ""]) -> tuple[Arra
         (is_bad_input(status), status), (~valid, Status.INVALID_OBSERVABLE), (True, status)
     )
     return hermitian_part(jnp.where(valid, observables, 0.0)), status
-
-
-def checked(result: Any) -> Any:
-    if not is_traced(result.status):
-        raise_on_bad_input(result.status)
-    return result

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..base.status import Status, first_failure
+from ..base.status import Status, first_failure, raise_on_bad_input
 from ..likelihood.problem import as_counts, make_problem
 from ..linalg.lapack import svd
 from ..linalg.matrices import Matrix, Scalar, inner, pack, unpack
@@ -18,7 +18,7 @@ from ..runtime.transforms import without_derivative
 from ..sdp.ml_set import MLSet, share_constraints
 from ..sdp.sets import maximise
 from ..text.results import fields_html, member_or_field
-from .evidence import Question, as_question, checked, gather, work_bytes
+from .evidence import Question, as_question, gather, work_bytes
 
 _POINT = 1e-6  # a set narrower than this counts as a point
 _NEW_CONSTRAINT = 1e-5  # a weaker one would take too many counts to be of use
@@ -72,9 +72,9 @@ def uniqueness(
     counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     work = work_bytes(measurement, variables=4 * measurement.dim**2)
     shape = counts.shape[:-1]
-    return checked(
-        run(_uniqueness, question, measurement, counts, shape, work_bytes=work, result_bytes=32)
-    )
+    found = run(_uniqueness, question, measurement, counts, shape, work_bytes=work, result_bytes=32)
+    raise_on_bad_input(found.status)
+    return found
 
 
 def suggest_setting(
@@ -103,9 +103,9 @@ def suggest_setting(
     extra = sum(candidate.outcomes for candidate in candidates)
     work = work_bytes(measurement, variables=4 * measurement.dim**2 + extra)
     shared, shape, size = (measurement, tuple(candidates)), counts.shape[:-1], 8 * len(candidates)
-    return checked(
-        run(_suggest, question, shared, counts, shape, work_bytes=work, result_bytes=size)
-    )
+    found = run(_suggest, question, shared, counts, shape, work_bytes=work, result_bytes=size)
+    raise_on_bad_input(found.status)
+    return found
 
 
 class _Extent(NamedTuple):

@@ -64,7 +64,7 @@ def over_region(search: Search, experiment: Experiment, risk: float) -> Found:
         d = region_inequality(
             experiment.problem, found.x[1 : 1 + len(experiment.counts)], experiment.radius(risk)
         )
-        line = Line(found.bound, experiment.apparatus.price(d))
+        line = experiment.apparatus.line(found.bound, d)
         return Found(
             witness, line.at(experiment.tolerance), line.lasts(), line.value, largest, found.solved
         )
@@ -130,7 +130,7 @@ def _read_off(experiment: Experiment, cone: Cone, proof: Proof) -> tuple[Matrix,
     # With several cuts, value − H lies above every Q^Γ.
     witness = transposed[0] if len(cone) == 1 else value * identity - operator
     size, largest = trace(witness), jnp.max(spectra[:, -1] + lacking)
-    found = witness / size, Line(value / size, experiment.apparatus.price(d) / size), largest / size
+    found = witness / size, experiment.apparatus.line(value / size, d / size), largest / size
     nothing = identity / len(identity) + 0j, Line(*jnp.array([1 / len(identity), 0])), 1.0
     return select(jnp.isfinite(value / size), found, nothing)
 

@@ -17,6 +17,7 @@ _YOUNG_OBJECTS = 500_000
 def main(argv: Sequence[str] | None = None) -> int:
     args, thresholds = parser().parse_args(argv), gc.get_threshold()
     gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)  # so that Python does not search them all once more as it ends
     try:
         return _run(args)
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> int:
+    from ..base.status import Caution
     from ..runtime.compiling import for_one_answer, use_cache
     from .commands import run_command
 
@@ -33,7 +35,7 @@ def _run(args: Namespace) -> int:
         sys.stdout.reconfigure(errors="replace")  # file names need not fit the terminal's encoding
     try:
         with warnings.catch_warnings(), for_one_answer():
-            warnings.filterwarnings("ignore", "The state leans")  # the summary says it
+            warnings.simplefilter("ignore", Caution)
             warnings.filterwarnings("ignore", ".*compilation cache")
             return run_command(args)
     except ValueError as error:

@@ -99,7 +99,12 @@ def options_of(args: argparse.Namespace) -> str:
     for name, value in vars(args).items():
         if value != defaults[name] and name not in _OF_OUTPUT:
             for own in value if isinstance(value, list) else [value]:
-                text = "=".join(own) if isinstance(own, tuple) else getattr(own, "name", own)
+                mark = "=" if name == "column" else ","
+                text = (
+                    mark.join(map(str, own))
+                    if isinstance(own, tuple)
+                    else getattr(own, "name", own)
+                )
                 words.append("--" + name.replace("_", "-") + f" {text}" * (own is not True))
     return " ".join(words)
 
@@ -157,6 +162,13 @@ def _integers(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 2,3.") from None
 
 
+def _efficiency(text: str) -> float | tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(","))) if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or a list of them.") from None
+
+
 def _role(text: str) -> tuple[str, str]:
     title, _, role = text.rpartition("=")
     if not title:
@@ -201,7 +213,10 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     )
     group.add_argument("--vacuum-variance", type=float, default=0.5, help="homodyne; default 0.5")
     group.add_argument(
-        "--efficiency", type=float, default=1.0, help="homodyne detection efficiency"
+        "--efficiency",
+        type=_efficiency,
+        default=1.0,
+        help="homodyne; or of each qubit's two detectors, as in 1,0.8,1,0.9",
     )
     group.add_argument("--cutoff", type=int, help="number of Fock levels")
     return command

@@ -12,6 +12,7 @@ from ..physics.gates import average_gate_fidelity
 from ..physics.names import named_pauli
 from ..physics.subsystems import all_cuts, as_dims
 from ..readers.data import Data
+from ..report.summary import data_warnings
 from ..text import claims as words
 from ..text.claims import down, level_phrase, up
 from ..text.tables import status_rows
@@ -38,7 +39,7 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
         solver=args.solver,
     )
     lines = [
-        f"The {name} is between {down(low)} and {up(high)} {level_phrase(args.confidence)}."
+        f"The {name} is between {down(low)} and {up(high)} {level_phrase(result)}."
         for name, low, high in zip(names, result.lower, result.upper)
     ]
     record: dict[str, Any] = {"observables": names}
@@ -86,8 +87,7 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
     ]
     if float(verdict.negativity) > 0:
         lines.append(f"The negativity is at least {down(verdict.negativity)}.")
-    if not verdict.entangled:
-        lines.append("That is no proof of separability: more counts or settings may certify it.")
+    lines.append(words.advice_sentence(verdict))
     fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
     apparatus = ("break_even", "least_tolerance", "fragile", "tolerance", "tolerance_stated")
     record = record_of(verdict, *fields, "claim", *apparatus, "by_setting")
@@ -113,10 +113,12 @@ def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
 def _answer(
     source: str, data: Data, result: Any, lines: list[str], record: dict[str, Any]
 ) -> Answer:
-    notes = [
-        text if name == "status" else f"Warning: {text}"
-        for name, text in status_rows(result, "")
-        if text
-    ]
+    rows = words.basis_rows(result) + status_rows(result, "")
+    rows += [("warning", warning) for warning in data_warnings(data, bool(result.misfit))]
+    warnings = list(dict.fromkeys(text for name, text in rows if name == "warning"))
+    notes = [text for name, text in rows if text and name != "warning"]
+    notes += [f"Warning: {warning}" for warning in warnings]
+    record |= {"guaranteed": result.guaranteed, "assumptions": result.assumptions}
+    record |= {"warnings": warnings}
     text = "\n  ".join([source, *filter(None, lines), *notes, f"Read as: {'; '.join(data.notes)}."])
     return Answer(text, record | {"conventions": data.notes}, int(not result.converged))

@@ -10,6 +10,7 @@ from ..readers.data import Conventions, Data
 from ..readers.formats.arrays import parse_npy
 from ..readers.load import read
 from ..readers.source import read_bytes
+from ..report.summary import data_warnings
 from ..runtime.waiting import progress
 from .answer import JSON_VERSION, Answer, name_of, plain
 from .arguments import CONVENTIONS
@@ -25,8 +26,10 @@ def _inspect_command(name: str, data: Data, args: Namespace) -> Answer:
     sizes |= {"settings": measurement._grouping.count}
     total = float(data.counts.sum())
     summary = f"{total:.10g} counts; " + ", ".join(f"{key} {size}" for key, size in sizes.items())
-    record = {**sizes, "counts": total, "conventions": data.notes}
-    return Answer("\n  ".join([name, summary, *data.notes]), record, 0)
+    warnings = data_warnings(data, misfit=False)
+    record = {**sizes, "counts": total, "conventions": data.notes, "warnings": warnings}
+    lines = [name, summary, *data.notes, *(f"Warning: {warning}" for warning in warnings)]
+    return Answer("\n  ".join(lines), record, 0)
 
 
 _COMMANDS = {

@@ -32,6 +32,7 @@ _FIELDS = (
     "entropy_gap",
     "p_value",
 )
+_LEVEL = ("confidence", "tolerance", "tolerance_stated", "guaranteed", "assumptions")
 _VERDICT = ("entangled", "break_even", "least_tolerance", "fragile")
 
 
@@ -53,6 +54,7 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
     if args.target or args.figures or args.report or (args.plot and args.by):
         analysis = analyse(data, fit, request)
         record |= _record_of_analysis(analysis)
+        facts.warnings.extend(w for w in analysis.doubts if w not in facts.warnings)
     section = Section(name, data, fit, facts, analysis)
     converged = fit.converged and (analysis is None or analysis.converged)
     return Answer(table(name, summary_rows(section)), record, int(not converged), section)
@@ -68,9 +70,7 @@ def _record_of_analysis(analysis: Analysis) -> dict[str, Any]:
     figures = {key: figure._asdict() for key, figure in analysis.figures.items()}
     record = {"figures": figures, "samples": analysis.samples, "figure_notes": analysis.notes}
     if basis := analysis.claim or analysis.verdict:
-        record |= {
-            key: getattr(basis, key) for key in ("confidence", "tolerance", "tolerance_stated")
-        }
+        record |= {key: getattr(basis, key) for key in _LEVEL}
     if (verdict := analysis.verdict) is not None:
         record |= {key: getattr(verdict, key) for key in _VERDICT} | {
             "sentence": paper_sentence(verdict) or None

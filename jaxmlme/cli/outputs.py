@@ -36,7 +36,8 @@ def _is_state(path: Path) -> bool:
 
 def _is_fit(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive, archive.open("format.npy") as member:
-        return FORMAT.encode("utf-32-le") in member.read(_HEAD)
+        bounded = archive.getinfo("format.npy").compress_type <= zipfile.ZIP_DEFLATED
+        return bounded and FORMAT.encode("utf-32-le") in member.read(_HEAD)
 
 
 def _is_table(path: Path) -> bool:

@@ -14,7 +14,15 @@ from ..report.wording import with_error
 from .answer import Answer, name_of
 
 TABLE_VERSION = 1
-_CLAIMS = ("confidence", "tolerance", "entangled", "break_even", "least_tolerance", "fragile")
+_CLAIMS = (
+    "confidence",
+    "tolerance",
+    "entangled",
+    "break_even",
+    "least_tolerance",
+    "fragile",
+    "guaranteed",
+)
 _COLUMNS = {
     "dim": "d",
     "counts": ".10g",

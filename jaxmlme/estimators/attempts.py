@@ -8,19 +8,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..base.status import Status, first_failure
+from ..base.status import GAP_TOLERANCE, Status, first_failure
 from ..kernels import entropy_of
-from ..likelihood.certificates import certify, log_likelihood_of
+from ..likelihood.certificates import (
+    certify,
+    certify_matrix_free,
+    entropy_gap_of,
+    gap_of,
+    log_likelihood_of,
+)
+from ..likelihood.cost import is_affordable
 from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
 from ..likelihood.problem import Problem, make_problem, screen
-from ..linalg.matrices import Scalar, dagger, product
+from ..linalg.matrices import EPS, Matrix, Scalar, dagger, product
 from ..measurements.base import Measurement
 from ..measurements.grouping import Outcomes
 from ..physics.states import Factor, matrix_of, with_width
 from ..runtime.transforms import opaque, or_else, select, without_derivative
 from .derivatives.matrix_free import with_matrix_free_derivative
 from .derivatives.on_path import with_derivative
-from .entropy_gap import entropy_gap_alone
+from .gibbs.exact import solve_exactly
 from .protocol import Method, Solution
 from .result import Fit
 
@@ -140,12 +147,25 @@ def _certified(method: Method, problem: Problem, solution: Solution) -> Solution
     if certificate is None:
         certificate = certify(problem, rho, solution.witness)
         if solution.witness is None:
-            certificate = certificate._replace(entropy_gap=entropy_gap_alone(problem, rho))
+            certificate = certificate._replace(
+                entropy_gap=_entropy_gap(problem, rho, certificate.gap)
+            )
     short = ~method._is_certified(certificate)
     status = first_failure(
         (solution.status != 0, solution.status), (short, Status.REDUCED_ACCURACY)
     )
     return solution._replace(certificate=certificate, status=status)
+
+
+def _entropy_gap(problem: Problem, rho: Matrix, gap: Scalar) -> Scalar:
+    """For a method that brings no witness: how far it is below the exact solver's bound."""
+    if not is_affordable(problem.measurement):
+        return certify_matrix_free(problem, rho).entropy_gap
+    exact = solve_exactly(problem, ~(gap <= GAP_TOLERANCE))
+    slack = entropy_gap_of(problem, exact.rho, gap_of(problem, exact.rho), exact.witness)
+    usable = (gap <= GAP_TOLERANCE) & (exact.status == 0)
+    bound = jnp.where(usable, entropy_of(exact.rho) + slack, math.log(problem.dim) * (1 + 4 * EPS))
+    return jnp.maximum(bound - entropy_of(rho), 0.0)
 
 
 def _with_derivative(

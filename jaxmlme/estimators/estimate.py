@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..base.checks import is_traced, require_memory
-from ..base.status import Status, raise_on_bad_input
+from ..base.status import Caution, Status, raise_on_bad_input
 from ..likelihood.problem import as_counts, without_empty_settings
 from ..measurements.base import Measurement
 from ..native.call import warn_if_slow
@@ -73,7 +73,7 @@ def estimate_from(
     if not is_traced(fit.status):
         raise_on_bad_input(fit.status)
         if warning := cutoff_warning(measurement, fit):
-            warnings.warn(warning, stacklevel=3)
+            warnings.warn(warning, Caution, stacklevel=3)
     return without_padding(fit)
 
 

@@ -143,15 +143,13 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
     return Likeliness(gap, Face(basis, inside), tilt)
 
 
-def entropy_gap_of(
-    problem: Problem, rho: Matrix, gap: Scalar, witness: Witness, charge: Scalar | float = 0.0
-) -> Scalar:
+def entropy_gap_of(problem: Problem, rho: Matrix, gap: Scalar, witness: Witness) -> Scalar:
     """Weak duality: no state on the face with the shares q of ρ has more entropy than
     log tr exp(Σ u_j (Π_j − q_j G)), with the trace taken on that face.
     """
     u = witness.u
     exponent = problem.combine(u) - (u @ problem.shares(rho)) * problem.total
-    bound = gibbs_state_on(witness.face, exponent).log_trace + charge
+    bound = gibbs_state_on(witness.face, exponent).log_trace
     return entropy_gap_below(problem, bound, u, entropy_of(rho), gap)
 
 

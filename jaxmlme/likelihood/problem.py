@@ -154,6 +154,8 @@ def without_empty_settings(measurement: Measurement, counts: Any) -> tuple[Measu
     """A large gate's circuits are mostly not run, and then are not worth carrying along."""
     if measurement._sides is None or is_quick(measurement) or is_traced(measurement, counts):
         return measurement, counts
+    if measurement._background is not None:
+        return measurement, counts
     shots = np.bincount(
         measurement.settings, np.asarray(counts).reshape(-1, measurement.outcomes).sum(0)
     )
@@ -243,7 +245,11 @@ def _are_plainly_valid(values: np.ndarray) -> bool:
 def _explain(values: np.ndarray) -> None:
     sizes = values.sum(axis=-1, keepdims=True)
     faults = [
-        (~np.isfinite(values), "is not finite. Drop outcomes that were not measured."),
+        (
+            ~np.isfinite(values),
+            "is not finite. Correct it, or give its whole setting zero counts. In "
+            " a lone group, leave out its operator.",
+        ),
         (
             values < -_NEGATIVE_ROUNDING * np.abs(sizes),
             "is negative. Pass raw counts, and model any background in the operators instead of "

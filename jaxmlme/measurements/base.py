@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from ..base.backend import is_on_host, require_backend
 from ..base.checks import is_traced
 from ..linalg.matrices import hermitian_part
 from ..physics.states import held_factor
@@ -32,6 +33,23 @@ class Measurement(MeasurementProtocol):
         self = object.__new__(cls)
         self.__dict__.update(zip(cls._static + cls._arrays, (*static, *arrays)))
         return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_waiting", ()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        array = self._waiting[name]
+        return vars(self).setdefault(name, as_leaf(array, array.dtype))
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return (vars(self) if name in vars(self) else self._waiting)[name].shape
+
+    def _place_later(self) -> None:
+        held = {name: vars(self).get(name) for name in self._arrays}
+        for name, part in held.items():
+            if isinstance(part, np.ndarray):
+                vars(self).setdefault("_waiting", {})[name] = vars(self).pop(name)
+            elif isinstance(part, Measurement):
+                part._place_later()
 
     @property
     def settings(self) -> Int[np.ndarray, " m"]:
@@ -72,5 +90,8 @@ def as_leaf(array: Any, dtype: type) -> Array:
     """Convert without staging, so that concrete input stays concrete inside jit."""
     if is_traced(array):
         return array.astype(dtype)
+    if is_on_host():
+        return np.array(array, dtype)  # type: ignore[return-value]
+    require_backend()
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.asarray(array, dtype))

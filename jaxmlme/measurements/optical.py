@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_memory, require_positive, require_whole
 from ..linalg.matrices import Matrix, dagger, pack, unpack
-from .base import as_leaf
+from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .povm import POVM
 from .projectors import Projectors
@@ -62,6 +62,8 @@ class Homodyne(Projectors):
         self._grouping = Grouping(None, len(x))
         self.kets = as_leaf(xp.exp(1j * theta[:, None] * np.arange(cutoff)) * waves, complex)
         self.efficiency: Float[Array, ""] = as_leaf(eta, float)
+
+    _on_host = Measurement._on_host  # type: ignore[assignment]
 
     def _lose(self, rho: Matrix) -> Matrix:
         """The loss channel: ρ_mn ← Σ_k B_mk B_nk (1 − η)^k ρ_(m+k)(n+k)."""

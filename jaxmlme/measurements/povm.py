@@ -47,7 +47,10 @@ class POVM(Measurement):
 
     @property
     def dim(self) -> int:
-        return self.operators.shape[-1]
+        return self._shape("operators")[-1]
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        return np.asarray(self.operators)
 
     def _forward(self, rho: Matrix) -> Outcomes:
         return self._rows() @ pack(rho)
@@ -69,6 +72,23 @@ class POVM(Measurement):
 
     def _is_valid(self) -> Bool[Array, ""]:
         return are_positive(self.operators, jnp.float64(self._tolerance))
+
+
+class NoisyPOVM(POVM):
+    """Operators that include a background. A claim must pay for the error in its share."""
+
+    _arrays = ("operators", "background")  # type: ignore[assignment]
+
+    def __init__(self, operators: Any, settings: Any, background: Float[np.ndarray, "2 m"]) -> None:
+        super().__init__(operators, settings)
+        self.background = as_leaf(background, float)
+
+    @property
+    def _background(self) -> Float[Array, "2 m"]:
+        return self.background
+
+    def _as_data(self) -> POVM:
+        return POVM._unflatten(self._flatten()[1], [self.operators])
 
 
 def require_positive_operators(operators: np.ndarray, name: str, tolerance: float) -> None:

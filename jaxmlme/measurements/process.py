@@ -73,6 +73,11 @@ class Process(Measurement):
     def _fast(self) -> bool:  # type: ignore[override]
         return self.dim >= _STRUCTURED
 
+    @property
+    def _background(self) -> Float[Array, "2 m"] | None:
+        own = self.measurement._background
+        return None if own is None else jnp.tile(own, len(self.inputs))
+
     def _circuits(self, kept: Float[Array, " m"] | None = None) -> Circuits:
         left = self._sides.d_in * hermitian_part(self.inputs).conj()
         return Circuits(self, left, _operators(self.measurement), kept)
@@ -193,7 +198,7 @@ def _is_lossy(states: Any, measurement: Measurement) -> bool:
     if measurement._complete or measurement._grouping.count > 1 or is_traced(measurement):
         return False
     with jax.ensure_compile_time_eval():
-        seen = np.linalg.eigvalsh(np.asarray(measurement._adjoint(jnp.ones(measurement.outcomes))))
+        seen = np.linalg.eigvalsh(measurement._on_host().sum(axis=0))
     if seen[0] >= (1 - _ROUNDING) * seen[-1]:
         return False
     probed = np.ones(1) if is_traced(states) else np.linalg.eigvalsh(states.mean(0))

@@ -42,7 +42,11 @@ class Projectors(Measurement):
 
     @property
     def dim(self) -> int:
-        return self.kets.shape[-1]
+        return self._shape("kets")[-1]
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        kets = np.asarray(self.kets)
+        return kets[:, :, None] * kets[:, None, :].conj()
 
     def _forward(self, rho: Matrix) -> Outcomes:
         return jnp.sum(((self.kets.conj() @ rho) * self.kets).real, axis=1)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import GIB, as_numbers, memory_limit
-from ..linalg.matrices import Matrix
+from ..linalg.matrices import Matrix, unpack
 from ..native.sites import Factor, Misfit, Parts, to_parts
 from ..physics.channels import Sides
 from .grouping import Grouping, Outcomes
@@ -27,6 +27,17 @@ class Sizes(NamedTuple):
     dim: int
     outcomes: int
     generators: int
+
+
+class Provenance(NamedTuple):
+    """What a reader knows of the counts, and a confidence level must say."""
+
+    doubts: tuple[str, ...] = ()  # why no level can be guaranteed
+    assumptions: tuple[str, ...] = ()  # that the file cannot prove; each completes "assumes that"
+    warnings: tuple[str, ...] = ()  # on the state itself
+
+    def __or__(self, other: "Provenance") -> "Provenance":
+        return Provenance(*(tuple(dict.fromkeys(a + b)) for a, b in zip(self, other)))
 
 
 class MeasurementProtocol(ABC):
@@ -44,6 +55,7 @@ class MeasurementProtocol(ABC):
     # Set once concrete arrays pass validation. It does not survive a pytree round trip, so a
     # measurement whose leaves were replaced is checked again.
     _validated: bool = False
+    _provenance: Provenance = Provenance()  # nor does this, so a reader warns of its doubts too
 
     @property
     @abstractmethod
@@ -54,6 +66,19 @@ class MeasurementProtocol(ABC):
     def outcomes(self) -> int:
         """The number of outcomes, over all settings."""
         return len(self._grouping.index)
+
+    @property
+    def _background(self) -> Float[Array, "2 m"] | None:
+        """Expected background counts, and the share of its setting that the operators give them."""
+        return None
+
+    @abstractmethod
+    def _place_later(self) -> None:
+        """Put NumPy arrays, as a reader leaves them, on a device when they are first read."""
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        """The operators, in NumPy. Those that a reader builds need no device for it."""
+        return np.asarray(unpack(_packed_operators(self._as_data())))
 
     def _as_states(self, rho: Any) -> Complex[Array, "*batch d d"]:
         """A user's density matrices, with their shape checked."""

@@ -74,7 +74,7 @@ def bounds(
     ax.set(
         ylim=(len(rows) - 0.5, -0.5),
         xlabel="mean",
-        title=f"Bounds {level_phrase(result.confidence)}",
+        title=f"Bounds {level_phrase(result)}",
     )
     ax.grid(axis="x", color="0.9")
     return figure_of(ax)

@@ -1,7 +1,7 @@
 """What a reader is told, and what it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from ..base.checks import require_positive, require_whole
 from ..base.choices import CHOICES, MODEL_ROLES
 from ..measurements import Measurement
+from ..measurements.protocol import Provenance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +24,7 @@ class Conventions:
     decimal: str | None = None
     vacuum_variance: float = 0.5
     cutoff: int | None = None
-    efficiency: float = 1.0
+    efficiency: Any = 1.0
     readout: Any = None
     columns: Mapping[str, str] | None = None
     by: str | None = None
@@ -32,6 +33,7 @@ class Conventions:
     register: int | None = None
     inputs: Any = None
     folder: Path | None = None  # of the file
+    full_keys: bool = False  # bit strings come from a library, and have lost no leading zero
     _used: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -39,6 +41,8 @@ class Conventions:
             if getattr(self, name) not in choices:
                 allowed = " or ".join(repr(choice) for choice in choices if choice is not None)
                 raise ValueError(f"`{name}` is {getattr(self, name)!r}. Choose {allowed}.")
+        if np.ndim(self.efficiency):
+            object.__setattr__(self, "efficiency", tuple(np.ravel(self.efficiency).tolist()))
         if self.window is not None:
             require_positive(self.window, "window")
         if self.register is not None:
@@ -66,7 +70,7 @@ class Conventions:
         for name, default in vars(Conventions()).items():
             value = getattr(self, name)
             changed = value is not None if default is None else value != default
-            if changed and name not in self._used | {"_used", "decimal", "folder"}:
+            if changed and name not in self._used | {"_used", "decimal", "folder", "full_keys"}:
                 raise ValueError(f"`{name}` has no meaning for this kind of file. Leave it out.")
 
 
@@ -81,6 +85,13 @@ class Data:
     members: tuple["Data", ...] = ()  # each with only its own outcomes
     letters: str = "01"  # what the file calls a qubit's two basis states
     names: tuple[str, ...] = ()  # and its settings, or the outcomes of its only one
+    ports: Int[np.ndarray, "m n"] | None = None  # which of each photon's two detectors counted
+    provenance: Provenance = Provenance()
+
+    def noting(self, *notes: str, **known: tuple[str, ...]) -> "Data":
+        """With more notes, and more of the fields of `Provenance`."""
+        provenance = self.provenance | Provenance(**known)
+        return replace(self, notes=(*self.notes, *notes), provenance=provenance)
 
 
 class Reading(NamedTuple):

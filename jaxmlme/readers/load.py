@@ -1,7 +1,8 @@
 """Recognise a file by its content, and hand it to its reader."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..base.backend import on_host
 from ..base.checks import require_float64
+from ..base.status import Caution
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement
 from .data import Conventions, Data
 from .formats import dictionaries, kwiat, qiskit
 from .formats.arrays import read_npz
-from .source import MAX_TEXT, decode, open_archive, read_bytes, require_size
+from .source import MAX_TEXT, decode, open_archive, read_bytes, unpacked
 from .table.cells import spreadsheet_rows
 from .table.header import table_from_text
 from .table.layout import NO_HEADER
@@ -39,7 +42,7 @@ def load(
     phase_sign: int = 1,
     vacuum_variance: float = 0.5,
     cutoff: int | None = None,
-    efficiency: float = 1.0,
+    efficiency: float | Sequence[Any] = 1.0,
     inputs: Mapping[str, Any] | str | os.PathLike[str] | None = None,
 ) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     """Read a measurement and its counts. Every cell is used or harmless, or the file is refused.
@@ -50,6 +53,7 @@ def load(
         sheet: The sheet of a workbook.
         window: The coincidence window in ns, which turns columns of singles into accidentals.
         register: Which register of Qiskit's keys holds the qubits, from 0 at the right.
+        efficiency: A homodyne detector's; or for each qubit, those of its two detectors.
         inputs: For a process or a detector, the state of each label; or a table of Bloch vectors.
 
     docs/formats.md lists the formats and the other options.
@@ -81,17 +85,37 @@ def load(
         data = read(Path(path), conventions)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error
-    return data.measurement, data.counts
+    return handed_over(data)
 
 
 def read(path: Path, conventions: Conventions) -> Data:
     require_float64()
     conventions = replace(conventions, folder=path.parent)
-    data = _recognise(read_bytes(path), path, conventions)
+    with on_host():
+        data = _recognise(read_bytes(path), path, conventions)
     conventions.require_all_used()
     if conventions.by is not None and data.by is None:
         raise ValueError("`by` needs a table. Leave it out.")
-    return replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
+    for own in (data, *data.members):
+        own.measurement._place_later()
+    return finished(data)
+
+
+def finished(data: Data) -> Data:
+    """With its counts checked, and with what claims must know handed to its measurement."""
+    data = replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
+    if np.any(data.counts % 1) and np.max(data.counts) > 1:
+        data = data.noting("the counts are not whole, so no confidence level is guaranteed")
+    data.measurement._provenance = data.provenance
+    for member in data.members:
+        member.measurement._provenance |= member.provenance
+    return data
+
+
+def handed_over(data: Data) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
+    for warning in (*data.provenance.doubts, *data.provenance.warnings):
+        warnings.warn(warning, Caution, stacklevel=3)
+    return data.measurement, data.counts
 
 
 def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
@@ -99,8 +123,7 @@ def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
         archive = open_archive(content)
         if "xl/workbook.xml" not in archive.namelist():
             return read_npz(archive, conventions)
-        require_size(sum(m.file_size for m in archive.infolist()), MAX_TEXT, "The spreadsheet")
-        sheets = spreadsheet_rows(content)
+        sheets = spreadsheet_rows(unpacked(archive, MAX_TEXT, "The spreadsheet"))
         return read_table(table_from_sheets(sheets, conventions), conventions)
 
     text = decode(content)
@@ -111,7 +134,7 @@ def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
     if not _is_json(text):
         if table := table_from_text(text, conventions.roles()):
             return read_table(table, conventions)
-        if data := kwiat.read_bare_rows(text):
+        if data := kwiat.read_bare_rows(text, conventions):
             return data
         raise ValueError(NO_HEADER)
 

@@ -3,12 +3,15 @@
 import codecs
 import io
 import zipfile
+import zlib
 from pathlib import Path
 
 MIB = 2**20
 MAX_FILE = 256 * MIB
 MAX_TEXT = 64 * MIB  # also the limit on an unpacked spreadsheet
 MAX_ARCHIVE = 1024 * MIB  # an unpacked .npz
+MAX_CELLS = 2**25  # as many as the longest text can fill
+_BOUNDED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # these stop at a given size
 
 
 def read_bytes(path: Path) -> bytes:
@@ -40,6 +43,29 @@ def open_archive(content: bytes | Path) -> zipfile.ZipFile:
         raise ValueError(f"Cannot read the file: {error.strerror}. Check the path.") from error
     except (zipfile.BadZipFile, NotImplementedError, OSError, ValueError) as error:
         raise ValueError("The archive is damaged or cut short. Save it again.") from error
+
+
+def unpacked(archive: zipfile.ZipFile, limit: float, what: str) -> dict[str, bytes]:
+    """Every member, unpacked no further than the size that it declares."""
+    members = archive.infolist()
+    require_size(sum(member.file_size for member in members), limit, what)
+    if any(member.compress_type not in _BOUNDED for member in members):
+        raise ValueError(
+            "The archive is packed with bzip2 or LZMA, which can grow without bound. Save it with "
+            "np.savez_compressed, or from the spreadsheet program."
+        )
+    try:
+        return {m.filename: archive.open(m).read(m.file_size + 1) for m in members}
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
+        raise ValueError(f"The archive is damaged ({error}). Save it again.") from None
+
+
+def require_cells(rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"The table spans {rows} rows and {columns} columns, and the limit is {MAX_CELLS:,} "
+            "cells. Delete stray cells far to the right, even blank ones."
+        )
 
 
 def decode(content: bytes) -> str:

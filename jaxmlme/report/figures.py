@@ -20,6 +20,7 @@ from ..physics.gates import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
 from ..readers.data import Data
 from ..runtime.compiling import compiled
+from ..text.claims import doubts_of
 from .targets import Target
 
 _SAMPLES, _FEW_SAMPLES = 200, 20  # error bars are then right to 5%, and to 16%
@@ -58,6 +59,10 @@ class Analysis(NamedTuple):
     verdict: Verdict | None
     notes: list[str]
     converged: bool
+
+    @property
+    def doubts(self) -> list[str]:
+        return doubts_of(basis) if (basis := self.claim or self.verdict) else []
 
 
 def analyse(data: Data, fit: Fit, request: Request) -> Analysis:

@@ -17,7 +17,7 @@ from ..text.fits import certificate_line, state_rows
 from . import wording
 from .figures import Analysis, Request
 from .pictures import picture, rendered, sweep_picture, usual_kind
-from .summary import Section, coverage, data_rows, fit_rows
+from .summary import Section, coverage, data_rows, fit_rows, is_testable
 
 PAGE_VERSION = 1
 
@@ -90,7 +90,11 @@ def _section(section: Section, request: Request, options: str) -> list[str]:
             [*fit_rows(fit, facts), *state_rows(fit)[-1:], ("certificate", certificate_line(fit))]
         ),
         "<h2>Methods</h2>",
-        _paragraph(wording.methods_paragraph(data, fit, analysis, options)),
+        _paragraph(
+            wording.methods_paragraph(
+                data, fit, analysis, options, testable=is_testable(fit, facts)
+            )
+        ),
     ]
 
 
@@ -147,11 +151,12 @@ def _claims(section: Section, request: Request) -> list[str]:
     if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]
-    tolerance, level = request.tolerance, claims.level_phrase(request.confidence)
+    tolerance = request.tolerance
     result = bounds(
         data.measurement, data.counts, labels, confidence=request.confidence, tolerance=tolerance
     )
-    caption = f"Each interval holds {level}. {claims.tolerance_sentence(result)}"
+    level = claims.level_phrase(result)
+    caption = f"Each interval is given {level}. {claims.tolerance_sentence(result)}"
     return [
         *parts,
         _image(plot.bounds(result, labels), "Bounds on Pauli means"),

@@ -3,14 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, ndtri
 
 from ..estimators.result import Fit, cutoff_warning
+from ..likelihood.misfit import MISFIT
 from ..physics.states import with_its_spectrum
 from ..readers.data import Data
 from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
 from ..text.tables import MISFIT_WARNING, Rows
+from .detectors import unequal_detectors
 from .figures import Analysis
 from .wording import figure_rows, matrix_rows
+
+_MATCHED = 0.05  # a deviance that prints as 0.0
+_SAME_SIGMAS = 0.5  # two p-values this many standard deviations apart tell the same story
 
 
 class Facts(NamedTuple):
@@ -39,7 +45,7 @@ def describe(data: Data, fit: Fit) -> Facts:
     free = used.sum() - len(np.unique(measurement.settings[used]))
     sides = measurement._sides
     known = 1 if sides is None else sides.d_in**2  # the directions that need no data
-    warnings = [MISFIT_WARNING if fit.misfit else None, cutoff_warning(measurement, fit)]
+    warnings = [*data_warnings(data, bool(fit.misfit)), cutoff_warning(measurement, fit)]
     return Facts(
         dim=measurement.dim,
         counts=float(data.counts.sum()),
@@ -48,6 +54,11 @@ def describe(data: Data, fit: Fit) -> Facts:
         purity=float(np.sum(np.abs(np.asarray(with_its_spectrum(fit))) ** 2)),
         warnings=[warning for warning in warnings if warning],
     )
+
+
+def data_warnings(data: Data, misfit: bool) -> list[str]:
+    warnings = [*data.provenance.doubts, *data.provenance.warnings]
+    return warnings + ([MISFIT_WARNING, *unequal_detectors(data)] if misfit else [])
 
 
 def summary_rows(section: Section) -> Rows:
@@ -87,10 +98,22 @@ def data_rows(data: Data, facts: Facts) -> Rows:
     ]
 
 
+def is_testable(fit: Fit, facts: Facts) -> bool:
+    """With as many parameters as frequencies, only counts that no state can give would show."""
+    return facts.degrees_of_freedom != 0 or float(fit.deviance) > _MATCHED
+
+
 def fit_rows(fit: Fit, facts: Facts) -> Rows:
     if not np.isfinite(deviance := float(fit.deviance)):
         return paper_rows(fit)
-    free = facts.degrees_of_freedom
-    against = "" if free is None else f" on {free} degrees of freedom"
-    test = f"deviance {deviance:.1f}{against}, p-value {float(fit.p_value):.2g}"
+    free, p_value = facts.degrees_of_freedom, float(fit.p_value)
+    # Sparse counts, or a state on the boundary, do not follow χ². Its degrees would then mislead.
+    tails = [p_value, chdtrc(free, deviance) if free else np.nan]
+    like_chi2 = np.ptp(ndtri(np.clip(tails, MISFIT / 10, 1 - MISFIT))) < _SAME_SIGMAS
+    against = f" on {free} degrees of freedom" * bool(like_chi2)
+    test = f"deviance {deviance:.1f}{against}, p-value {p_value:.2g}"
+    if not is_testable(fit, facts):
+        test = "not tested, as the counts leave no degree of freedom. A fault would not show."
+    elif not like_chi2:
+        test += " against the scatter that the fitted state would give"
     return [("fit", test), *paper_rows(fit)]

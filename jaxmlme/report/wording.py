@@ -107,7 +107,9 @@ def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
         understated = " The counts scatter more than that." * bool(fit.misfit)
         notes.append(f"± is the scatter of {analysis.samples} resamples.{understated}")
     if basis := analysis.claim or analysis.verdict:
-        notes.append(f"Each interval is certified {claims.level_phrase(basis.confidence)}.")
+        kind = "given" if analysis.doubts else "certified"
+        notes.append(f"Each interval is {kind} {claims.level_phrase(basis)}.")
+        notes += [claims.assumption_sentence(basis)] * bool(basis.assumptions)
         notes.append(claims.tolerance_sentence(basis))
     if any(figure.fixed is False for figure in analysis.figures.values()):
         notes.append("Chosen by entropy: other states fit equally well, and give other values.")
@@ -116,10 +118,13 @@ def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
 
 def verdict_sentence(verdict: Verdict) -> str:
     first = claims.paper_sentence(verdict) or claims.headline(verdict)
-    return f"{first} {claims.caution_sentence(verdict)}".strip()
+    advice = claims.advice_sentence(verdict) if verdict.break_even else ""
+    return " ".join(filter(None, [first, claims.caution_sentence(verdict), advice]))
 
 
-def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) -> str:
+def methods_paragraph(
+    data: Data, fit: Fit, analysis: Analysis, options: str, *, testable: bool
+) -> str:
     """What was done, in words that can go into a paper."""
     measurement, libraries = data.measurement, [f"{n} {version(n)}" for n in ("jax", "numpy")]
     unknown = "state" if fit.sides is None else "detector" if fit.sides.classical else "process"
@@ -142,7 +147,7 @@ def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) ->
         )
     if not fit.converged:
         sentences.append("The solver did not converge.")
-    if np.isfinite(fit.p_value):
+    if np.isfinite(fit.p_value) and testable:
         sentences.append(
             f"A test of fit on the deviance gives a p-value of {float(fit.p_value):.2g}."
         )
@@ -153,8 +158,8 @@ def methods_paragraph(data: Data, fit: Fit, analysis: Analysis, options: str) ->
         )
     if basis := analysis.claim or analysis.verdict:
         sentences.append(
-            f"Intervals and verdicts hold {claims.level_phrase(basis.confidence)}, for "
+            f"Intervals and verdicts are given {claims.level_phrase(basis)}, for "
             f"independent copies, and assume nothing about unmeasured directions. "
-            f"{claims.tolerance_sentence(basis)}"
+            f"{claims.tolerance_sentence(basis)} {claims.assumption_sentence(basis)}".strip()
         )
     return " ".join([*sentences, f"Options: {options or 'the defaults'}."])

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from ..base.backend import require_backend
 from ..base.checks import GIB, is_traced, memory_limit, require_memory
 from . import transforms
 from .compiling import compiled
@@ -25,6 +26,7 @@ Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one mem
 
 _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
 _PIECES = 64  # of a batch, for each thread: enough to share it evenly
+_BRIEF = 3e7  # working memory of a chunk that takes a second or less; Ctrl-C waits for one
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 with jax.ensure_compile_time_eval():
@@ -52,6 +54,7 @@ def run(
     mesh: Mesh | None = None,
 ) -> Any:
     """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
+    require_backend()
     shared = jax.tree.map(_for_sharing, shared, is_leaf=lambda a: hasattr(a, "_as_data"))
     device, size = device_of(members), math.prod(shape)
     with nullcontext() if device is None else jax.default_device(device), waiting():
@@ -68,7 +71,9 @@ def run(
             return _nested(job, shared, members)
         program = compiled(_whole, 1, size * work_bytes) if transforms.on_cpu() else _nested
         if size > 1 and transforms.on_cpu():
-            return _threaded(program, job, shared, members, _workers(chunk * work_bytes), device)
+            job = job._replace(chunk=min(chunk, _brief_chunk(work_bytes)))
+            workers = _workers(job.chunk * work_bytes)
+            return _threaded(program, job, shared, members, workers, device)
         with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
             result = program(job, shared, members)
             say(SOLVING, after=COMPILING)
@@ -95,7 +100,7 @@ def one_by_one(
     size = math.prod(shape)
     require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
     workers = _workers(work_bytes)
-    chunk = -(-size // (_PIECES * workers))
+    chunk = min(-(-size // (_PIECES * workers)), _brief_chunk(work_bytes))
 
     def solve_chunk(start: int) -> Any:
         places = range(start, min(start + chunk, size))
@@ -123,6 +128,10 @@ def worker_count() -> int:
 
 def _workers(work_bytes: float) -> int:
     return min(worker_count(), max(1, int(memory_limit() // work_bytes)))
+
+
+def _brief_chunk(work_bytes: float) -> int:
+    return max(1, int(_BRIEF // work_bytes))
 
 
 def _pad(members: Any, multiple: int, xp: Any = jnp) -> Any:
@@ -232,4 +241,4 @@ def _on_threads(
         with serial_blas() if workers > 1 else nullcontext():
             return list(pool.map(in_context, range(0, size, chunk)))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -5,14 +5,9 @@ factorisation of order 129 can then take milliseconds.
 """
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
-
-_LOCK = threading.Lock()
-_LIMIT = ExitStack()
-_callers = 0
 
 
 @cache
@@ -23,18 +18,8 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """The last caller to leave restores the user's setting."""
-    global _callers
-    with _LOCK:
-        if not _callers:
-            _LIMIT.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _callers += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _callers -= 1
-            if not _callers:
-                _LIMIT.close()
+def serial_blas() -> AbstractContextManager:
+    """Only for the main thread: the setting is shared, and one thread cannot undo another's."""
+    if threading.current_thread() is not threading.main_thread():
+        return nullcontext()
+    return _libraries().limit(limits=1, user_api="blas")

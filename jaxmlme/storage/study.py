@@ -76,8 +76,10 @@ def _digest(measurement: Measurement, rows: np.ndarray) -> str:
         if isinstance(measurement, Process)
         else []
     )
-    digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
-    for array in (measurement.settings, *jax.tree.leaves(measurement), rows):
+    name = type(measurement).__name__.removeprefix("Noisy")
+    leaves = jax.tree.leaves(measurement)[: None if measurement._background is None else -1]
+    digest = hashlib.sha256(json.dumps([name, *layout]).encode())
+    for array in (measurement.settings, *leaves, rows):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
@@ -87,16 +89,15 @@ def _claim(folder: Path, identity: dict, options: dict) -> None:
     manifest, options = folder / "study.json", json.loads(json.dumps(options, default=float))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        occupied = any(folder.glob("chunk-*.npz"))
+        if not manifest.exists() and not any(folder.glob("chunk-*.npz")):
+            # Of calls that start together, one writes its manifest. All then read that one.
+            with atomic_write(manifest, replace=False) as stream:
+                stream.write(json.dumps(identity | {"options": options}, indent=1).encode())
         found = json.loads(manifest.read_text()) if manifest.exists() else None
     except (OSError, ValueError) as error:
         raise ValueError(
             f"Cannot use {folder} for a study ({error}). Choose a new folder."
         ) from None
-    if found is None and not occupied:
-        with atomic_write(manifest) as stream:
-            stream.write(json.dumps(identity | {"options": options}, indent=1).encode())
-        return
     found = found if isinstance(found, dict) else {}
     differing = [name for name, value in identity.items() if found.get(name) != value]
     differing += [

@@ -9,6 +9,15 @@ from jaxtyping import Array
 
 from .tables import Result, Rows, batch_rows, is_printable, status_rows, table
 
+_NOT_WHOLE = (
+    "The counts are not whole numbers, so they are not raw, and the confidence level is not "
+    "guaranteed. Give raw counts, with any background or efficiency in a column of its own."
+)
+_REFUTED = (
+    "The counts refute the stated tolerance, so the confidence level is not guaranteed. State a "
+    "larger tolerance, or none."
+)
+
 
 @dataclass(frozen=True, match_args=False)
 class Claim(Result, Protocol):
@@ -16,6 +25,10 @@ class Claim(Result, Protocol):
     tolerance: Array | None
     tolerance_stated: bool
     by_setting: Array | None
+    whole: Array | None
+    refuted: Array | None
+    doubts: tuple[str, ...]
+    assumptions: tuple[str, ...]
 
 
 @dataclass(frozen=True, match_args=False)
@@ -47,10 +60,30 @@ def up(value: Any, digits: int = 5) -> str:
     return f"{float(Context(digits, ROUND_CEILING).create_decimal(f'{float(value):.14g}')) + 0:g}"
 
 
-def level_phrase(confidence: float | None) -> str:
-    if confidence is None:
+def doubts_of(result: Claim) -> list[str]:
+    """Why the level is not guaranteed, for any member of a batch."""
+    if result.whole is None:
+        return []
+    doubts = [*result.doubts] or [_NOT_WHOLE] * (not np.all(result.whole))
+    return doubts + [_REFUTED] * bool(np.any(result.refuted))
+
+
+def level_phrase(result: Claim) -> str:
+    if result.confidence is None:
         return "over the ML set (valid for exact probabilities only)"
-    return f"at {100 * confidence:.10g}% confidence"
+    if is_printable(result) and doubts_of(result):
+        return "with no guaranteed confidence level"
+    return f"at {100 * result.confidence:.10g}% confidence"
+
+
+def assumption_sentence(result: Claim) -> str:
+    return f"This assumes that {', and that '.join(result.assumptions)}." * bool(result.assumptions)
+
+
+def basis_rows(result: Claim) -> Rows:
+    """What the level needs of the counts."""
+    rows = [("assumption", assumption_sentence(result))] * bool(result.assumptions)
+    return rows + [("warning", doubt) for doubt in doubts_of(result)]
 
 
 def _condition(result: Claim, tolerance: Any, digits: int) -> str:
@@ -65,7 +98,9 @@ def tolerance_sentence(result: Claim) -> str:
     if result.tolerance is None:
         return ""
     if not result.tolerance:
-        source = "as stated" if result.tolerance_stated else "as the counts fit"
+        source = (
+            "as stated" if result.tolerance_stated else "as none was stated and no misfit shows"
+        )
         return f"Tolerance 0, {source}: the operators are taken as exact."
     condition = _condition(result, result.tolerance, 3)
     if result.tolerance_stated:
@@ -84,10 +119,11 @@ def scope_sentence(result: Bounds) -> str:
 
 
 def bounds_text(result: Bounds) -> str:
-    title = f"Bounds {level_phrase(result.confidence)}"
+    title = f"Bounds {level_phrase(result)}"
     if not is_printable(result):
         return f"{title}: {result.lower!r}, {result.upper!r}"
     notes = [("level", scope_sentence(result))] * bool(scope_sentence(result))
+    notes += basis_rows(result)
     if result.status.ndim:
         source = "as stated" if result.tolerance_stated else "inferred from each fit, so a floor"
         notes += _range_rows("tolerance", result.tolerance, f", {source}")
@@ -99,16 +135,20 @@ def bounds_text(result: Bounds) -> str:
 
 
 def headline(verdict: Verdict) -> str:
-    outcome = "Certified" if verdict.entangled else "Not certified"
-    return f"{outcome} {verdict.claim} {level_phrase(verdict.confidence)}."
+    if not verdict.entangled:
+        level = "" if doubts_of(verdict) else f" {level_phrase(verdict)}"
+        return f"Not certified {verdict.claim}{level}."
+    outcome = "Appears" if doubts_of(verdict) else "Certified"
+    return f"{outcome} {verdict.claim} {level_phrase(verdict)}."
 
 
 def paper_sentence(verdict: Verdict) -> str:
     """The claim with all that it assumes, if there is one."""
-    if verdict.break_even is None or not verdict.entangled:
+    if verdict.break_even is None or not verdict.entangled or doubts_of(verdict):
         return ""
-    claim = f"{verdict.claim[0].upper()}{verdict.claim[1:]} {level_phrase(verdict.confidence)}"
-    return f"{claim}, as long as {_condition(verdict, verdict.break_even, 2)}."
+    claim = f"{verdict.claim[0].upper()}{verdict.claim[1:]} {level_phrase(verdict)}"
+    conditions = _condition(verdict, verdict.break_even, 2), *verdict.assumptions
+    return f"{claim}, as long as {', and '.join(conditions)}."
 
 
 def caution_sentence(verdict: Verdict) -> str:
@@ -124,17 +164,35 @@ def caution_sentence(verdict: Verdict) -> str:
     return f"The misfit shows an apparatus error of at least {least}%." * bool(floor)
 
 
+def advice_sentence(verdict: Verdict) -> str:
+    """What stands between these counts and a verdict."""
+    if verdict.entangled:
+        return ""
+    start = "That is no proof of separability"
+    if verdict.break_even is None or verdict.least_tolerance is None or not verdict.break_even:
+        return f"{start}: more counts or settings may certify it."
+    even, least = 100 * float(verdict.break_even), 100 * float(verdict.least_tolerance)
+    if even <= least:
+        return f"{start}, but more counts will not help. Find the fault behind the misfit."
+    span = f"between {up(least, 2)}% and" if least else "below"
+    return (
+        f"{start}: a stated tolerance {span} {down(even, 2)}% certifies it, if a calibration shows "
+        "that your apparatus is that good."
+    )
+
+
 def verdict_text(verdict: Verdict) -> str:
     if not is_printable(verdict):
         return f"Verdict(entangled={verdict.entangled!r})"
     if verdict.status.ndim:
-        level, found = level_phrase(verdict.confidence), np.asarray(verdict.entangled)
-        title = f"{found.sum()} of {found.size} certified {verdict.claim} {level}"
+        level, found = level_phrase(verdict), np.asarray(verdict.entangled)
+        outcome = "appear" if doubts_of(verdict) else "certified"
+        title = f"{found.sum()} of {found.size} {outcome} {verdict.claim} {level}"
         if verdict.break_even is None:
             return table(title, batch_rows(verdict))
         fragile = f", {np.sum(found & verdict.fragile)} fragile"
         rows = _range_rows("break-even", np.asarray(verdict.break_even)[found], fragile)
-        return table(title, rows + batch_rows(verdict))
+        return table(title, rows + basis_rows(verdict) + batch_rows(verdict))
     rows = [("for a paper", paper_sentence(verdict)), ("apparatus", caution_sentence(verdict))]
     rows += [("witness", f"at most {up(verdict.value, 6)}{allowance_phrase(verdict)}")]
     rows += [("negativity", f"at least {down(verdict.negativity, 6)}")] * bool(verdict.negativity)
@@ -143,6 +201,7 @@ def verdict_text(verdict: Verdict) -> str:
             (f"cut {list(c)}", f"at most {up(v, 6)}")
             for c, v in zip(verdict.cuts, verdict.cut_values.tolist())
         ]
+    rows += [("what helps", advice_sentence(verdict)), *basis_rows(verdict)]
     return table(headline(verdict), [row for row in rows if row[1]] + status_rows(verdict))
 
 

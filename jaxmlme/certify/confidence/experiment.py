@@ -6,23 +6,26 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...base.checks import is_traced
 from ...base.status import Status, first_failure
 from ...estimators.factored.likelihood import maximise_likelihood
 from ...likelihood.misfit import deviance_of, free_frequencies, goodness_of, is_misfit
-from ...likelihood.problem import Problem, looks_like_probabilities, make_problem, screen
+from ...likelihood.problem import ROUNDING, Problem, looks_like_probabilities, make_problem, screen
 from ...linalg.matrices import Matrix, Scalar, trace
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
 from ...runtime.transforms import opaque, without_derivative
 from ...sdp.sets import StateSet, likelihood_region
+from .background import BACKGROUND_RISK, background_of
 from .betting import Table, lay_table, rough_fit
 from .tolerance import Apparatus, apparatus_of, least_tolerance
 
 _SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as bets
 _NEARLY_EMPTY = 0.9  # the share of the region's radius that the best fit may use up
+_SURELY = 0.95  # of the least tolerance, whose search is right to about 1%
+_WHOLE = 1e-6  # a count this near a whole number, as from p × shots, is that number
 _FIT_GAP, _FIT_STEPS = 1e-8, 5000
 
 
@@ -31,6 +34,7 @@ class Terms(NamedTuple):
 
     tolerance: Any  # NaN if it is to be inferred
     key: PRNGKeyArray | None
+    background: tuple[Float[Array, "2 m"], Any] | None  # with the risk that goes to it
 
 
 class Experiment(NamedTuple):
@@ -43,7 +47,12 @@ class Experiment(NamedTuple):
     deviance: Scalar
     misfit: Bool[Array, ""]
     least: Scalar  # the least tolerance that explains the counts
+    whole: Bool[Array, ""]  # the counts needed no rounding
     status: Int[Array, ""]
+
+    @property
+    def refuted(self) -> Bool[Array, ""]:
+        return self.terms.tolerance < _SURELY * self.least
 
     @property
     def stated(self) -> Bool[Array, ""]:
@@ -52,6 +61,11 @@ class Experiment(NamedTuple):
     @property
     def tolerance(self) -> Scalar:
         return jnp.where(self.stated, self.terms.tolerance, self.least)
+
+    def conditions(self) -> dict[str, Any]:
+        """The fields that every claim at a level has."""
+        own = {name: getattr(self, name) for name in ("tolerance", "whole", "refuted")}
+        return own | {"by_setting": self.apparatus.by_setting}
 
     def radius(self, risk: float) -> Scalar:
         """KL(f ‖ p) is larger than this for the true p with probability at most `risk`."""
@@ -67,7 +81,7 @@ class Experiment(NamedTuple):
         return likelihood_region(self.problem, self.radius(risk))
 
 
-def as_terms(confidence: float | None, tolerance: Any, key: Any) -> Terms:
+def as_terms(measurement: Measurement, confidence: float | None, tolerance: Any, key: Any) -> Terms:
     if tolerance is not None and not is_traced(tolerance):
         number = np.asarray(tolerance)[()]
         if not isinstance(number, numbers.Real) or not 0 <= float(number) <= 1:
@@ -80,7 +94,9 @@ def as_terms(confidence: float | None, tolerance: Any, key: Any) -> Terms:
         raise ValueError("The ML set takes the operators as exact. Pass a confidence level too.")
     if key is not None and not hasattr(key, "dtype"):
         raise ValueError(f"`key` is {key!r}. Pass a key such as jax.random.key(1), or None.")
-    return Terms(math.nan if tolerance is None else tolerance, key)
+    given, risk = measurement._background, BACKGROUND_RISK * (1 - (confidence or 0.0))
+    background = None if given is None or confidence is None else (given, risk)
+    return Terms(math.nan if tolerance is None else tolerance, key, background)
 
 
 def region_is_tight(measurement: Measurement) -> bool:
@@ -98,6 +114,13 @@ def examine(
     measurement, counts, status = screen(measurement, counts, validated=validated)
     probabilities = looks_like_probabilities(counts)
     status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
+    # Every proof takes the counts as independent shots. A fraction of one cannot be dealt.
+    whole = jnp.all(jnp.abs(counts - jnp.round(counts)) <= _WHOLE + ROUNDING * counts)
+    counts = jnp.where(probabilities, jnp.ceil(counts), jnp.round(counts))
+    background = None
+    if terms.background is not None:
+        given, risk = terms.background
+        background = background_of(given, measurement._grouping, counts, risk)
     problem, table = make_problem(measurement, counts), None
     if fit == "table":
         table = lay_table(problem, counts, terms.key)
@@ -106,12 +129,12 @@ def examine(
         rho = rough_fit(problem, counts)
     else:
         rho = _factored_fit(problem, status != 0)
-    goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem)
+    goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem, background)
     misfit = is_misfit(goodness.p_value) & (status == 0)
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
     deviance = deviance_of(measurement, counts, measurement._forward(rho))
     return Experiment(
-        problem, counts, terms, table, rho, apparatus, deviance, misfit, least, status
+        problem, counts, terms, table, rho, apparatus, deviance, misfit, least, whole, status
     )
 
 

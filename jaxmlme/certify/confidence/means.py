@@ -77,8 +77,8 @@ def upper_lines(
 
 
 def _one_line(experiment: Experiment, upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:
-    line = Line(upper, jax.vmap(experiment.apparatus.price)(d))
-    return Means(jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line), upper, solved)
+    line = jax.vmap(experiment.apparatus.line)(upper, d)
+    return Means(jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line), line.value, solved)
 
 
 def _by_region(experiment: Experiment, observables: Matrices, risk: float, solver: str) -> Means:
@@ -117,22 +117,20 @@ def _by_bets(
 
 def _lines(experiment: Experiment, observable: Matrix, proof: Proof, scale: Scalar) -> Line:
     """tr ρO ≤ λ_max(O + λH) + ελ·price for every λ ≥ 0. Bisect for the two best λ."""
-    operator, price = (
-        experiment.apparatus.operator(proof.d, proof.shift),
-        experiment.apparatus.price(proof.d),
-    )
+    operator = experiment.apparatus.operator(proof.d, proof.shift)
+    extra = experiment.apparatus.line(0.0, proof.d)
 
     def search(gauge: Matrix, offset: Scalar) -> Line:
         def halve(index: Array, carry: tuple) -> tuple:
             weight = scale * jnp.exp(carry[0])
             values, vectors = eigh(observable + weight * operator)
             slope = jnp.vdot(vectors[:, -1], gauge @ vectors[:, -1]).real + offset
-            line = Line(values[-1], weight * price)
+            line = Line(values[-1] + weight * extra.value, weight * extra.price)
             return carry[0] - jnp.sign(slope) * _REACH / 2.0 ** (index + 1), line
 
         zero = jnp.float64(0.0)
         return lax.fori_loop(0, _HALVINGS, halve, (zero, Line(zero, zero)))[1]
 
-    offsets = np.array([1.0, 0.0]) * experiment.tolerance * price
+    offsets = np.array([1.0, 0.0]) * extra.at(experiment.tolerance)
     lines = jax.vmap(search)(jnp.stack([operator, -observable]), offsets)
     return select(jnp.isfinite(lines.value), lines, Line(*jnp.array([jnp.inf, 0.0])))

@@ -24,11 +24,11 @@ def key_for(counts: Outcomes, key: PRNGKeyArray | None) -> PRNGKeyArray:
 def deal(
     key: PRNGKeyArray, grouping: Grouping, counts: Outcomes, shares: np.ndarray, splits: int
 ) -> Float[Array, "splits chunks m"]:
-    """Independent splits into chunks with these shares. Fractions of a count are shared evenly."""
+    """Independent splits of whole counts into chunks with these shares."""
     order = np.argsort(grouping.index, kind="stable")
     edges = np.r_[0, np.cumsum(np.bincount(grouping.index))]
-    levels, whole = _halvings(edges), jnp.floor(counts)
-    ends = jnp.round(np.cumsum(shares)[:, None] * grouping.totals(whole))
+    levels = _halvings(edges)
+    ends = jnp.round(np.cumsum(shares)[:, None] * grouping.totals(counts))
     sizes = jnp.diff(ends, axis=0, prepend=0.0)
 
     def one_chunk(left: Array, job: tuple) -> tuple[Array, Array]:
@@ -46,11 +46,11 @@ def deal(
         drawn, _ = lax.scan(halve, start, (levels, key))
         return left - drawn, drawn
 
-    running = jnp.tile(jnp.pad(jnp.cumsum(whole[order]), (1, 0)), (splits, 1))
+    running = jnp.tile(jnp.pad(jnp.cumsum(counts[order]), (1, 0)), (splits, 1))
     keys = jax.random.split(key, (len(shares) - 1, len(levels)))
     last, others = lax.scan(one_chunk, running, (sizes[:-1], keys))
     chunks = jnp.diff(jnp.concatenate([others, last[None]]))[..., np.argsort(order)]
-    return chunks.swapaxes(0, 1) + shares[:, None] * (counts - whole)
+    return chunks.swapaxes(0, 1)
 
 
 def _halvings(edges: Int[np.ndarray, " s+1"]) -> Int[np.ndarray, "levels 3 width"]:

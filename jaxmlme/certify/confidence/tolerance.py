@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ...likelihood.problem import Problem
 from ...linalg.matrices import Matrix, Scalar, dagger, inner, product
 from ...measurements.grouping import Outcomes
+from .background import Background
 
 _SUMS_TO_ONE = 1e-6
 _ROUNDS = 150  # of the search for the least tolerance, which is then right to about 1%
@@ -45,6 +46,7 @@ class Apparatus(NamedTuple):
     possible: Bool[Array, " m"]
     norms: Outcomes  # at least ‖Π_j‖, and equal to it at rank 1
     brightest: Scalar  # at least λ_max(G)
+    background: Background | None
 
     def ranges(self, d: Outcomes) -> tuple[Float[Array, " s"], Float[Array, " s"]]:
         """The least and the largest of d in each setting."""
@@ -60,9 +62,14 @@ class Apparatus(NamedTuple):
         shares = self.problem.measurement._grouping.totals(self.problem.frequencies)
         return jnp.where(self.by_setting, shares @ (high - low), jnp.abs(d) @ self.norms)
 
-    def price(self, d: Outcomes) -> Scalar:
-        """The same, for a state of trace 1."""
-        return self.spread(d) * jnp.where(self.by_setting, self.brightest, 1.0)
+    def line(self, value: Scalar | float, d: Outcomes) -> Line:
+        """A bound that took Σ d_j tr ρΠ_j ≥ 0 as exact, with what the apparatus adds to it."""
+        if self.background is not None:
+            grouping = self.problem.measurement._grouping
+            shifts = self.background.shifts(grouping, d, self.ranges(d))
+            value += self.brightest * grouping.totals(self.problem.frequencies) @ shifts
+        price = self.spread(d) * jnp.where(self.by_setting, self.brightest, 1.0)
+        return Line(jnp.asarray(value), price)
 
     def operator(self, d: Outcomes, shift: Matrix | None = None) -> Matrix:
         """Σ d_j Π_j, over every outcome. With a shift, its part along the equalities is −shift."""
@@ -70,7 +77,7 @@ class Apparatus(NamedTuple):
         return operator if shift is None else self.problem.reduced(operator) - shift
 
 
-def apparatus_of(problem: Problem) -> Apparatus:
+def apparatus_of(problem: Problem, background: Background | None) -> Apparatus:
     measurement, identity = problem.measurement, jnp.eye(problem.dim, dtype=complex)
     traces = problem.weights * measurement._traces()
     by_setting, norms, brightest = jnp.array(True), traces, jnp.float64(1.0)
@@ -79,7 +86,7 @@ def apparatus_of(problem: Problem) -> Apparatus:
         if measurement._grouping.count == 1 + bool(measurement._equalities):
             by_setting = ~problem.lossy & (jnp.abs(problem.weights[0] - 1) < _SUMS_TO_ONE)
             norms = problem.weights * jnp.linalg.norm(measurement._packed(identity), axis=1)
-    return Apparatus(problem, by_setting, traces > 0, norms, brightest)
+    return Apparatus(problem, by_setting, traces > 0, norms, brightest, background)
 
 
 def is_fragile(break_even: Scalar, least: Scalar) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ...base.checks import require_float64, require_memory
 from ...linalg.matrices import Matrix, pack, unpack
@@ -191,9 +191,13 @@ def _parts(rho: Matrix) -> Float[Array, " 2*d*d"]:
 
 @lru_cache(maxsize=16)
 def _operators(labels: tuple[str, ...]) -> Float[Array, "m 2 d d"]:
-    each = (product(*(_PROJECTORS[_LETTERS.index(c)] for c in label)) for label in labels)
-    operators = np.array([reduce(np.kron, factors) for own in each for factors in own])
+    operators = _projectors(labels)
     return as_leaf(np.stack([operators.real, operators.imag], axis=1), float)
+
+
+def _projectors(labels: tuple[str, ...]) -> Complex[np.ndarray, "m d d"]:
+    each = (product(*(_PROJECTORS[_LETTERS.index(c)] for c in label)) for label in labels)
+    return np.array([reduce(np.kron, factors) for own in each for factors in own])
 
 
 class Pauli(PauliArrays):
@@ -230,6 +234,10 @@ class Pauli(PauliArrays):
         if self.readout is None and self.dim <= _SMALL:
             return _SmallPauli(self)
         return PauliArrays(self._grouping, self.readout, self.tables)
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        ideal = _projectors(self.labels).reshape(len(self.labels), self.dim, -1)
+        return apply_readout(self.readout, ideal, np).reshape(-1, self.dim, self.dim)  # type: ignore
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
         if self.readout is not None and np.max(np.linalg.cond(self.readout)) > 1e9:

@@ -39,7 +39,7 @@ def _is_stochastic(matrix: Any) -> Any:
 
 
 def apply_readout(
-    readout: Float[Array, "..."] | None, ideal: Float[Array, "s d k"]
+    readout: Float[Array, "..."] | None, ideal: Float[Array, "s d k"], xp: Any = jnp
 ) -> Float[Array, "s d k"]:
     if readout is None:
         return ideal
@@ -47,6 +47,6 @@ def apply_readout(
     for matrix in readout.reshape(-1, *readout.shape[-2:]):
         # Exact column sums keep every setting complete, in the derivative too.
         matrix = matrix / matrix.sum(axis=0)
-        mixed = jnp.einsum("ij,sjk->sik", matrix, mixed.reshape(rows, len(matrix), -1))
+        mixed = xp.einsum("ij,sjk->sik", matrix, mixed.reshape(rows, len(matrix), -1))
         rows *= len(matrix)
     return mixed.reshape(ideal.shape)

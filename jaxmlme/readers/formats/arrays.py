@@ -4,13 +4,12 @@ import io
 import math
 import tokenize
 import zipfile
-import zlib
 
 import numpy as np
 
 from ...measurements import POVM, Measurement, Process, Projectors
 from ..data import Conventions, Data
-from ..source import MAX_ARCHIVE, require_size
+from ..source import MAX_ARCHIVE, unpacked
 from ..table.unused import account_for_keys
 
 
@@ -32,13 +31,9 @@ def parse_npy(content: bytes, name: str) -> np.ndarray:
 
 
 def parse_npz(archive: zipfile.ZipFile, *, limit: float = MAX_ARCHIVE) -> dict[str, np.ndarray]:
-    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    require_size(sum(member.file_size for member in members), limit, "The unpacked archive")
-    try:
-        contents = {member.filename[:-4]: archive.read(member) for member in members}
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
-        raise ValueError(f"The archive is damaged ({error}). Save it again.") from None
-    return {name: parse_npy(contents.pop(name), name) for name in list(contents)}
+    contents = unpacked(archive, limit, "The unpacked archive")
+    names = [name.removesuffix(".npy") for name in contents if name.endswith(".npy")]
+    return {name: parse_npy(contents.pop(f"{name}.npy"), name) for name in names}
 
 
 def read_npz(archive: zipfile.ZipFile, conventions: Conventions) -> Data:

@@ -2,6 +2,8 @@
 
 import json
 import numbers
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -63,28 +65,29 @@ def cell(value: Any) -> str:
 def read_counts(document: Any, conventions: Conventions) -> Data:
     """Counts by setting or by projector; or a table as records, as columns or as rows."""
     extra: dict[str, Any] = {}
+    roles = conventions.roles()
     if isinstance(document, Mapping):
         document, extra = _unwrap(document)
     if isinstance(document, list) and document and all(isinstance(row, list) for row in document):
         rows = [Row(n, [*map(cell, row)]) for n, row in enumerate(document, 1) if row]
-        if not (header := find_header(rows, conventions.roles())):
+        if not (header := find_header(rows, roles)):
             raise ValueError(NO_HEADER)
         table = table_from_rows(rows, header)
     else:
         # An entry with a role, such as "shots", holds for every row.
-        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v)}
+        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v, roles)}
         extra = {key: value for key, value in extra.items() if key not in shared}
         table = table_of([(n, record | shared) for n, record in _records(document)])
     ignored = {key.lower() for key in extra}
-    notes = account_for_keys(extra, conventions.roles())
+    notes = account_for_keys(extra, {k: role for k, role in roles.items() if k in ignored})
     stated = {k: v for k, v in (conventions.columns or {}).items() if k.lower() not in ignored}
     table.noun, table.decimal = "Entry", "."
     data = read_table(table, replace(conventions, columns=stated or None))
-    return replace(data, notes=(*data.notes, *notes))
+    return data.noting(*notes)
 
 
-def _holds_for_rows(key: str, value: Any) -> bool:
-    usable = meaning_of(key).role in ("shots", "time", "window")
+def _holds_for_rows(key: str, value: Any, stated: Mapping[str, str]) -> bool:
+    usable = (stated.get(key.lower()) or meaning_of(key).role) in ("shots", "time", "window")
     return usable and isinstance(value, numbers.Real)
 
 
@@ -145,7 +148,9 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
             yield number, flat
             continue
         title, counts = nested[0]
-        if isinstance(counts, list):
+        if isinstance(counts, list) and counts and all(map(_is_shot, counts)):
+            counts = Counter(shot if isinstance(shot, str) else tuple(shot) for shot in counts)
+        elif isinstance(counts, list):
             if len(counts).bit_count() != 1 or len(counts) < 2:
                 raise ValueError(
                     f"Entry {number} lists {len(counts)} counts. List one for every outcome."
@@ -165,6 +170,13 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
         for outcome, count in items(counts, f"Entry {number}"):
             key = "outcome" if labelled else "projector"
             yield number, flat | {key: _outcome(outcome), title: cell(count)}
+
+
+def _is_shot(item: Any) -> bool:
+    """A bit string, or a list of bits."""
+    if isinstance(item, list):
+        return all(isinstance(bit, int) for bit in item)
+    return isinstance(item, str) and re.fullmatch("[01][01 ]*|0x[0-9a-f]+", item) is not None
 
 
 def _outcome(key: Any) -> str:

@@ -21,43 +21,13 @@ from ..table.unused import account_for_keys
 _MAX_ASSIGNMENTS = 4 * MIB
 _MAX_QUBITS = 8
 # Keys are in lower case. Those of the fit are no part of the model.
-_MODEL_KEYS = [
-    "tomo_input",
-    "intensity",
-    "nqubits",
-    "ndetectors",
-    "crosstalk",
-    "efficiency",
-    "window",
-    "doaccidentalcorrection",
-    "n_qubits",
-    "n_detectors_per_qubit",
-    "measurement_states",
-    "data",
-    "coincidence_window",
-    "relative_efficiency",
-    "do_accidental_correction",
-    "basis",
-    "counts",
-    "integration_time",
-    "relative_intensity",
-    "detectors_used",
-]
-_FIT_KEYS = [
-    "method",
-    "beta",
-    "rhostart",
-    "bellstate",
-    "doerrorestimation",
-    "usederivative",
-    "dodriftcorrection",
-    "ftol",
-    "xtol",
-    "gtol",
-    "maxfev",
-    "n_measurements_per_qubit",
-    "do_drift_correction",
-]
+_MODEL_KEYS = """tomo_input intensity nqubits ndetectors crosstalk efficiency window
+doaccidentalcorrection n_qubits n_detectors_per_qubit measurement_states data coincidence_window
+relative_efficiency do_accidental_correction basis counts integration_time relative_intensity
+detectors_used"""
+_FIT_KEYS = """method beta rhostart bellstate doerrorestimation usederivative dodriftcorrection ftol
+xtol gtol maxfev n_measurements_per_qubit do_drift_correction"""
+_KNOWN_KEYS = frozenset(f"{_MODEL_KEYS} {_FIT_KEYS}".split())
 
 
 class _Records(NamedTuple):
@@ -73,13 +43,15 @@ class _Records(NamedTuple):
 
 
 def is_assignments(text: str) -> bool:
-    return re.search(r"(?im)^[ \t]*(tomo_input\s*=|conf\s*\[)", text) is not None
+    return re.search(r"(?im)^[ \t]*(tomo_input\s*=|conf\s*\[|conf\.\w+\s*=)", text) is not None
 
 
 def companions(path: Path) -> list[Path]:
     """The configuration files that may go with a file of data, text before TOML."""
-    names = (path.name.replace("data", "conf"), f"{path.stem}_conf.txt", "conf.txt")
-    names += (f"{path.stem}.toml", "conf.toml")  # type: ignore[assignment]
+    twins = [("data", "conf"), ("Data", "Conf"), ("DATA", "CONF"), ("Data", "Config")]
+    names = [path.name.replace(*twin) for twin in twins]
+    names += [f"{path.stem}_conf.txt", "conf.txt", "pythonConf.txt", "Config_web.txt"]
+    names += [f"{path.stem}.toml", "conf.toml"]
     return [path.parent / name for name in names if name != path.name]
 
 
@@ -104,7 +76,7 @@ def _lowered(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def _other_keys(entries: dict[str, Any], conventions: Conventions) -> list[str]:
-    other = {key: value for key, value in entries.items() if key not in _MODEL_KEYS + _FIT_KEYS}
+    other = {key: value for key, value in entries.items() if key not in _KNOWN_KEYS}
     return account_for_keys(other, conventions.roles())
 
 
@@ -113,7 +85,7 @@ def _is_unset(value: Any) -> bool:
     return value is None or isinstance(value, int)
 
 
-def read_bare_rows(text: str) -> Data | None:
+def read_bare_rows(text: str, conventions: Conventions) -> Data | None:
     """`tomo_input` as a table with no header. Complex entries tell it from any other table."""
     if not re.search(r"\d[ij]\b", text[:4096]):
         return None
@@ -122,12 +94,14 @@ def read_bare_rows(text: str) -> Data | None:
             rows = [[_complex(cell) for cell in row.cells] for row in text_rows(text, mark)]
         except ValueError:
             continue
-        return _from_rows({"tomo_input": rows}, ["rows of Kwiat's tomo_input"])
+        return _from_rows(
+            {"tomo_input": rows}, ["rows of Kwiat's tomo_input", *_other_keys({}, conventions)]
+        )
     return None
 
 
 def _assignments(text: str) -> dict[str, Any]:
-    """Read `name = literal` and `conf['name'] = literal`. Nothing is executed."""
+    """Read `name`, `conf['name']` or `conf.name` = literal. Nothing is executed."""
     require_size(len(text), _MAX_ASSIGNMENTS, "This Kwiat text file")
     try:
         statements = ast.parse(re.sub(r"(?m)^[ \t]+", "", text)).body
@@ -140,11 +114,18 @@ def _assignments(text: str) -> dict[str, Any]:
             case ast.Import():
                 continue
             case ast.Assign(
-                [ast.Name(name) | ast.Subscript(ast.Name("conf"), ast.Constant(str(name)))], value
+                [
+                    ast.Name(name)
+                    | ast.Subscript(ast.Name("conf"), ast.Constant(str(name)))
+                    | ast.Attribute(ast.Name("conf"), name)
+                ],
+                value,
             ):
                 match value:
                     case ast.Call(ast.Attribute(attr="array") | ast.Name("array"), [inner]):
                         value = inner
+                    case ast.Name("yes" | "no" as word):  # that package exports these unquoted
+                        value = ast.Constant(word)
                 try:
                     values[name.lower()] = ast.literal_eval(value)
                     continue
@@ -186,6 +167,14 @@ def _flip(kets: np.ndarray, flips: np.ndarray) -> np.ndarray:
     return np.where(flips[..., None], kets[..., ::-1].conj() * [-1, 1], kets)
 
 
+def _singles_columns(qubits: int, detectors: int) -> Int[np.ndarray, "2 n"]:
+    """Of each port and qubit. The last two run T, T, R, R, and earlier qubits follow, backwards."""
+    if detectors == 1 or qubits == 1:
+        return np.arange(2 * qubits).reshape(2, qubits)
+    earlier = 2 * np.arange(qubits - 1, 1, -1)
+    return np.array([[*earlier, 0, 1], [*(earlier + 1), 2, 3]], int)
+
+
 def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
     rows = _array(values["tomo_input"], "tomo_input", real=False)
     layouts = [
@@ -214,7 +203,7 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
         counts.ravel(),
         _per(values.get("intensity", 1), "intensity", len(rows))[row]
         * _per(efficiency, "Efficiency", each)[port],
-        singles[row[:, None], np.arange(n) + n * reflected],  # T₁, T₂, R₁, R₂
+        singles[row[:, None], _singles_columns(n, detectors)[reflected, np.arange(n)]],
         _per(windows if detectors == 2 else windows[:1], "Window", each)[port],
         times[row, 0],
     )

@@ -1,17 +1,21 @@
 """What each row says was counted: counts, exposure, background and trials, in true units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from ..data import Conventions
 from .columns import Codes, Column, Numbers, Table, settle
-from .titles import Meaning, words_of
+from .titles import Meaning, is_corrected, words_of
 
 _NANOSECOND = 1e-9
 _USUAL_WINDOWS = (0.05, 100.0)  # ns: a window with no unit in this range can be in no other
 _LONGEST_WINDOW = 1e-5  # s: and one below this is in seconds
 _SAME_RATIO = 0.05  # how far a rounded rate or probability may be from proportional to the counts
+_NO_LEVEL = ", so no confidence level is guaranteed. Give the raw counts."
+
+Ports = Int[np.ndarray, "rows n"]  # which of each qubit's two detectors counted
 
 
 class Amounts(NamedTuple):
@@ -23,27 +27,33 @@ class Amounts(NamedTuple):
     notes: list[str]
 
 
-def read_amounts(table: Table, conventions: Conventions, groups: Codes) -> Amounts:
+def read_amounts(
+    table: Table, conventions: Conventions, groups: Codes, ports: Ports | None = None
+) -> Amounts:
     """`groups` numbers the rows that share a normalisation."""
     notes: list[str] = []
     seconds = times = trials = None
     if table.has("time") and not (table.has("outcome") and not _amount_columns(table)):
         column = table.one("time")
         times = table.numbers(column)
-        table.require(column, times > 0, "is not a positive exposure time. Delete the row")
+        table.require(column, times > 0, f"is not a positive exposure time. {table.remedy}")
         seconds = times * (column.meaning.seconds or 1.0)
     if table.has("shots") and _amount_columns(table):
         column = table.one("shots")
         trials = _not_negative(table, column)
-        table.require(column, trials > 0, "is not a positive number of shots. Delete the row")
+        table.require(column, trials > 0, f"is not a positive number of shots. {table.remedy}")
 
     counts, weighted = _counts(table, seconds, trials, groups, notes)
     exposures = times if weighted else None
     if table.has("efficiency"):
         for column in table.all_of("efficiency"):
             gains = table.numbers(column)
-            table.require(column, gains > 0, "is not a positive efficiency. Delete the row")
+            table.require(column, gains > 0, f"is not a positive efficiency. {table.remedy}")
             exposures = gains if exposures is None else exposures * gains
+    if ports is not None and conventions.efficiency != 1:
+        gains = _detector_gains(conventions.use("efficiency"), ports)
+        exposures = gains if exposures is None else exposures * gains
+        notes.append("each outcome is scaled by the efficiencies of its detectors")
     background = _background(table, conventions, seconds, notes)
     if background is not None and not weighted:
         raise ValueError(
@@ -56,6 +66,16 @@ def read_amounts(table: Table, conventions: Conventions, groups: Codes) -> Amoun
     return Amounts(counts, exposures, background, trials, weighted, notes)
 
 
+def _detector_gains(efficiency: Any, ports: Ports) -> Numbers:
+    given, qubits = np.ravel(efficiency), ports.shape[1]
+    if given.size != 2 * qubits or given.dtype.kind not in "if" or not np.all(given > 0):
+        raise ValueError(
+            f"`efficiency` is {efficiency}. Give {2 * qubits} positive numbers: for each qubit in "
+            "turn, that of its outcome 0 (H, D, R or transmitted), and that of the other."
+        )
+    return given.reshape(qubits, 2)[np.arange(qubits), ports].prod(axis=1)
+
+
 def _amount_columns(table: Table) -> list[str]:
     return [role for role in ("count", "rate", "probability") if table.has(role)]
 
@@ -63,7 +83,7 @@ def _amount_columns(table: Table) -> list[str]:
 def _not_negative(table: Table, column: Column) -> Numbers:
     values = table.numbers(column, blank="0" if column.meaning.outcome else "")
     table.require(column, values >= 0, "is a negative count. Give raw counts")
-    return values
+    return values * column.meaning.scale
 
 
 def _counts(
@@ -74,6 +94,13 @@ def _counts(
         return np.ones(len(table.lines)), True
     column = table.one(roles[0])
     values = _not_negative(table, column)
+    if column.role != "probability" and is_corrected(column.title):
+        if table.has("background"):
+            raise ValueError(
+                f"{table.header}: {column.title!r} may have had the background taken off already. "
+                "Give the raw counts beside it."
+            )
+        table.note(doubts=(f"The column {column.title!r} does not hold raw counts{_NO_LEVEL}",))
     for other in (c for c in table.columns if c.role in roles[1:]):
         scale = seconds if other.role == "rate" else trials
         _require_derived(table, other, values / (1.0 if scale is None else scale), groups)
@@ -82,10 +109,11 @@ def _counts(
         if seconds is None:
             return values, False
         notes.append("counts are rate × time")
-        return _snapped(values * (column.meaning.hertz or 1.0) * seconds), True
+        scale = (column.meaning.hertz or 1.0) * seconds
+        return recovered(table, column, values, values * scale, scale), True
     fractions = values.max() <= 1 and (values % 1).any()
     if column.role == "count" and not (fractions and trials is not None):
-        return values, True
+        return values if fractions else recovered(table, column, values, values, 1.0), True
     if "percent" in words_of(column.title) and values.max() > 1:
         values = values / 100
     if trials is None:
@@ -94,12 +122,24 @@ def _counts(
         column, values <= 1, "is a probability above 1. Write % in the title if it is one"
     )
     notes.append("counts are probability × shots")
-    return _snapped(values * trials), True
+    return recovered(table, column, values, values * trials, trials), True
 
 
-def _snapped(counts: Numbers) -> Numbers:
-    """A product that is whole but for rounding."""
-    return np.where(np.abs(counts - counts.round()) <= 1e-9 * counts, counts.round(), counts)
+def recovered(
+    table: Table, column: Column, values: Numbers, counts: Numbers, per_unit: Numbers | float
+) -> Numbers:
+    """The whole counts behind printed values, as 0.3333 × 3 = 1, if their digits can tell.
+
+    A level rests on the law of whole counts. Others stay as they are, and claims then say so.
+    """
+    whole, steps = counts.round(), table.last_places(column, values) * per_unit
+    rounding = np.abs(counts - whole) <= 1e-9 * counts
+    if steps.max() > 1 + 1e-9:
+        doubt = f"{column.title!r} has too few digits to give whole counts{_NO_LEVEL}"
+        table.note(doubts=(f"The column {doubt}",))
+    elif np.all(rounding | (np.abs(counts - whole) < steps)):
+        return whole
+    return np.where(rounding, whole, counts)
 
 
 def _require_derived(table: Table, column: Column, counts: Numbers, groups: Codes) -> None:
@@ -109,7 +149,7 @@ def _require_derived(table: Table, column: Column, counts: Numbers, groups: Code
     off = np.abs(counts * sums - values * totals)
     complaint = f"in {column.title!r} does not follow from the counts. {settle(column.title)[:-1]}"
     table.require(column, off <= _SAME_RATIO * counts.max() * sums, complaint)
-    column.meaning = Meaning("derived")
+    table.used.append(column)
 
 
 def _background(

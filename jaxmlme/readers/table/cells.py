@@ -7,13 +7,20 @@ import unicodedata
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from ..source import require_cells
+
 DELIMITERS = (",", ";", "\t", "|", " ")
 # A spreadsheet writes these in place of a value. They start like a comment, and are none.
 _ERROR = re.compile(r"#+$(?<=##)|#[A-Z/0_.]+[!?]|#(N/A|NV|N/D|NUM|formula)")
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_ROW = re.compile(rb"""<(?:\w+:)?row\b(?:[^<>]*?\sr\s*=\s*["']([^"']*))?""")
+_COLUMN = re.compile(rb"""\sr\s*=\s*["']\$?([A-Za-z]+)""")
+_LAST_ROW = 2**20  # of any spreadsheet
 UNSTORED = "#formula with no stored value"
 
 
@@ -61,36 +68,48 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
     return (row for row in all_rows(io.StringIO(text), delimiter) if not is_comment(row))
 
 
-def spreadsheet_rows(content: bytes) -> dict[str, list[Row]]:
+def spreadsheet_rows(parts: dict[str, bytes]) -> dict[str, list[Row]]:
     """The rows of each sheet, with the values that formulas last had."""
     try:
         import openpyxl
     except ImportError:
         raise ValueError("Reading .xlsx needs openpyxl. Install it, or save as CSV.") from None
 
+    for part in parts.values():
+        _require_compact(part)
+    content = io.BytesIO()  # packed anew, since openpyxl trusts the sizes that an archive declares
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part)
+    has_formulas = any(_FORMULA.search(parts[name]) for name in parts if "worksheets/" in name)
+
     def read(*, values: bool) -> dict[str, list[tuple[object, ...]]]:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+        book = openpyxl.load_workbook(content, read_only=True, data_only=values)
         for sheet in book:
             sheet.reset_dimensions()  # a wrong stored size would drop rows, or invent millions
         return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book}
 
     try:
         stored = read(values=True)
-        written = read(values=False) if _has_formulas(content) else stored
+        written = read(values=False) if has_formulas else stored
     except Exception as error:  # openpyxl has no error type of its own
         raise ValueError(f"The spreadsheet is damaged ({error}). Save it again.") from error
     sheets = {}
     for name in stored:
         pairs = enumerate(zip(stored[name], written[name]), 1)
-        rows = (Row(line, list(map(_cell_text, *pair))) for line, pair in pairs)
+        rows = (Row(line, list(map(_cell_text, *pair))) for line, pair in pairs if pair[0])
         sheets[name] = [row for row in rows if any(row.cells)]
     return sheets
 
 
-def _has_formulas(content: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(content)) as book:
-        sheets = (name for name in book.namelist() if "worksheets/" in name)
-        return any(re.search(rb"<(\w+:)?f[ >/]", book.read(name)) for name in sheets)
+def _require_compact(sheet: bytes) -> None:
+    """The empty cells and rows before a far-away one take memory too."""
+    rows = _ROW.findall(sheet)
+    if any(row and not (row.isdigit() and int(row[:9]) <= _LAST_ROW) for row in rows):
+        raise ValueError("The spreadsheet is damaged (a row's number). Save it again.")
+    names = set(_COLUMN.findall(sheet)) if rows else ()
+    places = (reduce(lambda n, letter: 26 * n + letter % 32, name[:4], 0) for name in names)
+    require_cells(len(rows), max(places, default=0))
 
 
 def _cell_text(stored: object, written: object) -> str:

@@ -8,14 +8,17 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...measurements.protocol import Provenance
 from .cells import clean
-from .numerals import looks_numeric, parse_numbers
+from .numerals import last_places, looks_numeric, parse_numbers
 from .titles import Meaning
 
 Codes = Int[np.ndarray, " rows"]
 Numbers = Float[np.ndarray, " rows"]
 T = TypeVar("T")
 
+LABELS = ("setting", "outcome", "projector", "qwp", "hwp")  # together they name an outcome
+_EACH_QUBIT = "If each belongs to one qubit, number their titles. If one only repeats, delete it."
 _SAMPLE = 2000  # cells that show what kind of column this is
 _CAN_BE_THOUSANDS = ("count", "shots", "time", "rate", "background", "singles")
 
@@ -93,6 +96,7 @@ class Table:
     noun: str = "Line"
     comments: list[tuple[int, str]] = field(default_factory=list)  # among the rows
     used: list[Column] = field(default_factory=list)
+    provenance: Provenance = Provenance()
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.noun} {self.lines[row]}"
@@ -114,7 +118,7 @@ class Table:
         if others:
             raise ValueError(
                 f"{self.header}: the columns {first.title!r} and {others[0].title!r} could both be "
-                f"the {role}. {settle(others[0].title)}"
+                f"the {role}. {_EACH_QUBIT if role in LABELS else settle(others[0].title)}"
             )
         return first
 
@@ -130,8 +134,25 @@ class Table:
         # Only an amount can reach the thousands, so elsewhere 1.234 is no puzzle.
         if decimal is None and role not in _CAN_BE_THOUSANDS:
             decimal = "," if any("," in text for text in texts) else "."
-        values = parse_numbers(cells, role, decimal, comma_delimited=self.comma_delimited)
+        values = parse_numbers(
+            cells, role, decimal, comma_delimited=self.comma_delimited, remedy=self.remedy
+        )
         return np.where(percent, values / 100, values)[codes]
+
+    def last_places(self, column: Column, values: Numbers) -> Numbers:
+        """How finely these values of the column were printed."""
+        present, firsts, codes = np.unique(column.codes, True, True)
+        return last_places([column.texts[code] for code in present], values[firsts])[codes]
+
+    @property
+    def remedy(self) -> str:
+        """For a bad cell. An outcome that its setting leaves out would count as never seen."""
+        if self.has("outcome") and self.has("count", "rate", "probability"):
+            return "Correct it, or leave out its whole setting"
+        return "Correct it, or delete the row"
+
+    def note(self, **known: tuple[str, ...]) -> None:
+        self.provenance |= Provenance(**known)
 
     def require(self, column: Column, fine: Iterable[object], complaint: str) -> None:
         """`fine` has an entry for each row."""
@@ -147,6 +168,6 @@ class Table:
 def settle(title: str) -> str:
     """The remedy for a column whose role is in doubt."""
     return (
-        f"State its role with columns={{{title!r}: ROLE}} (--column), or leave it out with the "
-        "role 'ignore' (--ignore)."
+        f"State its role with columns={{{title!r}: ROLE}} (--column). Only if it has no bearing "
+        "on the counts, leave it out with the role 'ignore' (--ignore)."
     )

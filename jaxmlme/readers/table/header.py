@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from ..source import require_cells
 from .cells import DELIMITERS, Row, all_rows, is_comment, split_line
 from .columns import Column, Table
 from .labels import as_basis, as_projector
@@ -39,7 +40,9 @@ def _is_data(row: Row) -> bool:
 
 def _is_header(row: Row, stated: Stated) -> bool:
     roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
-    wide = any(map(as_outcome_column, row.cells)) and bool(roles & {"setting", "input"})
+    wide = any(map(as_outcome_column, row.cells)) and bool(
+        roles & {"setting", "input", "qwp", "hwp"}
+    )
     return wide or bool(roles & _LABELS and roles & _VALUES)
 
 
@@ -100,6 +103,7 @@ def table_from_text(text: str, stated: Stated) -> Table | None:
 
 
 def table_from_rows(rows: list[Row], header: Row) -> Table:
+    require_cells(len(rows), len(header.cells))
     body = _Body(header, rows)
     kept = [(row.line, cells) for row in rows if (cells := body.cells_of(row)) is not None]
     flat = [cell for _, cells in kept for cell in cells]
@@ -110,6 +114,7 @@ def _from_lines(lines: list[str], mark: str, header: Row, top: list[Row]) -> Tab
     """Split all the regular lines in one go, and look at the others one by one."""
     body, width = _Body(header, top), len(header.cells)
     below = lines[header.line :]
+    require_cells(len(below), width)
     text, own = "\n".join(below), re.escape(mark)
     sizes = (
         [len(line.split()) - 1 for line in below]

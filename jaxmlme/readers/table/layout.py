@@ -10,13 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .columns import Column, Table, joint_codes, settle
+from .columns import LABELS, Column, Table, joint_codes, settle
 from .labels import as_basis, as_projector, is_outcome
 from .numerals import looks_numeric
-from .titles import Meaning, as_outcome_column, meaning_of, party_of
+from .titles import (
+    Meaning,
+    as_outcome_column,
+    is_corrected,
+    meaning_of,
+    party_of,
+    scale_of,
+    words_of,
+)
 
 AMOUNTS = ("count", "rate", "probability")
-LABELS = ("setting", "outcome", "projector", "qwp", "hwp")  # together they name an outcome
 _FEW = 4  # rows, up to which rising numbers may be chance
 _EPOCH = 1e9  # seconds since 1970 start here, and no exposure is that long
 _CLOCK = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
@@ -54,7 +61,9 @@ def _state_roles(table: Table, stated: Mapping[str, str]) -> None:
             hertz = own.hertz or 1.0 if role == "rate" else own.hertz if role != "count" else None
             outcome = key if role in (*AMOUNTS, "background") and key else None
             party = party_of(key or column.title)
-            column.meaning, column.stated = Meaning(role, party, own.seconds, hertz, outcome), True
+            scale = scale_of(column.title)[0] or 1.0
+            column.meaning = Meaning(role, party, own.seconds, hertz, outcome, scale=scale)
+            column.stated = True
 
 
 def _counts_up(column: Column) -> bool:
@@ -176,12 +185,15 @@ def _find_labels(table: Table, unknown: list[Column]) -> None:
 def _as_long(table: Table) -> Table:
     """Rewrite a table that has a column for each outcome."""
     detector = table.has("input") and not table.has("projector", "qwp", "hwp")
-    if not (table.has("setting") or detector) or table.has("outcome", "expectation"):
+    if not (table.has("setting", "qwp", "hwp") or detector) or table.has("outcome", "expectation"):
+        return table
+    several = sum(bool(as_outcome_column(column.title)) for column in table.columns) > 1
+    if not (table.has("setting") or detector or several):
         return table
     for column in table.columns:
         found = None if column.stated else as_outcome_column(column.title)
         a_word = column.meaning.weak and column.title.isalpha()  # such as t, for the time
-        if found and column.role not in ("setting", "projector", "input") and not a_word:
+        if found and column.role not in (*LABELS, "input") and not a_word:
             column.meaning = found
     untitled = [c for c in table.columns if c.role is None and re.fullmatch(r"column \d+", c.title)]
     bases = [as_basis(c.head[0]) or "" for c in table.columns if c.role == "setting"]
@@ -204,7 +216,9 @@ def _as_long(table: Table) -> Table:
                     f"be the {role} of one outcome. {settle(second.title)}"
                 )
     keys = {tuple(str(c.meaning.outcome) for c in block) for block in blocks.values()}
-    units = any(len({c.meaning.hertz for c in block}) > 1 for block in blocks.values())
+    units = any(
+        len({(c.meaning.hertz, c.meaning.scale) for c in block}) > 1 for block in blocks.values()
+    )
     whole = [
         c for c in table.columns if c.role in (*AMOUNTS, "background") and not c.meaning.outcome
     ]
@@ -252,10 +266,10 @@ def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: M
 def _kind(table: Table) -> str:
     if table.has("phase") and table.has("quadrature"):
         return "homodyne"
-    if table.has("setting") and table.has("outcome"):
-        return "outcomes"
     if table.has("qwp", "hwp"):
         return "plates"
+    if table.has("setting") and table.has("outcome"):
+        return "outcomes"
     expectations = [c for c in table.columns if c.role in ("expectation", "raw_expectation")]
     if expectations and table.has("setting"):
         return "expectations"
@@ -283,7 +297,16 @@ def _find_counts(table: Table, kind: str) -> None:
     once = len(set(zip(*labels))) == len(labels[0])
     untitled = len(unknown) == 1 and re.fullmatch(r"column \d+", unknown[0].title)
     whole = len(unknown) == 1 and all(map(str.isdigit, unknown[0].head))
-    if shots and not unknown:
+    corrected = [c for c in table.columns if c.role == "derived" and is_corrected(c.title)]
+    corrected = [c for c in corrected if {"count", "coincidence"} & set(words_of(c.title))]
+    if scaled := [column.title for column in unknown if scale_of(column.title)[0] != 1]:
+        raise ValueError(
+            f"{table.header}: the factor in {scaled[0]!r} is not understood. Give raw counts, or "
+            "write the title as in `counts (x1000)`."
+        )
+    if len(corrected) == 1 and not unknown:
+        corrected[0].meaning = Meaning("count")
+    elif shots and not unknown:
         shots[0].meaning = Meaning("count")
     elif (untitled or (whole and once)) and not table.has("time", "shots"):
         unknown[0].meaning = Meaning("count")
@@ -295,7 +318,9 @@ def _find_counts(table: Table, kind: str) -> None:
     elif kind not in ("outcomes", "detector") or (
         once and (kind == "detector" or len(labels[0]) > 2 * _FEW) and _is_listing(table)
     ):
-        raise ValueError(f"{table.header}: no column holds the counts. Add one named `count`.")
+        raise ValueError(
+            f"{table.header}: no column holds the counts. Add the raw ones, as `count`."
+        )
 
 
 def _is_listing(table: Table) -> bool:

@@ -10,6 +10,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
     for mark, other in (",.", ".,")
 }
+_MOST_DIGITS = 17  # of a float
 _PLAIN = re.compile(r"(?:[0-9]{1,15}\0)*+")
 
 
@@ -18,7 +19,12 @@ def looks_numeric(text: str) -> bool:
 
 
 def parse_numbers(
-    cells: list[tuple[str, str]], name: str, decimal: str | None, *, comma_delimited: bool
+    cells: list[tuple[str, str]],
+    name: str,
+    decimal: str | None,
+    *,
+    comma_delimited: bool,
+    remedy: str = "Correct it",
 ) -> Float[np.ndarray, " n"]:
     """Read (place, text) cells that share one decimal mark."""
     if _PLAIN.fullmatch("".join(f"{text}\0" for _, text in cells)):
@@ -35,7 +41,7 @@ def parse_numbers(
     for i in np.flatnonzero(~np.isfinite(values))[:1]:
         place, text = cells[i]
         found = f"{text[:40]!r}, which is not a finite number" if text else "empty"
-        raise ValueError(f"{place}: the {name} is {found}. Correct it, or delete the row.")
+        raise ValueError(f"{place}: the {name} is {found}. {remedy}.")
     return values
 
 
@@ -57,3 +63,14 @@ def _decimal_mark(cells: list[tuple[str, str]], texts: list[str], comma_delimite
             "(--decimal)."
         )
     return "."
+
+
+def last_places(texts: list[str], values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """The unit of each number's last digit, allowing for zeros that the format left out."""
+    digits = [re.sub(r"[eE].*|\D", "", text).lstrip("0")[:_MOST_DIGITS] for text in texts]
+    sizes = np.array([len(own) for own in digits])
+    if not (written := (sizes > 0) & (values != 0)).any():
+        return np.ones(len(texts))
+    leading = np.floor(np.log10(np.where(written, np.abs(values), 1e-300)) + 1e-12)
+    # A format fixes either the decimal places, or the significant digits.
+    return 10.0 ** np.maximum((leading - sizes)[written].min() + 1, leading - sizes.max() + 1)

@@ -1,14 +1,12 @@
 """The stages of reading a table, in order: roles and layout, model, and an account of the rest."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..data import Conventions, Data
 from .cells import Row
-from .columns import Codes, Table, joint_codes
+from .columns import LABELS, Codes, Table, joint_codes
 from .header import find_header, table_from_rows
-from .layout import LABELS, NO_HEADER, lay_out
+from .layout import NO_HEADER, lay_out
 from .models.channels import as_process, read_detector
 from .models.homodyne import read_homodyne
 from .models.inputs import read_inputs
@@ -60,7 +58,7 @@ def _one_unknown(kind: str, table: Table, conventions: Conventions) -> Data:
         return _model(kind, table, conventions)
     if kind == "detector":
         data, outcomes = read_detector(table, inputs, conventions)
-        return replace(data, notes=(*data.notes, *account_for(table, outcomes), *table.notes))
+        return _accounted(table, data, outcomes)
     members = [_model(kind, part, conventions) for part in _parts(table, inputs.codes)]
     return as_process(table, inputs, members)
 
@@ -77,8 +75,11 @@ def _model(kind: str, table: Table, conventions: Conventions) -> Data:
     if kind not in _MODELS:
         raise ValueError(NO_HEADER)
     table.all_of("input")
-    data, outcomes = _MODELS[kind](table, conventions)
-    return replace(data, notes=(*data.notes, *account_for(table, outcomes), *table.notes))
+    return _accounted(table, *_MODELS[kind](table, conventions))
+
+
+def _accounted(table: Table, data: Data, outcomes: Codes) -> Data:
+    return data.noting(*account_for(table, outcomes), *table.notes, **table.provenance._asdict())
 
 
 def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) -> Table:

@@ -5,6 +5,7 @@ column unknown instead of being overlooked.
 """
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 from ...base.choices import MODEL_ROLES
@@ -12,7 +13,7 @@ from ...base.choices import MODEL_ROLES
 # The first role that has one of the title's words wins. The last six are never part of a model.
 _WORDS = {
     "derived": "err error std stdev stddev stderr sigma sd se sem uncertainty variance var "
-    "expected theory theoretical predicted fitted fit ideal net corrected subtracted",
+    "expected theory theoretical predicted fitted fit ideal net corrected subtracted minus",
     "qwp": "qwp quarter",
     "hwp": "hwp half",
     "window": "window gate",
@@ -72,6 +73,18 @@ _OUTCOME = re.compile(
     r"[)\]>⟩]?(?:(?:[ _]+|(?=[(\[]))(?P<after>[(\[]?[a-z/][^0-9]*))?",
     re.IGNORECASE,
 )
+_POWER = r"1e\+?(?P<e>\d)|10 ?(?:\^|\*\*) ?(?P<p>\d)|10(?P<s>[²³⁴⁵⁶])"
+_SCALE = re.compile(
+    rf"(?:(?:(?<![a-z])x|[×*/]) ?1(?P<zeros>0{{1,9}})(?![\^*²³⁴⁵⁶])"
+    rf"|(?:(?<![a-z])x|[×*/]|(?<=[(\[]))? ?(?:{_POWER}))(?![\d.,]| ?(?!cps|hz|counts)[a-zµμ])"
+    r"|(?:in )?(?P<word>thousand|million)s?|(?<![a-z])k(?=counts)|(?<=[(\[])k(?=[)\]])",
+    re.IGNORECASE,
+)
+_FACTOR = re.compile(r"(?<![a-z])x ?\d|[×*^]|\de[+-]?\d|(?<!\d)100+(?!\d| ?[mµμun]?s(ec)?\b)")
+_SCALABLE = ("count", "rate", "shots", "background", "singles")
+_CORRECTED = re.compile(
+    r"(?<![a-z])(net|corr|subtr|minus|scaled|normali[sz]ed|arb|a\.u|av(g|er)|mean|mitig|weighted)"
+)
 
 
 class Meaning(NamedTuple):
@@ -81,6 +94,7 @@ class Meaning(NamedTuple):
     hertz: float | None = None  # the unit of a rate; None for anything but a rate
     outcome: str | None = None  # for one of several columns of counts
     weak: bool = False
+    scale: float = 1.0  # the counts in one unit, as for `counts (x1000)`
 
 
 def words_of(title: str) -> list[str]:
@@ -115,7 +129,28 @@ def party_of(title: str) -> int | None:
     return {"s": 1, "i": 2}.get((words_of(title) or [""])[-1])
 
 
+def scale_of(title: str) -> tuple[float | None, str]:
+    """The factor that a title states, or None if it is not understood; and the rest of it."""
+    scale, rest = 1.0, _SCALE.sub("", title, count=1)
+    if found := _SCALE.search(title):
+        power = found["e"] or found["p"] or found["s"] or str(len(found["zeros"] or "000"))
+        scale = 1e6 if "million" in found[0].lower() else 10.0 ** unicodedata.digit(power)
+    return None if _FACTOR.search(rest.lower().replace("s^-1", "")) else scale, rest
+
+
+def is_corrected(title: str) -> bool:
+    """Whether a title says that its counts are not the raw ones."""
+    return bool(_CORRECTED.search(title.lower()))
+
+
 def meaning_of(title: str) -> Meaning:
+    scale, rest = scale_of(title)
+    if (meaning := _meaning_of(rest)).role not in MODEL_ROLES or scale == 1:
+        return meaning
+    return meaning._replace(scale=scale) if scale and meaning.role in _SCALABLE else Meaning()
+
+
+def _meaning_of(title: str) -> Meaning:
     if not (words := words_of(title)):
         return Meaning("index") if title in ("#", "№") else Meaning()
     if title.lower() == "samples":
@@ -178,7 +213,7 @@ def _settle(roles: list[str], words: list[str]) -> str:
 
 def as_outcome_column(title: str) -> Meaning | None:
     """A title such as `01`, `N++`, `P(10)`, `HV` or `11 (coinc)`."""
-    if not (match := _OUTCOME.fullmatch(title)):
+    if not (match := _OUTCOME.fullmatch(title)) or match["before"].lower().endswith(" x"):
         return None
     before, key, after = match["before"].strip(" _"), match["key"], match["after"] or ""
     if key.isalpha() and before and title[len(before)].isalpha() and not key.isupper():

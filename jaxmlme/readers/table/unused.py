@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from .columns import Codes, Column, Table, joint_codes, settle
+from .columns import LABELS, Codes, Column, Table, joint_codes, settle
 from .labels import as_basis, as_projector
-from .titles import meaning_of, words_of
+from .titles import meaning_of, party_of, words_of
 
 # These say nothing about the state, and may differ between repeated runs.
 _HARMLESS = {
@@ -48,6 +48,11 @@ def account_for(table: Table, outcomes: Codes) -> list[str]:
 
 
 def _why_harmless(table: Table, column: Column, outcomes: Codes) -> str:
+    if column.stated and column.role != "ignore":
+        raise ValueError(
+            f"{table.header}: this kind of table has no use for the role that was stated for "
+            f"{column.title!r}. Check that role, and the columns that it needs beside it."
+        )
     if column.role in _HARMLESS:
         return _HARMLESS[column.role]
     codes = column.codes
@@ -65,9 +70,7 @@ def _why_harmless(table: Table, column: Column, outcomes: Codes) -> str:
         ]
         raise ValueError(
             f"{table.where(row)} repeats an earlier outcome, but differs in the column "
-            f"{column.title!r}, so it may be another state. Fit each value with "
-            f"by={column.title!r} (--by), or add the rows up with columns={{{column.title!r}: "
-            "'ignore'} (--ignore)."
+            f"{column.title!r}. {_ways_on(column)}"
         )
     if column.role == "ambient":
         return "a reading of the room"
@@ -83,18 +86,43 @@ def _not_understood(table: Table, column: Column, row: int) -> ValueError:
     text = column.texts[column.codes[row]]
     return ValueError(
         f"{table.where(row)}: the column {column.title!r} holds {text[:40]!r}, which is not "
-        f"understood here and could change the meaning of the counts. {settle(column.title)}"
+        f"understood here and could change the meaning of the counts. "
+        + (_as_label(column) if _may_be_a_label(column) else settle(column.title))
+    )
+
+
+def _may_be_a_label(column: Column) -> bool:
+    """To leave out a qubit's column would add up its outcomes, and give another state."""
+    named = column.role is None and party_of(column.title) and not column.title.startswith("column")
+    labels = sum(bool(as_projector(text) or as_basis(text)) for text in column.head)
+    return bool(column.role in LABELS or named or 4 * labels > len(column.head))
+
+
+def _as_label(column: Column) -> str:
+    return (
+        "If it says what was measured on one qubit, write labels such as H, V, D or X, Y, Z in "
+        f"it, and state its role, as in columns={{{column.title!r}: 'projector'}} (--column)."
+    )
+
+
+def _ways_on(column: Column) -> str:
+    states = f"If it marks another state, fit each value with by={column.title!r} (--by)."
+    if _may_be_a_label(column):
+        return f"{_as_label(column)} {states}"
+    return (
+        f"{states} Only if these rows repeat one measurement of one state, add them up with "
+        f"columns={{{column.title!r}: 'ignore'}} (--ignore)."
     )
 
 
 def account_for_keys(extra: Mapping[str, object], stated: Mapping[str, str]) -> list[str]:
     """The same rule for the entries of a file that is not a table."""
+    for key, role in stated.items():
+        if role != "ignore" or key not in map(str.lower, extra):
+            raise ValueError(f"This file has no column {key!r} that could take the role {role!r}.")
     for key, value in extra.items():
-        role = stated.get(key.lower()) or meaning_of(key).role
-        harmless = role in (*_HARMLESS, "ambient", "condition") and role not in (
-            "singles",
-            "window",
-        )
+        kind = stated.get(key.lower()) or meaning_of(key).role
+        harmless = kind in {*_HARMLESS, "ambient", "condition"} - {"singles", "window"}
         text = isinstance(value, str) and not _names_a_convention(words_of(key))
         if not (harmless or text or value is None):
             raise ValueError(

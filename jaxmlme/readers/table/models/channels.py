@@ -19,17 +19,19 @@ def as_process(table: Table, inputs: Inputs, members: list[Data]) -> Data:
     """`members` has each input's outcomes, read as those of a state."""
     outputs = as_batch(members, "input", inputs.labels)
     process = Process(inputs.states, outputs.measurement)
-    notes = [f"a process, with {len(members)} {inputs.note}", *members[0].notes]
+    notes = [f"a process, with {len(members)} {inputs.note}", *outputs.notes[:-1]]
     counts = outputs.counts.ravel()
     if process._grouping.count < len(members):
         for column in table.columns:
             if column.role in _EXPOSURES and np.ptp(column.codes):
                 raise ValueError(
                     f"The projectors do not sum to 1, so all inputs must be counted alike, but "
-                    f"{column.title!r} varies. Add the missing projectors, or ignore that column."
+                    f"{column.title!r} varies. Add the missing projectors."
                 )
         notes.append("all inputs are taken as equally bright")
-    data = Data(process, counts, None, tuple(notes), letters=members[0].letters)
+    data = Data(
+        process, counts, None, tuple(notes), letters=outputs.letters, provenance=outputs.provenance
+    )
     settings = getattr(outputs.measurement, "labels", [""] * outputs.measurement._grouping.count)
     names = tuple(f"{label} {setting}".strip() for label in inputs.labels for setting in settings)
     return replace(data, names=names)
@@ -62,7 +64,7 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
     if amounts.background is not None or uneven or missing:
         raise ValueError(
             "A detector's counts must cover every trial of an input, with no background or uneven "
-            "exposure. Add an outcome for no click, or ignore that column (--ignore)."
+            "exposure. Add an outcome for no click."
         )
     listed = ", ".join(names[n] for n in order)
     notes = (

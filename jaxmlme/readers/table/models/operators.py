@@ -7,14 +7,19 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ....base.checks import require_memory
-from ....linalg.matrices import unpack
 from ....measurements import POVM, Measurement, Projectors
+from ....measurements.povm import NoisyPOVM
 from ...data import Data
 from ..amounts import Amounts
 
 _MAX_PHOTONS = 14
 _SIGNIFICANT = 5.0  # standard errors
 _RARELY_DETECTED = 1e-2  # successes per trial, below which loss is the only likely cause
+_LOSS_UNSEEN = (
+    "No loss was assumed, but these projectors complete no basis, so the counts cannot show that "
+    "every trial was detected, and no confidence level is guaranteed. If trials were lost, give "
+    "their column the role `time` (--column). Or measure one whole basis."
+)
 
 Operators = Complex[np.ndarray, "m d d"]
 Kets = Complex[np.ndarray, "m d"]
@@ -35,16 +40,14 @@ def product_kets(local: Complex[np.ndarray, "m n 2"]) -> Kets:
 def operators_of(measurement: Measurement) -> Operators:
     size = measurement.outcomes * measurement.dim**2
     require_memory(128 * size, "These operators", "Leave out the columns that change the model")
-    if isinstance(measurement, Projectors):
-        kets = np.asarray(measurement.kets)
-        return kets[:, :, None] * kets[:, None, :].conj()
-    if isinstance(measurement, POVM):
-        return np.asarray(measurement.operators)
-    return np.asarray(unpack(measurement._packed(np.eye(measurement.dim, dtype=complex))))  # type: ignore[arg-type]
+    return measurement._on_host()
 
 
 def with_background(data: Data, background: Float[np.ndarray, " m"] | None) -> Data:
-    """A signal S is spread as tr(ρΠ_j)/tr(ρG), so a background b_j adds b_j·G/S to Π_j."""
+    """A signal S is spread as tr(ρΠ_j)/tr(ρG), so a background b_j adds b_j·G/S to Π_j.
+
+    S comes from the total of these same counts. Claims pay for its error.
+    """
     if background is None:
         return data
     operators, settings = operators_of(data.measurement), data.measurement.settings
@@ -61,7 +64,10 @@ def with_background(data: Data, background: Float[np.ndarray, " m"] | None) -> D
     if len(signals) > 1:  # every setting keeps its sum
         operators /= (1 + np.bincount(settings, shares))[settings, None, None]
     note = f"{background.sum():.4g} accidentals are in the operators, and are not subtracted"
-    return replace(data, measurement=POVM(operators, settings), notes=(*data.notes, note))
+    fractions = 1 - 1 / (1 + np.bincount(settings, shares))[settings]
+    measurement = NoisyPOVM(operators, settings, np.array([background, fractions]))
+    assumption = "the expected accidentals are exact"
+    return replace(data, measurement=measurement).noting(note, assumptions=(assumption,))
 
 
 def without_weight(data: Data) -> Data:
@@ -71,18 +77,28 @@ def without_weight(data: Data) -> Data:
     return replace(data, counts=data.counts if keep else shares / (1 if (shares % 1).any() else 2))
 
 
-def projector_data(kets: Kets, amounts: Amounts, notes: Sequence[str]) -> Data:
-    """Each row has its own projector."""
+def projector_data(
+    kets: Kets, amounts: Amounts, notes: Sequence[str], runs: np.ndarray | None = None
+) -> Data:
+    """Each row has its own projector. Rows of one run were counted at the same time."""
     counts, exposures, background, trials, weighted, _ = amounts
     dims, notes = (2,) * (kets.shape[1].bit_length() - 1), [*notes, *amounts.notes]
+    if runs is not None and trials is None and _are_bases(kets, exposures, runs):
+        notes.append("the ports of each setting share its counts")
+        data = with_background(Data(Projectors(kets, runs), counts, dims, tuple(notes)), background)
+        return data if weighted else without_weight(data)
     if trials is not None and exposures is None:
         if (bases := _whole_bases(kets, counts, trials)) is not None:
             notes.append("the projectors of each basis share its shots")
             return with_background(
                 Data(Projectors(kets, bases), counts, dims, tuple(notes)), background
             )
-        if background is None and _every_trial_counts(kets, counts, trials):
-            return _yes_or_no(kets, counts, trials, dims, notes)
+        lossless = background is None and _every_trial_counts(kets, counts, trials)
+        if lossless is not False:
+            data = _yes_or_no(kets, counts, trials, dims, notes)
+            if lossless:
+                return data.noting(assumptions=("no trial was lost",))
+            return data.noting("no loss is assumed", doubts=(_LOSS_UNSEEN,))
     if trials is not None:
         ratios = np.ones(1) if exposures is None else exposures / trials
         if (
@@ -92,7 +108,8 @@ def projector_data(kets: Kets, amounts: Amounts, notes: Sequence[str]) -> Data:
             and not np.allclose(ratios / ratios[0], 1)
         ):
             raise ValueError(
-                "Both the trials and the exposures vary. Ignore one of the two columns."
+                "Both the trials and the exposures vary. Give one column that is proportional to "
+                "the counts that a row would have at full transmission, as `time`."
             )
         exposures = trials if exposures is None or np.ptp(trials) else exposures
         notes.append("not every trial gave a count, so the trials are exposures")
@@ -102,6 +119,13 @@ def projector_data(kets: Kets, amounts: Amounts, notes: Sequence[str]) -> Data:
     notes.append("one group of outcomes, from a source of unknown intensity")
     data = with_background(Data(Projectors(kets), counts, dims, tuple(notes)), background)
     return data if weighted else without_weight(data)
+
+
+def _are_bases(kets: Kets, exposures: np.ndarray | None, runs: np.ndarray) -> bool:
+    """Whether the operators of each run add up to a multiple of 1."""
+    scaled = kets if exposures is None else kets * np.sqrt(exposures)[:, None]
+    totals = (scaled[runs == run].T @ scaled[runs == run].conj() for run in range(runs.max() + 1))
+    return all(np.allclose(total / total.real.max(), np.eye(len(total))) for total in totals)
 
 
 def _whole_bases(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
@@ -135,15 +159,15 @@ def _same_axes(pair: Kets) -> bool:
     return True
 
 
-def _every_trial_counts(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> bool:
-    """Whether the successes are those of a detector that misses nothing."""
+def _every_trial_counts(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> bool | None:
+    """Whether the successes show that no trial was lost. None if they cannot tell."""
     rates = counts / trials
     if rates.max() > 1:
         return False
     overlaps = np.abs(kets @ kets.conj().T) ** 2
     weights = np.linalg.lstsq(overlaps, np.ones(len(kets)), rcond=1e-9)[0]  # Σ w_j Π_j ≈ 1
     if abs(weights.sum() - kets.shape[1]) > 1e-6:
-        return bool(rates.max() > _RARELY_DETECTED)
+        return None if rates.max() > _RARELY_DETECTED else False
     error = np.sqrt(weights**2 @ ((rates * (1 - rates) + 1 / trials) / trials))
     return bool(abs(weights @ rates - 1) <= _SIGNIFICANT * error)
 

@@ -47,18 +47,21 @@ def decode_outcomes(
     short = _has_short_keys(entries, labels, texts)
     notes += ["a setting with I lists bits for its measured qubits only"] * bool(short)
 
+    padded = not conventions.full_keys and _may_have_lost_zeros(texts, qubits)
+
     outcomes = []
     for entry, basis, label, bits in zip(entries, bases, labels, texts):
         if bits in ("even", "odd"):
             outcomes.append(Outcome(label, bits))
             continue
-        bits = bits.removeprefix("#")
-        if not re.fullmatch(f"[01]{{1,{qubits}}}", bits):
+        width = qubits - label.count("I") if label in short else qubits
+        least = 1 if bits.startswith("#") or (padded and bits.isdigit()) else width
+        bits = bits.lstrip("#=")
+        if not re.fullmatch(f"[01]{{{least},{qubits}}}", bits):
             raise ValueError(
                 f"{entry.where}: the outcome {entry.outcome[:40]!r} does not fit {qubits} "
                 "qubits. Write one bit per qubit, with 0 for eigenvalue +1."
             )
-        width = qubits - label.count("I") if label in short else qubits
         given = iter(bits.zfill(width)[:: -1 if reverse else 1])
         bits = "".join("0" if c == "I" and label in short else next(given) for c in label)
         # The bit of a qubit marked I is not part of the measurement, so it is summed over.
@@ -100,7 +103,7 @@ def _from_eigenvalues(labels: list[str], texts: list[str], notes: list[str]) -> 
         elif label not in signed and re.fullmatch("11+", text):
             converted.append(text)
         else:
-            converted.append("#" + "".join("01"[value.startswith("-")] for value in values))
+            converted.append("=" + "".join("01"[value.startswith("-")] for value in values))
     notes.append("outcomes ±1 are eigenvalues")
     return converted
 
@@ -144,7 +147,7 @@ def _one_register(
 
 
 def _as_bits(bases: list[str], texts: list[str], qubits: int) -> list[str]:
-    """Bits from numbers, signs, ports or states. Those marked # have lost no leading zero."""
+    """Bits from numbers, signs, ports or states. Numbers are marked #, and eigenvalues =."""
     # Outcomes are numbers 0 to 2^n − 1 only if all could be, and some cannot be bits.
     numbered = any(re.search("[2-9]", text) for text in texts) and all(
         re.fullmatch("0|[1-9][0-9]{0,5}", text) and int(text) < 2**qubits for text in texts
@@ -166,12 +169,22 @@ def _as_bits(bases: list[str], texts: list[str], qubits: int) -> list[str]:
     return bits
 
 
+def _may_have_lost_zeros(texts: list[str], qubits: int) -> bool:
+    """As when bits were stored as numbers. Otherwise a short key lacks some unknown qubit."""
+    keys = [text for text in texts if text.isdigit()]
+    kept = any(len(key) > 1 and key.startswith("0") for key in keys)
+    return not kept and max(map(len, keys), default=1) in (1, qubits)
+
+
 def _has_short_keys(entries: list[Entry], labels: list[str], texts: list[str]) -> set[str]:
     """The settings with an I whose keys have no bit for it."""
     longest: dict[str, int] = {}
     for label, text in zip(labels, texts):
-        longest[label] = max(longest.get(label, 0), len(text.removeprefix("#")))
+        longest[label] = max(longest.get(label, 0), len(text.lstrip("#=")))
     short = {s for s, size in longest.items() if "I" in s and 0 < size <= len(s) - s.count("I")}
+    # A number has no width. If one needs a bit for an idle qubit, they all have one.
+    numbered = {label for label, text in zip(labels, texts) if text[:1] == "#" and "I" in label}
+    short -= numbered if numbered - short else set()
     lost_zeros = any(
         label not in short and text.isdigit() and len(text) < len(label)
         for label, text in zip(labels, texts)

@@ -9,7 +9,7 @@ from ....base.checks import require_memory
 from ....measurements import POVM, Pauli
 from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Data, Reading
-from ..amounts import Amounts, read_amounts
+from ..amounts import Amounts, read_amounts, recovered
 from ..columns import Codes, Column, Table, factorise, joint_codes
 from ..labels import EIGENSTATES, local_kets
 from ..titles import Meaning
@@ -36,7 +36,10 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     distinct, outcome_of = factorise(decode_outcomes(entries, conventions, notes))
     rows = outcome_of[entry_of]
     setting_of = factorise([(o.label, o.bits.isdigit()) for o in distinct])[1]
-    amounts = read_amounts(table, conventions, setting_of[rows])
+    ports = None
+    if conventions.efficiency != 1 and all(o.bits.isdigit() for o in distinct):
+        ports = np.array([list(outcome.bits) for outcome in distinct], int)[rows]
+    amounts = read_amounts(table, conventions, setting_of[rows], ports)
     if _differ_within(amounts.trials, setting_of[rows], rows) or _differ_within(
         amounts.exposures, setting_of[rows], rows
     ):
@@ -99,6 +102,8 @@ def _by_setting(
         background = np.bincount(places, amounts.background, measurement.outcomes)
     if not all(bits for _, bits in settings):
         data = _with_parities(data, settings)
+    if conventions.readout is not None:
+        data = data.noting(assumptions=("the readout matrices are exact",))
     data = with_background(data, background)
     return data if amounts.weighted else without_weight(data)
 
@@ -131,7 +136,13 @@ def _account_for_shots(
     notes += ["the outcome that a setting leaves out has the rest of its shots"] * bool(
         np.any(short & fillable)
     )
-    notes += ["shots that gave no outcome are left out"] * bool(np.any(short & ~fillable))
+    if lost := np.sum(missing * (short & ~fillable)) / shots.max(axis=1).sum():
+        notes.append("shots that gave no outcome are left out")
+        warning = f"{100 * lost:.2g}% of the shots gave no outcome, and are left out."
+        table.note(
+            warnings=(f"{warning} The result describes the rest.",),
+            assumptions=("whether a shot is lost does not depend on its setting",),
+        )
 
 
 def _with_parities(data: Data, settings: list[tuple[str, bool]]) -> Data:
@@ -206,7 +217,8 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
         "raw_expectation" if calibrated or not table.has("expectation") else "expectation"
     )
     weight = table.one("count" if table.has("count") else "shots")
-    means, shots, contrast = table.numbers(column), table.numbers(weight), np.ones(len(every))
+    means, contrast = table.numbers(column), np.ones(len(every))
+    shots = table.numbers(weight) * weight.meaning.scale
     table.require(weight, shots >= 0, "is a negative count. Give raw counts")
     if calibrated:
         contrast = table.numbers(table.one("calibration"))
@@ -225,7 +237,11 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
     parities = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
     operators = (np.eye(dim) + signs[:, None, None] * parities[:, None]) / 2
     measurement = POVM(operators.reshape(-1, dim, dim), np.arange(2 * len(labels)) // 2)
-    counts = (shots[:, None] * (1 + signs * means[:, None]) / 2).ravel()
+    ups = recovered(table, column, means, shots * (1 + means) / 2, shots / 2)
+    counts = np.c_[ups, np.maximum(shots - ups, 0.0)].ravel()
+    table.note(assumptions=("the calibration is exact",) * calibrated)
+    if any("I" in label for label in labels):  # ZI and ZZ can be read off the same shots
+        table.note(assumptions=("no two rows of the table share their shots",))
     notes = ["Pauli expectation values, each from its own shots", "first qubit leftmost"]
     notes += ["raw values, with the calibration in the operators"] * calibrated
     return Reading(

@@ -4,25 +4,41 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from ...data import Conventions, Reading
-from ..amounts import read_amounts
-from ..columns import Column, Table, factorise, joint_codes
-from ..labels import as_projectors, local_kets
+from ..amounts import Ports, read_amounts
+from ..columns import Codes, Column, Table, factorise, joint_codes
+from ..labels import EIGENSTATES, as_basis, as_projectors, local_kets
 from ..titles import Meaning
 from .operators import product_kets, projector_data
+from .outcomes import Entry, decode_outcomes
+
+Kets = Complex[np.ndarray, "m n 2"]
+
+_AGREE = 0.9  # the overlap of a label with the plates' ket; 9° of a half-wave plate costs as much
+
+
+def _numbered(*parts: np.ndarray) -> Codes:
+    rows = np.hstack([part.reshape(len(part), -1) for part in parts])
+    return joint_codes([np.unique(rows, axis=0, return_inverse=True)[1].ravel()])[0]
 
 
 def _reading(
-    table: Table, local: Complex[np.ndarray, "m n 2"], conventions: Conventions, *notes: str
+    table: Table,
+    local: Kets,
+    ports: Ports | None,
+    conventions: Conventions,
+    notes: list[str],
+    runs: Codes | None = None,
 ) -> Reading:
-    kets = product_kets(local)
-    amounts = read_amounts(table, conventions, np.zeros(len(kets), int))
-    same = joint_codes(
-        [np.unique(local.reshape(len(local), -1), axis=0, return_inverse=True)[1].ravel()]
-    )[0]
-    return Reading(replace(projector_data(kets, amounts, notes), letters="HV"), same)
+    """Rows of one run were counted at the same time."""
+    kets, same = product_kets(local), _numbered(local)
+    groups = np.zeros(len(kets), int) if runs is None else runs
+    amounts = read_amounts(table, conventions, groups, ports)
+    data = projector_data(kets, amounts, notes, runs)
+    ports = ports if data.measurement.outcomes == len(kets) else None
+    return Reading(replace(data, letters="HV", ports=ports), same)
 
 
 def read_projectors(table: Table, conventions: Conventions) -> Reading:
@@ -48,7 +64,8 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
     first = "leftmost" if len(parts) == 1 else f"in {columns[0].title!r}"
     note = f"first photon {first}, R = (H {'+' if plus else '-'} iV)/sqrt 2"
     local = local_kets(distinct, plus=plus)[codes]
-    data, same = _reading(table, local, conventions, "table of projectors", note)
+    ports = np.array([[letter in "VAL" for letter in label] for label in distinct], int)[codes]
+    data, same = _reading(table, local, ports, conventions, ["table of projectors", note])
     return Reading(replace(data, names=tuple(distinct[code] for code in codes)), same)
 
 
@@ -74,21 +91,76 @@ def read_plates(table: Table, conventions: Conventions) -> Reading:
             f"{table.header}: a photon lacks one of its two plates. Name the columns "
             "qwp1, hwp1, qwp2, hwp2 and so on."
         )
-    for column in table.columns:
-        if column.role in ("projector", "setting"):  # a name for what the plates do
-            column.meaning = Meaning("remark")
     angles, unit = read_angles(table, quarters + halves, conventions, usual="degrees")
     quarter, half = angles.reshape(2, len(quarters), -1).swapaxes(1, 2)
     plus = conventions.use("handedness") == "plus"
-    first, second = _plate(quarter, 1j if plus else -1j), _plate(half, -1)
+    plates = [_plate(quarter, 1j if plus else -1j), _plate(half, -1)]
     if conventions.use("plate_order") == "hwp-first":
-        first, second = second, first
-    local = (second @ first)[..., 0, :].conj()  # the beam splitter transmits H
-    note = (
+        plates.reverse()
+    # The beam splitter transmits H and reflects V, so these rows are the kets of its two ports.
+    both, reordered = (plates[1] @ plates[0]).conj(), (plates[0] @ plates[1]).conj()
+    ports = _ports(table, len(quarters), conventions) if table.has("outcome") else None
+    place = (*np.indices(quarter.shape), 0 if ports is None else ports)
+    _check_labels(table, [both[place], both[..., 0, :]], reordered[place], plus=plus)
+    notes = [
+        "table of wave-plate angles",
         f"{unit} from horizontal, {conventions.plate_order}, the quarter-wave plate multiplies V "
-        f"by {'+' if plus else '-'}i, H is detected"
-    )
-    return _reading(table, local, conventions, "table of wave-plate angles", note)
+        f"by {'+' if plus else '-'}i",
+        "H is detected" if ports is None else "outcome 0, +, T or H is the transmitted port",
+    ]
+    runs = None if ports is None else _numbered(quarter, half)
+    return _reading(table, both[place], ports, conventions, notes, runs)
+
+
+def _ports(table: Table, photons: int, conventions: Conventions) -> Ports:
+    columns = table.all_of("outcome")
+    codes, firsts = joint_codes([column.codes for column in columns])
+    texts = [",".join(column.texts[column.codes[row]] for column in columns) for row in firsts]
+    entries = [Entry(table.where(row), "Z" * photons, text) for row, text in zip(firsts, texts)]
+    bits = [outcome.bits for outcome in decode_outcomes(entries, conventions, [])]
+    complaint = "does not name a port for each photon. Write T or R for each"
+    table.require(columns[0], np.array([own.isdigit() for own in bits])[codes], complaint)
+    return np.array([list(own) for own in bits], int)[codes]
+
+
+def _check_labels(table: Table, readings: list[Kets], reordered: Kets, *, plus: bool) -> None:
+    """Labels beside the angles must name the detected kets, or the transmitted ones."""
+    photons = reordered.shape[1]
+    columns = [column for column in table.columns if column.role in ("projector", "setting")]
+    for place, column in enumerate(columns):
+        states = as_projectors(column.texts)
+        names = [state or as_basis(text) or "" for state, text in zip(states, column.texts)]
+        width = max(map(len, names))
+        first = 0 if width == photons else (column.meaning.party or place + 1) - 1
+        if width not in (1, photons) or first + width > photons:
+            column.meaning = Meaning("remark")
+            continue
+        table.used.append(column)
+        known = np.array([len(name) == width and "I" not in name for name in names])[column.codes]
+        letters = [
+            "".join(EIGENSTATES.get(c, c)[0] for c in name.replace("I", "Z")) for name in names
+        ]
+        named = local_kets([own.ljust(width, "H") for own in letters], plus=plus)[column.codes]
+        is_basis = np.array([state is None for state in states])[column.codes]
+        part = np.s_[:, first : first + width]
+        fine = [_agree(named, kets[part], is_basis) | ~known for kets in readings]
+        if any(own.all() for own in fine):
+            continue
+        if any(np.all(_agree(named.conj(), k[part], is_basis) | ~known) for k in readings):
+            row = table.where(np.argmin(fine[0]))
+            warning = f"{row}: R and L in {column.title!r} are the reverse of what the plates give."
+            table.note(warnings=(f"{warning} The angles are used, so check `handedness`.",))
+            continue
+        remedy = "Correct the wrong one, or ignore its columns (--ignore)"
+        if np.all(_agree(named, reordered[part], is_basis) | ~known):
+            remedy = "They agree with the other plate_order (--plate-order)"
+        complaint = f"in {column.title!r} is not what this row's plates detect. {remedy}"
+        table.require(column, max(fine, key=np.sum), complaint)
+
+
+def _agree(named: Kets, kets: Kets, is_basis: Bool[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+    overlaps = np.abs(np.sum(named.conj() * kets, axis=2)) ** 2 / np.sum(np.abs(named) ** 2, axis=2)
+    return np.all(np.maximum(overlaps, (1 - overlaps) * is_basis[:, None]) > _AGREE, axis=1)
 
 
 def _plate(angle: Float[np.ndarray, "m n"], z: complex) -> Complex[np.ndarray, "m n 2 2"]:

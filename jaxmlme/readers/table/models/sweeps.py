@@ -1,11 +1,15 @@
 """Several states in one file, as a batch with one measurement."""
 
+import re
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import jax
 import numpy as np
 
 from ....measurements import POVM, Measurement, Pauli, Projectors
+from ....measurements.povm import NoisyPOVM
 from ...data import Data
 from .operators import operators_of
 
@@ -26,7 +30,8 @@ def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
     for row, member, place in zip(counts, members, places):
         row[columns[place]] = member.counts
     note = f"a batch of {len(members)}, one for each value of {by!r}"
-    notes = (*first.notes, note)
+    others = [own for member in members for own in member.notes if not re.match(r"\d", own)]
+    notes = (*dict.fromkeys([*first.notes, *others]), note)  # without each member's own numbers
     return replace(
         first,
         measurement=measurement,
@@ -35,6 +40,7 @@ def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
         by=by,
         labels=tuple(labels),
         members=tuple(members),
+        provenance=reduce(or_, (member.provenance for member in members)),
     )
 
 
@@ -66,4 +72,8 @@ def _union(kinds: list[Measurement]) -> tuple[Measurement, list[np.ndarray]]:
     kets = [kind.kets for kind in kinds if isinstance(kind, Projectors)]
     if len(kets) == len(kinds):
         return Projectors(np.concatenate(kets), settings), columns
-    return POVM(np.concatenate([operators_of(kind) for kind in kinds]), settings), columns
+    operators = np.concatenate([operators_of(kind) for kind in kinds])
+    if all(kind._background is None for kind in kinds):
+        return POVM(operators, settings), columns
+    parts = [np.zeros((2, k.outcomes)) if k._background is None else k._background for k in kinds]
+    return NoisyPOVM(operators, settings, np.hstack(parts)), columns
