@@ -1,8 +1,11 @@
 """How tight claims at 0.95 are, and how often they are wrong, on right and on wrong apparatus."""
 
 import itertools
+import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from jaxmlme.linalg.matrices import pack
 from .common import arguments, header, percent, row
 from .families import LETTERS, SIXTEEN, all_settings, polarisers, pure, sample
 from .problems import Generator, born, random_state
+from .records import RECORDS
 
 BELL = pure([1, 0, 0, 1])
 THIRTY_SIX = " ".join(all_settings(2, "HVDARL"))
@@ -85,8 +89,34 @@ def error_rates(rng: Generator, m: Model, shots: int, tolerance: float, trials: 
         yield found, (truth < found.lower - 1e-12) | (truth > found.upper + 1e-12)
 
 
-def main() -> None:
-    quick, rng = arguments(__doc__).quick, np.random.default_rng(0)
+def claims_from_file(path: Path, rho: np.ndarray) -> tuple[bool, bool, bool]:
+    """Whether a level is stated; and if so, whether the verdict or the interval is false."""
+    try:
+        m, counts = jm.load(path)
+        verdict, found = jm.verify_entanglement(m, counts, (2, 2)), jm.bounds(m, counts, BELL)
+    except ValueError:  # no counts at all, or fewer than the accidentals
+        return False, False, False
+    truth, stated = np.vdot(BELL, rho).real, bool(found.guaranteed)
+    missed = not found.lower - 1e-12 <= truth <= found.upper + 1e-12
+    return stated, bool(verdict.guaranteed and verdict.entangled), stated and missed
+
+
+def through_readers(rng: Generator, trials: int) -> None:
+    """In turn a product, white noise, and two states on the edge of entanglement."""
+    header("file", "shots", "level stated", "false verdicts", "missed intervals")
+    states = [pure([1, 0], [1, 0]), werner(0), werner(1 / 3), np.diag([0.5, 0, 0, 0.5])]
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "counts.csv"
+        for (name, record), shots in itertools.product(RECORDS.items(), [3, 300, 10**6]):
+            results = []
+            for rho in itertools.islice(itertools.cycle(states), trials):
+                path.write_text(record(rng, rho, shots))
+                results.append(claims_from_file(path, rho))
+            row(name, shots, *map(percent, zip(*results)))
+
+
+def on_arrays(rng: Generator, *, quick: bool) -> None:
     trials, nine, two = 20 if quick else 1000, jm.Pauli(all_settings(2)), jm.Pauli(["XX", "ZZ"])
     sixteen, thirty_six = polarisers(SIXTEEN), polarisers(THIRTY_SIX)
 
@@ -116,7 +146,12 @@ def main() -> None:
         v, exact, wide = (
             jm.verify_entanglement(m, counts, (2, 2), tolerance=t) for t in (None, 0.0, 0.12)
         )
-        shares = v.entangled, v.entangled & ~v.fragile, exact.entangled, wide.entangled
+        shares = (
+            v.entangled,
+            v.entangled & ~v.fragile,
+            exact.entangled & exact.guaranteed,
+            wide.entangled,
+        )
         row(f"{m.outcomes} projectors", *map(percent, shares))
 
     titles = "false, product", "false, boundary", "missed, pushed up", "missed, pushed down"
@@ -129,6 +164,14 @@ def main() -> None:
         failures = sum(int((~r.converged).sum()) for r in (*verdicts, up, down))
         rates = [*(v.entangled for v in verdicts), high, low]
         row(name, shots, str(tolerance), *map(percent, rates), failures)
+
+
+def main() -> None:
+    args, rng = arguments(__doc__, only={"choices": ["arrays", "files"]}), np.random.default_rng(0)
+    if args.only != "files":
+        on_arrays(rng, quick=args.quick)
+    if args.only != "arrays":
+        through_readers(rng, 8 if args.quick else 400)
 
 
 if __name__ == "__main__":

@@ -56,12 +56,12 @@ def from_counts(
         data = read_result(counts, conventions)
     else:
         if isinstance(counts, Mapping):
-            counts = {setting: _plain_counts(own, source) for setting, own in counts.items()}
+            counts = {key: _plain_counts(key, own, source) for key, own in counts.items()}
         data = read_counts(counts, conventions)
     return handed_over(finished(data))
 
 
-def _plain_counts(counts: Any, source: str) -> Any:
+def _plain_counts(setting: Any, counts: Any, source: str) -> Any:
     if hasattr(counts, "join_data"):  # a sampler's result
         counts = counts.data
     if type(counts).__name__ == "DataBin":  # its registers, with the first rightmost
@@ -78,6 +78,8 @@ def _plain_counts(counts: Any, source: str) -> Any:
             for key, count in zip(signs, counts.values()):
                 merged[key] += count
             return merged
+        if len(str(setting).replace("I", "")) == 1:  # a lone bit must not pass for an eigenvalue
+            return {int(key) if key in ("0", "1") else key: n for key, n in counts.items()}
     return counts
 
 

@@ -9,7 +9,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 import jaxmlme as jm
-from jaxmlme.base import transforms
+from jaxmlme.runtime import transforms
 
 m, mesh = jm.Pauli(["Z"]), jax.make_mesh((2,), ("batch",))
 counts = np.random.default_rng(0).integers(1, 100, (4, 2)) * 1.0

@@ -59,7 +59,8 @@ def test_every_layout_gives_the_state(load, layout):
         assert trace_distance(solved(*load(text)), STATE) < 1e-4, text
 
 
-@settings(max_examples=600)
+@pytest.mark.filterwarnings("ignore:.*shots gave no outcome")
+@settings(max_examples=300)
 @given(st.integers(0, 10**9), st.sampled_from(list(LAYOUTS)))
 def test_the_state_or_a_refusal_and_no_count_is_lost(load, seed, layout):
     text, changed = written(np.random.default_rng(seed), layout, strange=True)

@@ -109,8 +109,8 @@ def verify_entanglement(
         witnesses: Your own, chosen before looking at the counts, in place of the search. They
             are taken on trust to be non-negative on the states that you want to exclude.
         tolerance: How wrong the operators may be, such as 0.02. A verdict is withheld if the
-            counts refute it. None takes them as right, but withholds a fragile verdict unless
-            the counts fit and a more cautious test agrees.
+            counts refute it; at 0 it only loses its level. None takes them as right, but withholds
+            a fragile verdict unless the counts fit and a more cautious test agrees.
         key: For the random split of the counts. The default is a fixed key.
 
     Examples:
@@ -190,7 +190,9 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
         break_even = jnp.where(unsound, 0.0, best(found.break_even))
         fragile = is_fragile(break_even, basis.least)
         agreed = ~basis.misfit & (worst(found.cautious + _MARGIN * norms) < 0)
-        entangled &= (basis.stated | ~fragile | agreed) & ~basis.refuted
+        # A tolerance of 0 asks what exact operators would imply. If refuted, that gets no level.
+        withheld = basis.refuted & (basis.tolerance > 0)
+        entangled &= (basis.stated | ~fragile | agreed) & ~withheld
         apparatus = {"break_even": break_even, "least_tolerance": basis.least}
         apparatus |= {"fragile": fragile, **basis.conditions()}
     status = first_failure((status != 0, status), (~found.solved.all(), Status.SDP_FAILED))

@@ -91,7 +91,7 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
     fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
     apparatus = ("break_even", "least_tolerance", "fragile", "tolerance", "tolerance_stated")
     record = record_of(verdict, *fields, "claim", *apparatus, "by_setting")
-    record |= {"dims": dims, "sentence": sentence or None}
+    record |= {"dims": dims, "sentence": words.conditional_sentence(verdict) or None}
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
     return _answer(source, data, verdict, lines, record)
 

@@ -15,7 +15,7 @@ from ..report.page import write_report
 from ..report.pictures import write_plot
 from ..report.summary import Section, describe, summary_rows
 from ..storage.fits import save_fit
-from ..text.claims import paper_sentence
+from ..text.claims import conditional_sentence
 from ..text.tables import table
 from . import observables
 from .answer import Answer, record_of
@@ -73,7 +73,7 @@ def _record_of_analysis(analysis: Analysis) -> dict[str, Any]:
         record |= {key: getattr(basis, key) for key in _LEVEL}
     if (verdict := analysis.verdict) is not None:
         record |= {key: getattr(verdict, key) for key in _VERDICT} | {
-            "sentence": paper_sentence(verdict) or None
+            "sentence": conditional_sentence(verdict) or None
         }
     return record
 

@@ -157,7 +157,7 @@ def entropy_gap_below(
     problem: Problem, bound: Scalar, u: Outcomes, entropy: Scalar, gap: Scalar
 ) -> Scalar:
     """What is left of the bound that u gives, once its rounding and its soundness are checked."""
-    bound += 4 * rounding(problem, u)
+    bound += 4 * rounding(problem, u) - problem.dim * EPS * math.log(EPS)  # and that of S(ρ)
     # A bound below the entropy of ρ itself shows that the face is wrong.
     sound = (gap <= GAP_TOLERANCE) & (bound > entropy - ENTROPY_TOLERANCE / 10)
     most = math.log(problem.dim) * (1 + 4 * EPS)

@@ -73,7 +73,11 @@ def level_phrase(result: Claim) -> str:
         return "over the ML set (valid for exact probabilities only)"
     if is_printable(result) and doubts_of(result):
         return "with no guaranteed confidence level"
-    return f"at {100 * result.confidence:.10g}% confidence"
+    return _at(result)
+
+
+def _at(result: Claim) -> str:
+    return f"at {100 * (result.confidence or 0):.10g}% confidence"
 
 
 def assumption_sentence(result: Claim) -> str:
@@ -144,11 +148,17 @@ def headline(verdict: Verdict) -> str:
 
 def paper_sentence(verdict: Verdict) -> str:
     """The claim with all that it assumes, if there is one."""
-    if verdict.break_even is None or not verdict.entangled or doubts_of(verdict):
+    return "" if doubts_of(verdict) else conditional_sentence(verdict)
+
+
+def conditional_sentence(verdict: Verdict) -> str:
+    """The same for a record, where a claim in doubt keeps its place and says what is wrong."""
+    if verdict.break_even is None or not verdict.entangled or np.any(verdict.refuted):
         return ""
-    claim = f"{verdict.claim[0].upper()}{verdict.claim[1:]} {level_phrase(verdict)}"
-    conditions = _condition(verdict, verdict.break_even, 2), *verdict.assumptions
-    return f"{claim}, as long as {', and '.join(conditions)}."
+    claim, doubts = f"{verdict.claim[0].upper()}{verdict.claim[1:]}", doubts_of(verdict)
+    conditions = [_condition(verdict, verdict.break_even, 2), *verdict.assumptions]
+    conditions += ["the counts can be taken as raw"] * bool(doubts)
+    return " ".join([f"{claim} {_at(verdict)}, as long as {', and '.join(conditions)}.", *doubts])
 
 
 def caution_sentence(verdict: Verdict) -> str:
