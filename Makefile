@@ -1,6 +1,8 @@
 # Each target makes its own environment in .venv. PYTHON chooses the interpreter.
 PYTHON ?= python3
 BIN := .venv/bin
+# Without bytecode, every start of Python would compile JAX's sources again.
+unexport PYTHONDONTWRITEBYTECODE
 NATIVE := $(wildcard jaxmlme/native/src/*)
 
 .PHONY: demo test lint site browser bench figures

@@ -43,8 +43,8 @@ from .measurements import (
     Projectors,
 )
 from .readers.load import load
-from .runtime.compiling import use_cache
 from .storage.fits import load_fit, save_fit
+from .storage.programs import use_cache
 from .storage.study import run_study
 
 __all__ = [

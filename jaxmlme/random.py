@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from .base.checks import as_numbers, is_traced, require_float64, require_memory, require_whole
 from .linalg.matrices import dagger, hermitian_part, inverse_root, partial_transpose, trace
 from .measurements import POVM, Measurement
+from .measurements.grouping import Grouping
 from .physics.subsystems import as_cut, as_dims
+from .runtime.compiling import program
 
 __all__ = ["counts", "povm", "state", "witness"]
 
@@ -98,15 +103,22 @@ def counts(
     return draw_counts(key, measurement, measurement.probabilities(rho), shots)
 
 
-@jax.jit
-def draw_counts(key: PRNGKeyArray, measurement: Measurement, p: Array, shots: Array) -> Array:
-    # One row per setting, padded with impossible outcomes, so that all settings draw together.
+def draw_counts(source: Any, measurement: Measurement, p: Any, shots: Any) -> Any:
+    """From a NumPy generator, or from a JAX key, where None is a fixed one."""
     grouping = measurement._grouping
-    rows, columns = grouping.index, grouping.positions()
-    grid = jnp.zeros((*p.shape[:-1], grouping.count, columns.max() + 1))
-    grid = grid.at[..., rows, columns].set(jnp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0))
+    if isinstance(source, np.random.Generator):
+        grid = _chances(grouping, p, np)
+        return 1.0 * grouping.from_grid(source.multinomial(shots.astype(np.int64), grid))
+    return _draw(grouping, jax.random.key(0) if source is None else source, p, shots)
+
+
+@partial(program, static=1)
+def _draw(grouping: Grouping, key: PRNGKeyArray, p: Array, shots: Array) -> Array:
+    grid = _chances(grouping, p, jnp)
     shots = jnp.broadcast_to(shots.astype(float), grid.shape[:-1])
-    drawn = jax.random.multinomial(
-        key, shots, grid / jnp.maximum(grid.sum(-1, keepdims=True), 1e-300)
-    )
-    return drawn[..., rows, columns]
+    return grouping.from_grid(jax.random.multinomial(key, shots, grid))
+
+
+def _chances(grouping: Grouping, p: Any, xp: Any) -> Any:
+    grid = grouping.as_grid(xp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0), xp)
+    return grid / xp.maximum(grid.sum(-1, keepdims=True), 1e-300)

@@ -10,7 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and subprocesses share compiled programs within one run, and leave the user's cache alone.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory(prefix="jaxmlme-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = _CACHE.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 # The tests spend most of their time compiling, so they ask XLA not to optimise. The benchmarks,

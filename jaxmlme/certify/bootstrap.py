@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
 from ..base.checks import is_traced, require_memory, require_whole
@@ -17,7 +18,8 @@ from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..physics.states import held_factor, matrix_of
 from ..random import draw_counts
-from ..runtime.batching import is_eager
+from ..runtime.compiling import is_eager
+from ..runtime.devices import device_of
 from ..text.results import fields_html, member_or_field
 
 
@@ -104,20 +106,23 @@ def resample(
     """Draw from the fit, and start each refit from it."""
     _check(counts, samples)
     p = counts if measurement._continuous else fit.probabilities
-    shots = jnp.round(jnp.vectorize(measurement._grouping.totals, signature="(m)->(s)")(counts))
-    key = jax.random.key(0) if key is None else key
-    redrawn = draw_counts(key, measurement, jnp.broadcast_to(p, (samples, *p.shape)), shots)
+    # Compiling JAX's sampler takes longer than most bootstraps.
+    on_host = key is None and is_eager(counts, p) and device_of(counts) is None
+    xp: Any = np if on_host else jnp
+    shots = xp.round(measurement._grouping.as_grid(xp.asarray(counts), xp).sum(-1))
+    p = xp.broadcast_to(xp.asarray(p), (samples, *p.shape))
+    redrawn = draw_counts(np.random.default_rng(0) if on_host else key, measurement, p, shots)
     if method == "auto" and is_eager(redrawn) and can_collapse(measurement, shots, fit):
         states, converged = damped_refits(measurement, redrawn, fit)
-        if converged.all():
-            return Resamples(states, converged.all(axis=0), True)
+        if np.all(converged := np.all(np.asarray(converged), axis=0)):
+            return Resamples(states, converged, True)
     refits = estimate_from(fit, measurement, redrawn, method)
     states = refits.rho if held_factor(refits) is None else refits.factor
-    return Resamples(states, refits.converged.all(axis=0), False)
+    return Resamples(states, xp.asarray(refits.converged).all(axis=0), False)
 
 
 def _check(counts: Float[Array, "*batch m"], samples: int) -> None:
     require_whole(samples, "samples", least=2)
-    if not is_traced(counts) and looks_like_probabilities(counts).any():
+    if not is_traced(counts) and looks_like_probabilities(np.asarray(counts)).any():
         raise ValueError(Status.NOT_COUNTS.message)
     require_memory(40.0 * samples * counts.size, "The resampled counts", "Draw fewer samples")

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import jax
 from jaxtyping import Array, Bool
 
 from ..base.checks import is_traced
@@ -26,7 +27,8 @@ class Claim(Batched):
         """Whether the proof of the level covers these counts. If not, printing says why."""
         if self.whole is None or self.refuted is None:
             return None
-        return self.whole & ~self.refuted & (not self.doubts)
+        whole, refuted = jax.device_get((self.whole, self.refuted))
+        return whole & ~refuted & (not self.doubts)
 
 
 C = TypeVar("C", bound=Claim)

@@ -27,16 +27,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace) -> int:
     from ..base.status import Caution
-    from ..runtime.compiling import for_one_answer, use_cache
+    from ..runtime.compiling import for_one_answer
+    from ..storage.programs import user_store
     from .commands import run_command
 
-    use_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # file names need not fit the terminal's encoding
     try:
-        with warnings.catch_warnings(), for_one_answer():
+        with warnings.catch_warnings(), for_one_answer(user_store()):
             warnings.simplefilter("ignore", Caution)
-            warnings.filterwarnings("ignore", ".*compilation cache")
             return run_command(args)
     except ValueError as error:
         print(f"jaxmlme: {error}", file=sys.stderr)

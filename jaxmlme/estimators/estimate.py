@@ -12,18 +12,20 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..base.checks import is_traced, require_memory
 from ..base.status import Caution, Status, raise_on_bad_input
-from ..likelihood.problem import as_counts, without_empty_settings
+from ..likelihood.problem import as_counts, with_usual_size, without_empty_settings
 from ..measurements.base import Measurement
 from ..native.call import warn_if_slow
 from ..physics.states import Factors, held_factor, with_width
 from ..runtime import transforms
-from ..runtime.batching import is_eager, is_plain, one_by_one, run
+from ..runtime.batching import is_plain, one_by_one, run
+from ..runtime.compiling import is_eager, is_one_off
 from .attempts import Plan, estimate_one, is_improvement
 from .choice import choose
 from .protocol import Method
 from .result import Fit, changed, cutoff_warning, joined, without_padding
 
 _WORTH_KERNELS = 128  # the dimension from which a user would notice their absence
+_WORTH_A_PROGRAM = 3000  # members, which take as long one by one as compiling for a batch does
 
 
 def estimate(
@@ -67,13 +69,15 @@ def estimate_from(
     """`estimate`, by a method that may start from the fits `near`. Their batch axes broadcast."""
     counts = as_counts(measurement, counts)
     fewer, kept = without_empty_settings(measurement, counts)
-    fit = _estimate(near, fewer, kept, method, key, mesh)
+    usual = with_usual_size(fewer, kept) if is_one_off() else (fewer, kept)
+    fit = _estimate(near, *usual, method, key, mesh)
     if fewer is not measurement:
         fit = changed(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
-    if not is_traced(fit.status):
-        raise_on_bad_input(fit.status)
-        if warning := cutoff_warning(measurement, fit):
-            warnings.warn(warning, Caution, stacklevel=3)
+    elif usual[0] is not measurement:
+        fit = changed(fit, probabilities=np.asarray(fit.probabilities)[..., : counts.shape[-1]])
+    raise_on_bad_input(fit.status)
+    if not is_traced(fit.status) and (warning := cutoff_warning(measurement, fit)):
+        warnings.warn(warning, Caution, stacklevel=3)
     return without_padding(fit)
 
 
@@ -87,7 +91,8 @@ def _estimate(
 ) -> Fit:
     shape, validated, data = counts.shape[:-1], measurement._validated, measurement._as_data()
     eager = is_eager(measurement, counts) and (not shape or is_plain(counts, shape, mesh))
-    chosen = choose(method, measurement, eager * math.prod(shape))
+    singly = eager and is_one_off() and math.prod(shape) <= _WORTH_A_PROGRAM
+    chosen = choose(method, measurement, 1 if singly else eager * math.prod(shape))
     plan = Plan(chosen, chosen._attempts(data), validated)
     task = f"Fitting {data.outcomes} outcomes in dimension {data.dim} by {chosen._name}"
     require_memory(_work_bytes(plan, data), task, "Use method='auto' or fewer outcomes")
@@ -96,7 +101,7 @@ def _estimate(
     shared = data, (jax.random.key(0) if key is None else key) if chosen._random else None
     width = plan.attempts[0]._start_width(data)
     start = near.factor if near is not None and width else None
-    if not (eager and width and math.prod(shape)):
+    if not (eager and (width or singly) and math.prod(shape)):
         if start is not None:
             start = jnp.broadcast_to(with_width(start, width), (*shape, data.dim, width))
         return _run(plan, shared, counts, start, mesh)

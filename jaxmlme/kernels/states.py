@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from ..physics.channels import Sides
 from ..physics.gates import gate_ket, is_gate, named_gate
 from ..physics.names import named_ket
 from ..physics.states import Factors, HeldState, held_factor, with_its_spectrum
+from ..runtime.compiling import program
 
 States = Complex[ArrayLike, "*batch d d"] | HeldState
 Values = Float[Array, " *batch"]
@@ -198,7 +200,7 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
     return first, second
 
 
-@jax.jit(static_argnums=0)
+@partial(program, static=1)
 def over_states(kernel: Callable[..., Scalar], *matrices: Array) -> Array:
     signature = ",".join(["(d,d)"] * len(matrices)) + "->()"
     return jnp.vectorize(kernel, signature=signature)(*map(hermitian_part, matrices))

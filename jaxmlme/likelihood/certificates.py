@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..base.checks import is_traced, require_memory
+from ..base.checks import require_memory
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
 from ..kernels import entropy_of
 from ..linalg.matrices import (
@@ -28,6 +28,7 @@ from ..linalg.matrices import (
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..runtime.batching import run
+from ..runtime.compiling import program
 from ..runtime.transforms import only_if
 from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .dual import Face, Witness, gibbs_state_on, rounding
@@ -219,7 +220,7 @@ def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
     return certify_matrix_free(problem, rho).gamma
 
 
-@jax.jit
+@program
 def _log_likelihoods(measurement: Measurement, counts: Array, p: Array) -> Array:
     def one(counts: Outcomes, p: Outcomes) -> Scalar:
         return log_likelihood_of(measurement, counts, p)
@@ -245,8 +246,7 @@ def evaluate(
     value, status = run(
         _check_one, options, measurement, members, shape, work_bytes=work_bytes, result_bytes=12
     )
-    if not is_traced(status):
-        raise_on_bad_input(status)
+    raise_on_bad_input(status)
     return value
 
 

@@ -58,9 +58,9 @@ def deviance_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scal
 
 
 def free_frequencies(measurement: Measurement, counts: Outcomes) -> Scalar:
-    """k = Σ_s (outcomes of s − 1), over settings that have counts."""
+    """k = Σ_s (possible outcomes of s − 1), over settings that have counts."""
     grouping = measurement._grouping
-    return (grouping.totals(counts) > 0) @ (np.bincount(grouping.index) - 1.0)
+    return (grouping.totals(counts) > 0) @ (grouping.totals(1.0 * (measurement._traces() > 0)) - 1)
 
 
 def goodness_of(

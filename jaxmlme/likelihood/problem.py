@@ -165,6 +165,14 @@ def without_empty_settings(measurement: Measurement, counts: Any) -> tuple[Measu
     return measurement._only(kept), np.asarray(counts)[..., kept]
 
 
+def with_usual_size(measurement: Measurement, counts: Any) -> tuple[Measurement, Any]:
+    """With outcomes added that never occur, so that nearby sizes share their programs."""
+    if (longer := measurement._padded()) is measurement:
+        return measurement, counts
+    widths = [(0, 0)] * (counts.ndim - 1) + [(0, longer.outcomes - measurement.outcomes)]
+    return longer, (np if isinstance(counts, np.ndarray) else jnp).pad(counts, widths)
+
+
 def screen(
     measurement: Measurement, counts: Outcomes, *, validated: bool
 ) -> tuple[Measurement, Outcomes, Int[Array, ""]]:
@@ -210,7 +218,7 @@ def _settings_agree(measurement: Measurement, counts: Outcomes, traces: Outcomes
     return agree
 
 
-def looks_like_probabilities(counts: Float[Array, "*batch m"]) -> Bool[Array, " *batch"]:
+def looks_like_probabilities(counts: Float[Any, "*batch m"]) -> Bool[Array, " *batch"]:
     return (counts <= 1 + 1e-9).all(axis=-1) & (counts % 1 != 0).any(axis=-1)
 
 

@@ -12,6 +12,7 @@ from ..base.backend import is_on_host, require_backend
 from ..base.checks import is_traced
 from ..linalg.matrices import hermitian_part
 from ..physics.states import held_factor
+from ..runtime.compiling import program
 from .protocol import MeasurementProtocol
 
 
@@ -68,12 +69,12 @@ class Measurement(MeasurementProtocol):
         return f"{type(self).__name__}({sizes})"
 
 
-@jax.jit
+@program
 def _probabilities(measurement: Measurement, rho: Array) -> Array:
     return jnp.vectorize(measurement._forward, signature="(d,d)->(m)")(hermitian_part(rho))
 
 
-@jax.jit
+@program
 def _probabilities_of_factors(measurement: Measurement, factor: Array) -> Array:
     return jnp.vectorize(measurement._for_solver()._of_factor, signature="(d,r)->(m)")(factor)
 

@@ -37,6 +37,9 @@ class Grouping:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __reduce__(self) -> tuple:
+        return _from_key, (self._key,)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grouping) and self._key == other._key
 
@@ -44,6 +47,16 @@ class Grouping:
         """Each outcome's place within its setting."""
         order, sizes = np.argsort(self.index, kind="stable"), np.bincount(self.index)
         return np.argsort(order) - (np.cumsum(sizes) - sizes)[self.index]
+
+    def as_grid(self, values: Any, xp: Any) -> Float[Any, "*batch s k"]:
+        """One row for each setting, padded with zeros. `xp` is NumPy, or JAX's."""
+        columns = self.positions()
+        places = np.full((self.count, columns.max() + 1), len(columns))
+        places[self.index, columns] = np.arange(len(columns))
+        return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])[..., places]
+
+    def from_grid(self, grid: Float[Any, "*batch s k"]) -> Float[Any, "*batch m"]:
+        return grid[..., self.index, self.positions()]
 
     def totals(self, values: Outcomes) -> Float[Array, " s"]:
         if self._in_rows:
@@ -59,3 +72,8 @@ class Grouping:
         if self._in_rows:
             return jnp.repeat(values, len(self.index) // self.count)
         return values[self.index]
+
+
+def _from_key(key: bytes) -> Grouping:
+    index = np.frombuffer(key, np.int32)
+    return Grouping(index, len(index))

@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, require_whole
-from ..linalg.matrices import Matrix, hermitian_part, trace, unpack
+from ..linalg.matrices import Matrix, hermitian_part, trace
 from ..physics.channels import Sides
 from ..physics.names import named_inputs
+from ..runtime.compiling import program
 from .base import Measurement, as_leaf, require_measurement
 from .circuits import Circuits
 from .grouping import Grouping, Outcomes
 from .povm import are_positive
 from .projectors import Projectors
+from .protocol import dense_operators
 
 MAX_DIM = 256  # of the Choi matrix: a gate on four qubits
 _ROUNDING = 1e-6  # of an input's trace and eigenvalues, or of a sum of operators
@@ -79,8 +81,8 @@ class Process(Measurement):
         return None if own is None else jnp.tile(own, len(self.inputs))
 
     def _circuits(self, kept: Float[Array, " m"] | None = None) -> Circuits:
-        left = self._sides.d_in * hermitian_part(self.inputs).conj()
-        return Circuits(self, left, _operators(self.measurement), kept)
+        left, right = _both_sides(self.inputs, self.measurement._as_data())
+        return Circuits(self, left, right, kept)
 
     def _with_equalities(self) -> Circuits:
         return self._circuits()._with_equalities()
@@ -137,9 +139,9 @@ class Detector(Process):
         super().__init__(inputs, Projectors(np.eye(outcomes)))
 
 
-@jax.jit
-def _operators(measurement: Measurement) -> Complex[Array, "j o o"]:
-    return unpack(measurement._packed(jnp.eye(measurement.dim, dtype=complex)))
+@program
+def _both_sides(inputs: Complex[Array, "k i i"], measurement: Measurement) -> tuple[Array, Array]:
+    return inputs.shape[1] * hermitian_part(inputs).conj(), dense_operators(measurement)
 
 
 def _require_size(d_in: int, d_out: int) -> None:

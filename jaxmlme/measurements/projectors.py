@@ -11,6 +11,9 @@ from ..linalg.matrices import Matrix, pack
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 
+# For one and two photons: from how many projectors on they are padded, and to how many.
+_USUAL = {2: (3, 6), 4: (9, 36)}
+
 
 class Projectors(Measurement):
     """Outcomes Π_j = |ket_j><ket_j|, from kets of shape (outcomes, D).
@@ -43,6 +46,16 @@ class Projectors(Measurement):
     @property
     def dim(self) -> int:
         return self._shape("kets")[-1]
+
+    def _padded(self) -> "Projectors":
+        least, usual = _USUAL.get(self.dim, (0, 0))
+        if self._grouping.count > 1 or not least <= self.outcomes < usual:
+            return self
+        kets = self.kets if is_traced(self) else np.asarray(self.kets)
+        rows = (jnp if is_traced(self) else np).pad(kets, [(0, usual - self.outcomes), (0, 0)])
+        longer = self._unflatten((Grouping(None, usual),), [rows])
+        longer._validated = self._validated
+        return longer
 
     def _on_host(self) -> Complex[np.ndarray, "m d d"]:
         kets = np.asarray(self.kets)

@@ -17,6 +17,7 @@ from ..base.checks import GIB, as_numbers, memory_limit
 from ..linalg.matrices import Matrix, unpack
 from ..native.sites import Factor, Misfit, Parts, to_parts
 from ..physics.channels import Sides
+from ..runtime.compiling import program
 from .grouping import Grouping, Outcomes
 
 # Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
@@ -78,7 +79,7 @@ class MeasurementProtocol(ABC):
 
     def _on_host(self) -> Complex[np.ndarray, "m d d"]:
         """The operators, in NumPy. Those that a reader builds need no device for it."""
-        return np.asarray(unpack(_packed_operators(self._as_data())))
+        return np.asarray(dense_operators(self._as_data()))
 
     def _as_states(self, rho: Any) -> Complex[Array, "*batch d d"]:
         """A user's density matrices, with their shape checked."""
@@ -135,6 +136,10 @@ class MeasurementProtocol(ABC):
     def _only(self, outcomes: Bool[np.ndarray, " m"]) -> Any:
         """A measurement of these whole settings alone. Only channels offer it."""
         raise NotImplementedError
+
+    def _padded(self) -> Any:
+        """Itself, or the same followed by zero operators, up to a size that is common."""
+        return self
 
     def _pooled(self, counts: Outcomes) -> Outcomes:
         """Counts with the same likelihood, in which repeats of a setting agree."""
@@ -202,11 +207,12 @@ class MeasurementProtocol(ABC):
         """The number of linearly independent outcomes among those marked, if affordable."""
         if 48 * self.outcomes * self.dim**2 > min(2 * GIB, memory_limit()):
             return None
-        rows = np.asarray(_packed_operators(self._as_data()))[used]
+        operators = self._on_host()[used].reshape(used.sum(), -1)
+        rows = operators.real + operators.imag
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         return int(np.linalg.matrix_rank(rows, rtol=1e-9))
 
 
-@jax.jit
-def _packed_operators(measurement: MeasurementProtocol) -> Array:
-    return measurement._packed(jnp.eye(measurement.dim, dtype=complex))
+@program
+def dense_operators(measurement: MeasurementProtocol) -> Complex[Array, "m d d"]:
+    return unpack(measurement._packed(jnp.eye(measurement.dim, dtype=complex)))

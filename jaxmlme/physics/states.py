@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex
 from ..base.checks import is_traced, require_memory
 from ..linalg.matrices import Matrix, dagger, eigh, hermitian_part, product
 from ..linalg.spectral import is_nonzero
+from ..runtime.compiling import program
 
 Factor = Complex[Array, "d r"]
 Factors = Complex[Array, "*batch d r"]
@@ -68,7 +69,7 @@ def with_its_spectrum(state: Any) -> Matrices:
     return state.rho if factor is None else product(dagger(factor), factor)
 
 
-@jax.jit
+@program
 def matrix_of(factor: Factors) -> Matrices:
     return factor @ dagger(factor)
 
@@ -87,7 +88,7 @@ def with_width(factor: Any, width: int) -> Any:
     return xp.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, width - kept.shape[-1])])
 
 
-@jax.jit
+@program
 def _roots(rho: Matrices) -> Factors:
     return jnp.vectorize(_root, signature="(d,d)->(d,d)")(hermitian_part(rho))
 

@@ -66,7 +66,7 @@ class Analysis(NamedTuple):
 
 
 def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
-    counted = not looks_like_probabilities(data.counts)  # type: ignore[arg-type]
+    counted = not looks_like_probabilities(data.counts)
     usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
     samples = counted * (usual if request.samples is None else request.samples)
     states, converged, damped = _with_resamples(data, fit, samples, request.method)

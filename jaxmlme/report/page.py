@@ -147,7 +147,7 @@ def _claims(section: Section, request: Request) -> list[str]:
         parts.append(
             _paragraph(unmeasured if seen < every else f"All {every} {noun} were measured.")
         )
-    counted = not looks_like_probabilities(data.counts)  # type: ignore[arg-type]
+    counted = not looks_like_probabilities(data.counts)
     if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -17,7 +16,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from ..base.backend import require_backend
 from ..base.checks import GIB, is_traced, memory_limit, require_memory
 from . import transforms
-from .compiling import compiled
+from .compiling import compiled, is_eager
 from .devices import Spread, device_of, spread_of
 from .threads import serial_blas
 from .waiting import COMPILING, SOLVING, say, waiting
@@ -28,9 +27,6 @@ _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPAC
 _PIECES = 64  # of a batch, for each thread: enough to share it evenly
 _BRIEF = 3e7  # working memory of a chunk that takes a second or less; Ctrl-C waits for one
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
-
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
 
 
 class _Job(NamedTuple):
@@ -113,11 +109,6 @@ def one_by_one(
 
 def _for_sharing(leaf: Any) -> Any:
     return leaf._as_data() if hasattr(leaf, "_as_data") else leaf
-
-
-def is_eager(*trees: Any) -> bool:
-    """Whether these are concrete, and no `jit` surrounds the call."""
-    return not is_traced(trees) and jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
 
 
 def worker_count() -> int:

@@ -1,14 +1,22 @@
-"""How hard XLA optimises, and a per-user cache so that each problem size compiles only once."""
+"""From a function to its compiled program: how hard XLA optimises, and where programs are kept.
+
+A `program` is a jitted function. Called outside any trace while a store is open, it is looked up by
+what is known before tracing: the function, its static arguments, and the shapes of the others.
+"""
 
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
-from typing import Any
+from functools import cache, lru_cache, partial, update_wrapper
+from typing import Any, NamedTuple, Protocol
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+import jax.extend
+from jax.stages import Compiled
+
+from ..base.checks import is_traced
+from .transforms import on_cpu
 
 Options = dict[str, Any]
 
@@ -29,28 +37,108 @@ _HASTY: Options = _THRIFTY | {
     "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # more parts only add work
 }
 _SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
+_LOADED = 48  # programs; each takes hundreds of memory maps, of which a process has 65,530
 
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+class Signature(NamedTuple):
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+    hasty: bool
+    structure: Any  # of the other arguments
+    types: tuple[tuple[tuple[int, ...], str, bool], ...]  # of their leaves: shape, dtype, weak
+
+
+class Store(Protocol):
+    def load(self, signature: Signature) -> Compiled | None: ...
+    def save(self, signature: Signature, executable: Compiled) -> None: ...
+
+
+_store: Store | None = None
 _one_off = False
+_tracing = threading.RLock()  # it holds Python's lock anyway, and in turn the first ends soonest
+
+
+def keep_programs_in(store: Store | None) -> None:
+    global _store
+    _store = store
 
 
 @contextmanager
-def for_one_answer() -> Iterator[None]:
-    """Within this, small programs will run only a few times."""
-    global _one_off
-    before, _one_off = _one_off, True
+def for_one_answer(store: Store | None) -> Iterator[None]:
+    """Within this, small programs will run only a few times, so compiling is what takes time."""
+    global _one_off, _store
+    before, _one_off, _store = (_one_off, _store), True, store
     try:
         yield
     finally:
-        _one_off = before
+        _one_off, _store = before
+
+
+def is_one_off() -> bool:
+    return _one_off
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether these are concrete, and no `jit` surrounds the call."""
+    return not is_traced(trees) and jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
+
+
+def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """`jit` for a small function, whose first `static` arguments are static."""
+    nested = jax.jit(function, static_argnums=range(static))
+
+    def call(*args: Any) -> Any:
+        kept = _store is not None and is_eager(args[static:]) and on_cpu()
+        return compiled(function, static, 0.0)(*args) if kept else nested(*args)
+
+    return update_wrapper(call, function)
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:
-    """`jit` for a CPU, outside any other. Its first arguments are static."""
-    return _jit(function, static, _one_off and work_bytes < _SMALL)
+    """`jit` for a CPU, outside any other."""
+    hasty = _one_off and work_bytes < _SMALL
+    return partial(_call, function, static, hasty) if _store else _jit(function, static, hasty)
+
+
+def _call(function: Callable[..., Any], static: int, hasty: bool, *args: Any) -> Any:
+    leaves, structure = jax.tree.flatten(args[static:])
+    placed = any(getattr(leaf, "committed", False) for leaf in leaves)
+    config: Any = jax.config
+    if placed or config.jax_default_device or config.jax_disable_jit or config.jax_debug_nans:
+        return _jit(function, static, hasty)(*args)
+    types = tuple((a.shape, a.dtype.name, a.weak_type) for a in map(jax.typeof, leaves))
+    slot = _slot(Signature(function, args[:static], hasty, structure, types))
+    return slot.executable(args)(*args[static:])
+
+
+class _Slot:
+    """Of the threads that want one program, the first builds it."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self.lock = signature, threading.Lock()
+        self.found: Compiled | None = None
+
+    def executable(self, args: tuple) -> Compiled:
+        (function, static, hasty, _, _), store = self.signature, _store
+        with self.lock:
+            self.found = self.found or (store.load(self.signature) if store else None)
+            if self.found is None:
+                with _tracing:
+                    lowered = _jit(function, len(static), hasty).lower(*args)
+                self.found = lowered.compile()
+                if store:
+                    store.save(self.signature, self.found)
+            return self.found
+
+
+_slot = lru_cache(maxsize=_LOADED)(_Slot)
 
 
 @cache
-def _jit(function: Callable[..., Any], static: int, hasty: bool) -> Callable[..., Any]:
+def _jit(function: Callable[..., Any], static: int, hasty: bool) -> Any:
     options = _accepted(hasty)
     return jax.jit(function, static_argnums=range(static), compiler_options=options or None)
 
@@ -69,28 +157,3 @@ def _works(options: Options) -> bool:
     except Exception:  # the type differs between versions
         return False
     return True
-
-
-def use_cache() -> None:
-    """Keep compiled programs on disk, so that a script starts sooner the next time it runs.
-
-    The folder is `$XDG_CACHE_HOME/jaxmlme`, by default under `~/.cache`, and is safe to delete.
-    Nothing happens if you chose a cache through JAX, or if the folder cannot be written.
-
-    Examples:
-        >>> jm.use_cache()
-    """
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    try:
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(base or Path.home() / ".cache") / "jaxmlme"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # The cache holds machine code, so another user's folder is not trusted.
-        own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
-    except (OSError, RuntimeError):
-        return
-    if own and os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        compilation_cache.reset_cache()  # JAX looks for a cache only once, at its first compilation
