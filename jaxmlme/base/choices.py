@@ -24,3 +24,4 @@ MODEL_ROLES = (
     *("efficiency", "background", "singles", "window", "expectation", "raw_expectation"),
     *("calibration", "phase", "quadrature", "qwp", "hwp", "input"),
 )
+CERTIFIED = ("concurrence", "negativity", "chsh", "purity", "entropy", "schmidt_number")

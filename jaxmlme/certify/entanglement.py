@@ -1,6 +1,5 @@
 """Entanglement verdicts, from the best decomposable witness for the data or from the user's own."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,34 +9,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..base.status import Status, first_failure, is_bad_input
-from ..likelihood.problem import ROUNDING, as_counts, without_empty_settings
+from ..likelihood.problem import as_counts, with_usual_size, without_empty_settings
 from ..measurements.base import Measurement
-from ..measurements.grouping import Outcomes
 from ..physics.subsystems import Cut, all_cuts, as_cut, as_dims
-from ..runtime.batching import run
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
 from ..text.claims import verdict_text
-from .confidence.betting import MANY_STAKES, betting_bytes
-from .confidence.experiment import Experiment, as_terms, examine, region_is_tight
-from .confidence.means import Risks, fit_for_means, upper_lines
+from .confidence.betting import betting_bytes
+from .confidence.experiment import Experiment, as_terms, region_is_tight
+from .confidence.means import Aims, needs_bets, upper_lines
+from .confidence.tangents import Figure
 from .confidence.tolerance import is_fragile
 from .evidence import (
     Evidence,
     Question,
     as_observables,
     as_question,
-    gather,
     screen_observables,
     work_bytes,
 )
-from .level import Claim, delivered
+from .level import MARGIN, Claim, delivered
+from .stages import Basis, Reading, run_claim
 from .witnesses import Found, Search, by_bets, over_ml_set, over_region
 
-# Values already pay for the error of the fit. This is for rounding in the probabilities themselves,
-# which moves a set of states by its square root. It is for a witness of norm 1.
-_MARGIN = math.sqrt(ROUNDING)
 _LEAST_PART = 1e-9  # of λ_max(Q), which divides the negativity
+_SEARCHED = 32  # the dimension up to which all decomposable witnesses are searched
 
 
 @jax.tree_util.register_dataclass
@@ -122,6 +118,8 @@ def verify_entanglement(
     question, dims = as_question(measurement, confidence, solver), _parts(measurement, dims)
     terms, stated = as_terms(measurement, confidence, tolerance, key), tolerance is not None
     original, (measurement, counts) = measurement, without_empty_settings(measurement, counts)
+    if at_level := confidence is not None:
+        measurement, counts = with_usual_size(measurement, counts)
     if isinstance(cut, str) and cut not in _MODES:
         raise ValueError(f"`cut` is {cut!r}. List subsystems, or choose one of {_MODES}.")
     mode = cut if isinstance(cut, str) else "any"
@@ -132,18 +130,24 @@ def verify_entanglement(
                 "A witness brings its own meaning. Pass `cut` or `witnesses`, not both."
             )
         witnesses = as_observables(witnesses, measurement.dim, "witnesses")
-        task, work = _Task(question, dims, (), mode, stated), work_bytes(measurement)
+        task, betting = _Task(question, dims, (), mode, stated), needs_bets(measurement)
+        work = 0.0 if at_level else work_bytes(measurement)
     else:
         cuts = all_cuts(len(dims)) if isinstance(cut, str) else (as_cut(cut, dims),)
         task = _Task(question, dims, cuts, mode if len(cuts) > 1 else "any", stated)
         parts = len(cuts) if task.mode == "genuine" else 0
-        blocks = 1 + max(1, 2 * parts)
-        work = work_bytes(measurement, variables=(1 + parts) * directions, blocks=blocks)
-    work += betting_bytes(measurement, confidence)
-    shared, shape = (measurement, terms, witnesses), counts.shape[:-1]
-    size = 16 * directions + 64
-    verdict = run(_verify, task, shared, counts, shape, work_bytes=work, result_bytes=size)
-    return delivered(verdict, original)
+        variables, blocks = (1 + parts) * directions, 1 + max(1, 2 * parts)
+        predicted, betting = (
+            at_level and measurement.dim > _SEARCHED,
+            not region_is_tight(measurement),
+        )
+        work = 0.0 if predicted else work_bytes(measurement, variables=variables, blocks=blocks)
+    sizes = {"work_bytes": work + at_level * betting_bytes(measurement)}
+    sizes |= {"result_bytes": 16 * directions + 64}
+    reading = Reading(measurement._validated, at_level, at_level and betting)
+    message = "A verdict has no derivative. Differentiate jm.bounds of its witness instead."
+    shared, counts = without_derivative(((measurement, terms, witnesses), counts), message)
+    return delivered(run_claim(_verify, task, reading, shared, counts, sizes), original)
 
 
 def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, ...]:
@@ -160,17 +164,8 @@ def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, .
     return sides[:2]
 
 
-def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
-    message = "A verdict has no derivative. Differentiate jm.bounds of its witness instead."
-    (measurement, terms, given), counts = shared, without_derivative(counts, message)
-    measurement, given = without_derivative((measurement, given), message)
-    basis: Evidence | Experiment
-    if task.question.confidence is None:
-        basis = gather(measurement, counts, task.question)
-    else:
-        searching = given is None and not region_is_tight(measurement)
-        fit = "table" if searching else fit_for_means(measurement)
-        basis = examine(measurement, counts, task.question.validated, terms, fit)
+def _verify(task: _Task, given: Array | None, basis: Basis) -> Verdict:
+    measurement = basis.problem.measurement
     if given is None:
         found, status, norms = _search(task, basis), basis.status, 1.0
     else:
@@ -181,7 +176,7 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     # the fit.
     unsound = is_bad_input(status) if isinstance(basis, Experiment) else status != 0
     values = jnp.where(unsound, jnp.inf, found.value)
-    margins = values + _MARGIN * norms
+    margins = values + MARGIN * norms
     worst, best = (jnp.max, jnp.min) if task.mode == "every" else (jnp.min, jnp.max)
     decisive = jnp.argmax(margins) if task.mode == "every" else jnp.argmin(margins)
     entangled = margins[decisive] < 0
@@ -189,7 +184,7 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     if isinstance(basis, Experiment):
         break_even = jnp.where(unsound, 0.0, best(found.break_even))
         fragile = is_fragile(break_even, basis.least)
-        agreed = ~basis.misfit & (worst(found.cautious + _MARGIN * norms) < 0)
+        agreed = ~basis.misfit & (worst(found.cautious + MARGIN * norms) < 0)
         # A tolerance of 0 asks what exact operators would imply. If refuted, that gets no level.
         withheld = basis.refuted & (basis.tolerance > 0)
         entangled &= (basis.stated | ~fragile | agreed) & ~withheld
@@ -214,27 +209,38 @@ def _verify(task: _Task, shared: tuple, counts: Outcomes) -> Verdict:
     )
 
 
-def _search(task: _Task, basis: Evidence | Experiment) -> Found:
+def _search(task: _Task, basis: Basis) -> Found:
     search = Search(task.dims, task.cuts, task.mode == "genuine", task.question.solver)
     if isinstance(basis, Evidence):
         return over_ml_set(search, basis.ml_set())
-    risk = task.question.risk
+    risk, dim = task.question.risk, basis.problem.dim
+    if dim > _SEARCHED:  # the witness of the predicted state
+        kind = "cut" if len(task.cuts) == 1 else "any" if task.mode == "any" else "genuine"
+        found = _at_level(
+            task, basis, jnp.zeros((0, dim, dim), complex), Figure(kind, task.dims, task.cuts[0])
+        )
+        return found._replace(largest=jnp.ones(1)) if kind == "cut" else found
     if basis.table is None:
         return over_region(search, basis, risk)
     # "any" is wrong if one cut is. "every" is wrong only if the separable cut passes.
     return by_bets(search, basis, risk / len(task.cuts) if task.mode == "any" else risk, risk)
 
 
-def _evaluate(task: _Task, basis: Evidence | Experiment, witnesses: Array) -> Found:
-    solver, unknown = task.question.solver, jnp.full(len(witnesses), jnp.inf)
-    if isinstance(basis, Evidence):
-        region = basis.ml_set()
-        found = region.charged(witnesses, maximise(region.states, witnesses, solver))
-        return Found(witnesses, found.bound, unknown, unknown, unknown, found.solved)
-    risk = task.question.risk / len(witnesses)  # any one of them could give the verdict
-    means = upper_lines(basis, witnesses, Risks(risk, risk), MANY_STAKES, solver, cautious=True)
-    values, lasts = means.lines.at(basis.tolerance).min(1), means.lines.lasts().max(1)
-    return Found(witnesses, values, lasts, means.cautious, unknown, means.solved)
+def _evaluate(task: _Task, basis: Basis, witnesses: Array) -> Found:
+    if isinstance(basis, Experiment):
+        return _at_level(task, basis, witnesses)
+    region, unknown = basis.ml_set(), jnp.full(len(witnesses), jnp.inf)
+    found = region.charged(witnesses, maximise(region.states, witnesses, task.question.solver))
+    return Found(witnesses, found.bound, unknown, unknown, unknown, found.solved)
+
+
+def _at_level(task: _Task, experiment: Experiment, witnesses: Array, *figures: Figure) -> Found:
+    count = len(witnesses) + len(figures)
+    risk = task.question.risk / count  # any one of them could give the verdict
+    aims = Aims(witnesses, figures, risk, risk, risk, verdict=True)
+    lines, blends, cautious, solved = upper_lines(experiment, aims, task.question.solver)
+    values, unknown = lines.at(experiment.tolerance).min(1), jnp.full(count, jnp.inf)
+    return Found(blends, values, lines.lasts().max(1), cautious, unknown, solved)
 
 
 def _claim(task: _Task) -> str:

@@ -35,7 +35,6 @@ class Question(NamedTuple):
 
     confidence: float | None
     solver: str
-    validated: bool
     background: bool
 
     @property
@@ -72,8 +71,8 @@ class Evidence(NamedTuple):
         return self.ml_sets()[1]
 
 
-def gather(measurement: Measurement, counts: Outcomes, question: Question) -> Evidence:
-    measurement, counts, status = screen(measurement, counts, validated=question.validated)
+def gather(measurement: Measurement, counts: Outcomes, validated: bool) -> Evidence:
+    measurement, counts, status = screen(measurement, counts, validated=validated)
     pooled = measurement._pooled(counts)
     problem = make_problem(measurement, pooled)
 
@@ -113,7 +112,7 @@ def as_question(measurement: Measurement, confidence: Any, solver: str) -> Quest
                 "jm.POVM, or use jm.bootstrap for error bars."
             )
         confidence = float(confidence)
-    return Question(confidence, solver, measurement._validated, measurement._background is not None)
+    return Question(confidence, solver, measurement._background is not None)
 
 
 def work_bytes(measurement: Measurement, *, variables: int = 0, blocks: int = 1) -> float:

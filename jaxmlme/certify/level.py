@@ -9,9 +9,14 @@ from jaxtyping import Array, Bool
 
 from ..base.checks import is_traced
 from ..base.status import Caution, raise_on_bad_input
+from ..likelihood.problem import ROUNDING
 from ..measurements.base import Measurement
 from ..text.claims import doubts_of
 from ..text.results import Batched
+
+# By which a bound must pass to prove entanglement. Rounding in the probabilities themselves moves a
+# set of states by its square root. It is for a witness of norm 1.
+MARGIN = ROUNDING**0.5
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

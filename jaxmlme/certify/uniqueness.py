@@ -12,13 +12,12 @@ from ..likelihood.problem import as_counts, make_problem
 from ..linalg.lapack import svd
 from ..linalg.matrices import Matrix, Scalar, inner, pack, unpack
 from ..measurements.base import Measurement, require_measurement
-from ..measurements.grouping import Outcomes
-from ..runtime.batching import run
 from ..runtime.transforms import without_derivative
 from ..sdp.ml_set import MLSet, share_constraints
 from ..sdp.sets import maximise
 from ..text.results import fields_html, member_or_field
-from .evidence import Question, as_question, gather, work_bytes
+from .evidence import Evidence, Question, as_question, work_bytes
+from .stages import Reading, run_claim
 
 _POINT = 1e-6  # a set narrower than this counts as a point
 _NEW_CONSTRAINT = 1e-5  # a weaker one would take too many counts to be of use
@@ -71,8 +70,9 @@ def uniqueness(
     """
     counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     work = work_bytes(measurement, variables=4 * measurement.dim**2)
-    shape = counts.shape[:-1]
-    found = run(_uniqueness, question, measurement, counts, shape, work_bytes=work, result_bytes=32)
+    sizes, reading = {"work_bytes": work, "result_bytes": 32}, Reading(measurement._validated)
+    measurement, counts = without_derivative((measurement, counts), _NO_DERIVATIVE)
+    found = run_claim(_uniqueness, question, reading, (measurement, None, None), counts, sizes)
     raise_on_bad_input(found.status)
     return found
 
@@ -102,8 +102,10 @@ def suggest_setting(
             )
     extra = sum(candidate.outcomes for candidate in candidates)
     work = work_bytes(measurement, variables=4 * measurement.dim**2 + extra)
-    shared, shape, size = (measurement, tuple(candidates)), counts.shape[:-1], 8 * len(candidates)
-    found = run(_suggest, question, shared, counts, shape, work_bytes=work, result_bytes=size)
+    sizes = {"work_bytes": work, "result_bytes": 8 * len(candidates)}
+    reading, given = Reading(measurement._validated), (measurement, None, tuple(candidates))
+    shared, counts = without_derivative((given, counts), _NO_DERIVATIVE)
+    found = run_claim(_suggest, question, reading, shared, counts, sizes)
     raise_on_bad_input(found.status)
     return found
 
@@ -144,10 +146,8 @@ def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
     return _Extent(jnp.minimum(jnp.linalg.norm(chord), bound), bound, doubt, solved)
 
 
-def _uniqueness(question: Question, measurement: Measurement, counts: Outcomes) -> Uniqueness:
-    measurement, counts = without_derivative((measurement, counts), _NO_DERIVATIVE)
-    evidence = gather(measurement, counts, question)
-    outer, region = evidence.ml_sets()
+def _uniqueness(question: Question, _: None, evidence: Evidence) -> Uniqueness:
+    measurement, (outer, region) = evidence.problem.measurement, evidence.ml_sets()
     width, bound, doubt, solved = _extent(region, outer, question.solver)
     # Where the two ends of the bracket disagree by more than it can resolve, say so.
     undecided = (bound >= _POINT) & (width <= _DOUBT_MARGIN * doubt)
@@ -165,10 +165,8 @@ def _uniqueness(question: Question, measurement: Measurement, counts: Outcomes) 
     return Uniqueness(unique, dimension, width, bound, status == 0, status, evidence.misfit)
 
 
-def _suggest(question: Question, shared: tuple, counts: Outcomes) -> Suggestion:
-    (measurement, candidates), counts = without_derivative((shared, counts), _NO_DERIVATIVE)
-    evidence = gather(measurement, counts, question)
-    region = evidence.ml_set()
+def _suggest(question: Question, candidates: tuple, evidence: Evidence) -> Suggestion:
+    measurement, region = evidence.problem.measurement, evidence.ml_set()
     states, most = region.states, max(candidate.outcomes for candidate in candidates)
 
     def constraints(candidate: Measurement) -> Float[Array, "most d*d"]:

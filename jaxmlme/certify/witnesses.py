@@ -16,7 +16,7 @@ from ..sdp.ml_set import MLSet
 from ..sdp.nearest import Cone
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, WitnessFamily, best_witness
-from .confidence.betting import MANY_STAKES, Proof, bet, region_inequality
+from .confidence.betting import MANY_STAKES, Proof, against_cone, bet, region_inequality
 from .confidence.experiment import Experiment
 from .confidence.tolerance import Line
 
@@ -79,7 +79,10 @@ def by_bets(search: Search, experiment: Experiment, risk: float, region_risk: fl
     cones = np.stack([np.broadcast_to(np.arange(dim * dim), shuffles.shape), shuffles], axis=1)
 
     def against(cone: Cone) -> Found:
-        won = bet(table, cone, None, risk, MANY_STAKES, experiment.radius(region_risk))
+        place = against_cone(experiment.problem, cone, table.seen[-1])
+        won = bet(
+            experiment.problem, table, place, risk, MANY_STAKES, experiment.radius(region_risk)
+        )
         proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), won.bets, won.region)
         witnesses, lines, largest = jax.vmap(lambda proof: _read_off(experiment, cone, proof))(
             proofs
@@ -118,7 +121,8 @@ def _polished(
 
 def _read_off(experiment: Experiment, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
     """With H = Σ d_j Π_j and any Q ⪰ 0, tr ρQ^Γ ≤ λ_max(H + Q^Γ). No solver is trusted here."""
-    d, duals, _, shift = proof
+    d, duals, _, _, shift = proof
+    assert duals is not None
     operator, identity = experiment.apparatus.operator(d, shift), jnp.eye(experiment.problem.dim)
     if len(cone) == 1 and not experiment.problem.measurement._complete:
         duals = _polished(experiment, cone[0, 1], operator, duals[0])[None]

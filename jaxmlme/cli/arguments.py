@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._version import __version__
-from ..base.choices import CHOICES, FIGURES, GATES, METHODS, PLOTS, TARGETS
+from ..base.choices import CERTIFIED, CHOICES, FIGURES, GATES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
 _TARGETS = f"{TARGETS}; for a process {GATES}; or a .npy file"
@@ -75,6 +75,10 @@ def parser() -> argparse.ArgumentParser:
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
     _repeatable(bounds, "--pauli", "STRING", "such as XX, with the first qubit leftmost")
     _repeatable(bounds, "--observable", "FILE", _MATRIX)
+    bounds.add_argument(
+        "--figure", action="append", default=[], choices=CERTIFIED, help="a figure of merit"
+    )
+    bounds.add_argument("--dims", type=_integers, help="subsystems, such as 3,3; default qubits")
     bounds.add_argument(
         "--simultaneous", action="store_true", help="one level for all the intervals together"
     )

@@ -1,16 +1,17 @@
 """`jaxmlme bounds` and `jaxmlme verify`."""
 
-import math
 from argparse import Namespace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
+from ..certify.level import MARGIN
 from ..physics.gates import average_gate_fidelity
 from ..physics.names import named_pauli
-from ..physics.subsystems import all_cuts, as_dims
+from ..physics.subsystems import as_dims, biseparable_fidelity
 from ..readers.data import Data
 from ..report.summary import data_warnings
 from ..text import claims as words
@@ -26,22 +27,30 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
     asked = [(f"{kind} to {name}", observables.target(name, data, args)) for name in args.target]
     asked += [(f"mean of {label.upper()}", named_pauli(label, dim)) for label in args.pauli]
     asked += [(f"mean of {name}", observables.matrix(name, dim)) for name in args.observable]
+    asked += [(name.replace("_", " "), name) for name in args.figure]
     if not asked:
-        raise ValueError("Say what to bound, with --target, --pauli or --observable.")
+        raise ValueError("Say what to bound, with --target, --pauli, --observable or --figure.")
+    dims = args.dims or (data.dims if len(data.dims or ()) > 1 else None)
     names, operators = zip(*asked)
     result = bounds(
         data.measurement,
         data.counts,
-        np.array(operators),
+        list(operators),
+        dims=dims,
         confidence=args.confidence,
         tolerance=args.tolerance,
         simultaneous=args.simultaneous,
         solver=args.solver,
     )
+    result = jax.device_get(result)
     lines = [
         f"The {name} is between {down(low)} and {up(high)} {level_phrase(result)}."
         for name, low, high in zip(names, result.lower, result.upper)
     ]
+    for projector, low in zip(operators[: len(args.target)], result.lower):
+        most = biseparable_fidelity(projector, dims) if dims and sides is None else 1.0
+        if low > most + MARGIN and not words.doubts_of(result):
+            lines.append(words.fidelity_sentence(most, len(dims or ())))
     record: dict[str, Any] = {"observables": names}
     if sides is not None and sides.d_in == sides.d_out and args.target:
         lower, upper = (
@@ -97,17 +106,8 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
 
 
 def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
-    """α − |ψ><ψ|, with α the largest overlap of ψ with a product across any cut."""
-    dims = as_dims(dims, len(projector))
-    ket = np.linalg.eigh(projector)[1][:, -1].reshape(dims)
-    alpha = max(
-        np.linalg.norm(
-            np.moveaxis(ket, cut, range(len(cut))).reshape(math.prod(dims[j] for j in cut), -1), 2
-        )
-        ** 2
-        for cut in all_cuts(len(dims))
-    )
-    return alpha * np.eye(len(projector)) - projector
+    most = biseparable_fidelity(projector, as_dims(dims, len(projector)))
+    return most * np.eye(len(projector)) - projector
 
 
 def _answer(

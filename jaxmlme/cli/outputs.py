@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.choices import PLOTS
-from ..plot.library import pyplot
+from ..plot.library import require_matplotlib
 from ..readers.formats.kwiat import companions
 from ..readers.table.models.inputs import LISTING
 from ..report.pictures import MARK
@@ -104,7 +104,7 @@ def _check_pictures(args: Namespace) -> None:
     if args.up_to_phase and not args.target:
         raise ValueError("--up-to-phase needs a target. Add --target.")
     if args.plot or args.report:
-        pyplot()  # says at once if matplotlib is missing
+        require_matplotlib()
 
 
 def _inputs(args: Namespace) -> Iterator[Path]:

@@ -145,6 +145,10 @@ class MeasurementProtocol(ABC):
         """Counts with the same likelihood, in which repeats of a setting agree."""
         return counts
 
+    def _smoothed(self, shares: Outcomes, counts: Outcomes) -> Outcomes:
+        """Each setting's shares of these counts, without the patterns that are plainly noise."""
+        return shares
+
     def _traces(self) -> Outcomes:
         """tr Π_j."""
         return self._forward(jnp.eye(self.dim, dtype=complex))

@@ -4,6 +4,7 @@ That condition is a set of linear equalities: tr σ(B ⊗ 1) = 0 for every trace
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..linalg.matrices import Matrix, dagger, eigh, hermitian_part, inverse_root, product, trace
 from ..linalg.spectral import on_support
+from ..runtime.compiling import program
 from .paulis import pauli_matrix
 
 Matrices = Complex[Array, "*batch d d"]
@@ -86,7 +88,7 @@ class Sides(NamedTuple):
                 f"Dimensions {self[:2]} are not made of qubits. Use `choi` or `kraus`."
             )
         before, after = (np.array(list(map(pauli_matrix, pauli_labels(d)))) for d in self[:2])
-        return jnp.einsum("...iajb,pba,qij->...pq", self.split(sigma), after, before).real
+        return _transfer(self, sigma, after, before)
 
     def kraus(self, sigma: Matrices) -> Complex[Array, "*batch d o i"]:
         values, vectors = jnp.vectorize(eigh, signature="(d,d)->(d),(d,d)")(self.d_in * sigma)
@@ -98,6 +100,11 @@ class Sides(NamedTuple):
     def elements(self, sigma: Matrices) -> Complex[Array, "*batch o i i"]:
         """A detector's operators: the transposed diagonal blocks of J."""
         return self.d_in * jnp.einsum("...iaja->...aji", self.split(sigma))
+
+
+@partial(program, static=1)
+def _transfer(sides: Sides, sigma: Matrices, after: Array, before: Array) -> Array:
+    return jnp.einsum("...iajb,pba,qij->...pq", sides.split(sigma), after, before).real
 
 
 def pauli_labels(dim: int) -> list[str]:

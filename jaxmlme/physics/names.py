@@ -80,12 +80,12 @@ def with_paulis(observables: Any, dim: int) -> Any:
     """A Pauli string, alone or in a list, as its matrix."""
     if isinstance(observables, str):
         return named_pauli(observables, dim)
-    if isinstance(observables, list | tuple) or _holds_text(observables):
+    if isinstance(observables, list | tuple) or holds_text(observables):
         return [named_pauli(o, dim) if isinstance(o, str) else o for o in observables]
     return observables
 
 
-def _holds_text(value: Any) -> bool:
+def holds_text(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1
 
 

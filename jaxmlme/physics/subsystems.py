@@ -5,6 +5,8 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 Cut = tuple[int, ...]
 
 
@@ -42,3 +44,16 @@ def all_cuts(count: int) -> tuple[Cut, ...]:
         c for size in range(1, count // 2 + 1) for c in itertools.combinations(range(count), size)
     )
     return tuple(side for side in sides if 2 * len(side) < count or 0 in side)
+
+
+def across(ket: np.ndarray, dims: tuple[int, ...], cut: Cut) -> np.ndarray:
+    """The amplitudes as a matrix, with a row for each state of the subsystems in the cut."""
+    rows = math.prod(dims[j] for j in cut)
+    return np.moveaxis(ket.reshape(dims), cut, range(len(cut))).reshape(rows, -1)
+
+
+def biseparable_fidelity(projector: np.ndarray, dims: tuple[int, ...]) -> float:
+    """The largest fidelity of this pure state with a mixture of products across any cuts."""
+    column = projector[:, np.argmax(np.diagonal(projector).real)]
+    ket = column / np.linalg.norm(column)
+    return max(float(np.linalg.norm(across(ket, dims, c), 2)) ** 2 for c in all_cuts(len(dims)))

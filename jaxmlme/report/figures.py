@@ -1,6 +1,10 @@
 """The table for a paper: figures of merit, their error bars, and what the counts prove of them."""
 
 from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +15,7 @@ from .. import kernels
 from ..certify.bootstrap import resample
 from ..certify.bounds import Bounds, bounds
 from ..certify.entanglement import Verdict, verify_entanglement
+from ..certify.level import MARGIN
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
 from ..likelihood.cost import is_quick
@@ -18,20 +23,21 @@ from ..likelihood.problem import looks_like_probabilities
 from ..linalg.matrices import Matrix, dagger
 from ..physics.gates import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
+from ..physics.subsystems import biseparable_fidelity
 from ..readers.data import Data
 from ..runtime.compiling import compiled
-from ..text.claims import doubts_of
+from ..runtime.threads import serial_blas
+from ..text.claims import doubts_of, fidelity_sentence
 from .targets import Target
 
 _SAMPLES, _FEW_SAMPLES = 200, 20  # error bars are then right to 5%, and to 16%
 _SEARCHED = 16  # the dimension up to which entanglement and uniqueness take seconds
 _FIXED = 1e-5  # a range over the ML set that is only the solver's error
-_PER_NEGATIVITY = {"negativity": 1, "concurrence": 2}  # lower bounds that follow from a verdict
 _DAMPED = (
     "Resamples were kept from collapsing to a low rank, so a figure that entropy chooses may "
     "scatter more than its ±."
 )
-_TITLES = {"chsh": "CHSH"}
+_TITLES = {"chsh": "CHSH", "schmidt_number": "Schmidt number"}
 
 
 class Request(NamedTuple):
@@ -54,18 +60,48 @@ class Figure(NamedTuple):
 class Analysis(NamedTuple):
     figures: dict[str, Figure]
     target: np.ndarray | None  # the first, as it matched
-    claim: Bounds | None  # the first fidelity's, which says what the intervals assume
     samples: int  # 0 if there are no error bars
-    verdict: Verdict | None
-    notes: list[str]
+    notes: list[str]  # on the error bars
     converged: bool
+    claim: Bounds | None = None  # the first, which says what the intervals assume
+    verdict: Verdict | None = None
+    findings: tuple[str, ...] = ()  # what an interval proves, or why there is none
 
     @property
     def doubts(self) -> list[str]:
         return doubts_of(basis) if (basis := self.claim or self.verdict) else []
 
 
-def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
+class _Intervals(NamedTuple):
+    ends: dict[str, dict[str, float]]  # by figure
+    first: Bounds | None
+    findings: list[str]
+
+
+class Claims(NamedTuple):
+    """Each call waits for its part. None of them needs the fit."""
+
+    intervals: Callable[[], _Intervals]
+    verdict: Callable[[], Verdict | None]
+    fixed: Callable[[], dict[str, bool | None]]
+
+
+@contextmanager
+def claims_under_way(data: Data, request: Request) -> Iterator[Claims]:
+    """Small problems mostly wait for the compiler, so their claims start at once, on threads."""
+    jobs: list[Any] = [partial(job, data, request) for job in (_intervals, _verdict, _fixed)]
+    if data.measurement.dim > _SEARCHED or not is_quick(data.measurement):
+        yield Claims(*map(cache, jobs))
+        return
+    pool = ThreadPoolExecutor(len(jobs))
+    try:
+        with serial_blas():
+            yield Claims(*(pool.submit(job).result for job in jobs))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def with_error_bars(data: Data, fit: Fit, request: Request) -> Analysis:
     counted = not looks_like_probabilities(data.counts)
     usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
     samples = counted * (usual if request.samples is None else request.samples)
@@ -77,47 +113,54 @@ def analyse(data: Data, fit: Fit, request: Request) -> Analysis:
 
     program = compiled(_values, 1, states.nbytes)
     values, best, matched = jax.tree.map(np.asarray, program(data.dims, request.targets, states))
-    fixed = _is_unique(data)
     figures = {
-        key: Figure(_TITLES.get(key, key), float(own[0]), _scatter(own[1:]), fixed=fixed)
+        key: Figure(_TITLES.get(key, key), float(own[0]), _scatter(own[1:]))
         for key, own in values.items()
     }
-
-    certifying = not data.measurement._continuous and (counted or request.confidence is None)
-    claims: list[Bounds] = []
-    for key, target, index in zip(list(figures), request.targets, best):
+    for (key, target), index in zip(_by_key(request.targets).items(), best):
         winner = f" ({target.names[index]})" * (len(target.names) > 1)
         figures[key] = figures[key]._replace(title=target.title + winner)
-        if not target.pure or target.up_to_phase:  # no mean of an observable chosen in advance
-            continue
-        if fixed is False:
-            figures[key] = figures[key]._replace(fixed=_is_fixed(data, target))
-        if certifying and (claim := _interval(data, target, request, notes)):
-            claims.append(claim)
-            figures[key] = figures[key]._replace(
-                lower=float(claim.lower.max()), upper=float(claim.upper.max())
-            )
-
-    if (sides := fit.sides) and sides.d_in == sides.d_out and request.targets:
-        figures = _with_average(figures, sides.d_in)
-    verdict = _verdict(data, request) if certifying else None
-    for key, factor in _PER_NEGATIVITY.items():
-        if verdict is not None and key in figures:
-            figures[key] = figures[key]._replace(lower=factor * float(verdict.negativity))
-    first = next(iter(matched), None), next(iter(claims), None)
-    return Analysis(figures, *first, samples, verdict, notes, converged)
+    first = next(iter(matched), None)
+    return Analysis(_with_average(figures, data), first, samples, notes, converged)
 
 
-def _with_average(figures: dict[str, Figure], dim: int) -> dict[str, Figure]:
+def with_claims(analysis: Analysis, data: Data, claims: Claims) -> Analysis:
+    intervals, fixed = claims.intervals(), claims.fixed()
+    figures = {
+        key: figure._replace(**intervals.ends.get(key, {}), fixed=fixed.get(key, fixed[""]))  # type: ignore[arg-type]
+        for key, figure in analysis.figures.items()
+    }
+    return analysis._replace(
+        figures=_with_average(figures, data),
+        claim=intervals.first,
+        verdict=claims.verdict(),
+        findings=tuple(intervals.findings),
+    )
+
+
+def _by_key(targets: list[Target]) -> dict[str, Target]:
+    return {f"fidelity_{n}" if n > 1 else "fidelity": own for n, own in enumerate(targets, 1)}
+
+
+def _means(targets: list[Target]) -> dict[str, Target]:
+    """Those whose fidelity is the mean of an observable that was chosen in advance."""
+    return {key: own for key, own in _by_key(targets).items() if own.pure and not own.up_to_phase}
+
+
+def _with_average(figures: dict[str, Figure], data: Data) -> dict[str, Figure]:
     """The average gate fidelity is linear in the process fidelity."""
-    own = figures["fidelity"]
+    sides = data.measurement._sides
+    if sides is None or sides.d_in != sides.d_out or "fidelity" not in figures:
+        return figures
+    own, dim = figures["fidelity"], sides.d_in
     value, lower, upper = (
         None if f is None else average_gate_fidelity(f, dim)
         for f in (own.value, own.lower, own.upper)
     )
     error = own.error and own.error * dim / (dim + 1)
     average = Figure("average gate fidelity", value or 0.0, error, lower, upper, own.fixed)
-    return {"fidelity": own, "average_gate_fidelity": average} | figures
+    first = {"fidelity": own, "average_gate_fidelity": average}
+    return first | figures | first
 
 
 def _with_resamples(data: Data, fit: Fit, samples: int, method: str) -> tuple[Any, bool, bool]:
@@ -147,27 +190,30 @@ def _values(
             return jax.lax.map(lambda factor: target.fidelity(matrix_of(factor)), states)
         return jax.vmap(target.fidelity)(states)
 
-    values = OrderedDict(
-        (f"fidelity_{n}" if n > 1 else "fidelity", fidelities(target))
-        for n, target in enumerate(targets, 1)
-    )
+    values = OrderedDict((key, fidelities(target)) for key, target in _by_key(targets).items())
     if narrow:  # T†T has the same spectrum
         states, first = dagger(states) @ states, matrix_of(first)
-    values |= {"purity": kernels.purity(states), "entropy": kernels.entropy(states)}
-    if dims == (2, 2):
-        values["concurrence"] = kernels.concurrence(states)
-    if dims is not None and len(dims) == 2:
-        values["negativity"] = kernels.negativity(states, dims)
-    if dims == (2, 2):
-        values["chsh"] = kernels.chsh(states)
+    for name in _figure_names(dims):
+        values[name] = getattr(kernels, name)(states, *[dims] * (name == "negativity"))
     nearest = [target.nearest(first) for target in targets]
     return values, [own[0] for own in nearest], [own[1] for own in nearest]
+
+
+def _figure_names(dims: tuple[int, ...] | None) -> list[str]:
+    if dims == (2, 2):
+        return ["purity", "entropy", "concurrence", "negativity", "chsh"]
+    return ["purity", "entropy"] + ["negativity"] * (len(dims or ()) == 2)
+
+
+def _can_certify(data: Data, request: Request) -> bool:
+    counted = not looks_like_probabilities(data.counts)
+    return not data.measurement._continuous and (counted or request.confidence is None)
 
 
 def _verdict(data: Data, request: Request) -> Verdict | None:
     sides = data.measurement._sides
     parts = len(data.dims or ()) > 1 if sides is None else not sides.classical
-    if not parts or data.measurement.dim > _SEARCHED:
+    if not parts or data.measurement.dim > _SEARCHED or not _can_certify(data, request):
         return None
     return verify_entanglement(
         data.measurement,
@@ -178,20 +224,45 @@ def _verdict(data: Data, request: Request) -> Verdict | None:
     )
 
 
-def _interval(data: Data, target: Target, request: Request, notes: list[str]) -> Bounds | None:
-    """The best candidate is picked after the counts are seen, so all share the risk."""
+def _intervals(data: Data, request: Request) -> _Intervals:
+    found = _Intervals({}, None, [])
+    if not _can_certify(data, request):
+        return found
+    dims, targets = data.dims if len(data.dims or ()) > 1 else None, _means(request.targets)
+    terms: dict[str, Any] = {"confidence": request.confidence, "tolerance": request.tolerance}
+    bound = partial(bounds, data.measurement, data.counts, dims=dims, **terms)
+    asked: dict[str, Any] = {k: t.candidates[0] for k, t in targets.items() if len(t.names) == 1}
+    if data.measurement.dim <= _SEARCHED:
+        asked |= {name: name for name in _figure_names(data.dims)}
+    results = []
     try:
-        return bounds(
-            data.measurement,
-            data.counts,
-            target.candidates,
-            confidence=request.confidence,
-            tolerance=request.tolerance,
-            simultaneous=len(target.names) > 1,
-        )
+        if asked:
+            results.append(jax.device_get(bound(list(asked.values()))))
+            for key, lower, upper in zip(asked, results[0].lower, results[0].upper):
+                sides = ["upper"] if key == "entropy" else ["lower"] + ["upper"] * (key in targets)
+                found.ends[key] = {s: float(lower if s == "lower" else upper) for s in sides}
+        for key in targets.keys() - asked.keys():
+            # The best candidate is picked after the counts are seen, so all share the risk.
+            results.append(own := jax.device_get(bound(targets[key].candidates, simultaneous=True)))
+            found.ends[key] = {"lower": float(own.lower.max()), "upper": float(own.upper.max())}
     except ValueError as error:  # too large
-        notes.append(f"The {target.title} has no interval. {error}")
-        return None
+        found.findings.append(f"There are no intervals. {error}")
+    if dims and len(dims) > 2 and results and not doubts_of(results[0]):
+        for key in targets.keys() & found.ends.keys():
+            most = biseparable_fidelity(targets[key].candidates[0], dims)
+            proved = found.ends[key]["lower"] > most + MARGIN
+            found.findings.extend([fidelity_sentence(most, len(dims))] * proved)
+    return found._replace(first=next(iter(results), None))
+
+
+def _fixed(data: Data, request: Request) -> dict[str, bool | None]:
+    """Whether the data fix each fidelity; and under "", the whole state."""
+    fixed = {"": _is_unique(data)}
+    for key, target in _means(request.targets).items() if fixed[""] is False else ():
+        found = bounds(data.measurement, data.counts, target.candidates, confidence=None)
+        width = np.max(np.asarray(found.upper)) - np.max(np.asarray(found.lower))
+        fixed[key] = bool(width < _FIXED) if found.converged else None
+    return fixed
 
 
 def _is_unique(data: Data) -> bool | None:
@@ -203,8 +274,3 @@ def _is_unique(data: Data) -> bool | None:
         return None
     found = uniqueness(data.measurement, data.counts)
     return bool(found.unique) if found.converged else None
-
-
-def _is_fixed(data: Data, target: Target) -> bool | None:
-    found = bounds(data.measurement, data.counts, target.candidates, confidence=None)
-    return bool(found.upper.max() - found.lower.max() < _FIXED) if found.converged else None

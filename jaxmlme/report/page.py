@@ -78,7 +78,9 @@ def _section(section: Section, request: Request, options: str) -> list[str]:
         _table(data_rows(data, facts)),
         "<h2>Figures</h2>",
         _table(wording.figure_cells(analysis)),
-        _paragraph(" ".join(wording.figure_notes(analysis, fit)), "note"),
+        _paragraph(
+            " ".join(wording.error_notes(analysis, fit) + wording.claim_notes(analysis)), "note"
+        ),
         _image(picture(usual_kind(section), section), "The estimate"),
         _image(picture("spectrum", section), "Eigenvalues"),
         *matrices,
@@ -125,7 +127,9 @@ def _verdict(data: Data, analysis: Analysis) -> str:
         return claims.headline(analysis.verdict)
     if data.dims is None or len(data.dims) < 2:
         return ""
-    return "Entanglement was not tested. That needs counts, and beyond four qubits a witness."
+    return (
+        "Entanglement was not tested. That needs counts, and beyond four qubits `jaxmlme verify`."
+    )
 
 
 def _claims(section: Section, request: Request) -> list[str]:

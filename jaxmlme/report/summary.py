@@ -13,7 +13,7 @@ from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
 from ..text.tables import MISFIT_WARNING, Rows
 from .detectors import unequal_detectors
 from .figures import Analysis
-from .wording import figure_rows, matrix_rows
+from .wording import matrix_rows
 
 _MATCHED = 0.05  # a deviance that prints as 0.0
 _SAME_SIGMAS = 0.5  # two p-values this many standard deviations apart tell the same story
@@ -61,12 +61,13 @@ def data_warnings(data: Data, misfit: bool) -> list[str]:
     return warnings + ([MISFIT_WARNING, *unequal_detectors(data)] if misfit else [])
 
 
-def summary_rows(section: Section) -> Rows:
-    _, data, fit, facts, analysis = section
-    rows = [("read as", "; ".join(data.notes)), *data_rows(data, facts), *matrix_rows(data, fit)]
-    state = state_rows(fit)
-    rows += state if analysis is None else figure_rows(analysis, fit) + state[-1:]
-    rows += fit_rows(fit, facts) + [("warning", warning) for warning in facts.warnings]
+def opening_rows(data: Data, fit: Fit, facts: Facts) -> Rows:
+    return [("read as", "; ".join(data.notes)), *data_rows(data, facts), *matrix_rows(data, fit)]
+
+
+def closing_rows(fit: Fit, facts: Facts, *, analysed: bool) -> Rows:
+    rows = state_rows(fit)[-1 if analysed else 0 :] + fit_rows(fit, facts)
+    rows += [("warning", warning) for warning in facts.warnings]
     return [*rows, ("certificate", certificate_line(fit))]
 
 

@@ -84,36 +84,47 @@ def figure_cells(analysis: Analysis) -> list[list[str]]:
 
 def _interval(figure: Figure) -> str:
     if figure.lower is None:
-        return ""
+        return "" if figure.upper is None else f"at most {claims.up(figure.upper, 4)}"
     lower = claims.down(figure.lower, 4)
     return (
         f"at least {lower}" if figure.upper is None else f"{lower} to {claims.up(figure.upper, 4)}"
     )
 
 
-def figure_rows(analysis: Analysis, fit: Fit) -> Rows:
-    cells = figure_cells(analysis)
+def _aligned(cells: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*cells)]
-    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-    rows = [("figures", "\n".join([*lines, *figure_notes(analysis, fit)]))]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def error_rows(analysis: Analysis, fit: Fit) -> Rows:
+    lines = _aligned([row[:2] for row in figure_cells(analysis)])
+    return [("figures", "\n".join(lines + error_notes(analysis, fit)))]
+
+
+def claim_rows(analysis: Analysis) -> Rows:
+    cells = [[title, *rest] for title, _, *rest in figure_cells(analysis) if any(rest)]
+    lines = _aligned(cells) + claim_notes(analysis)
+    rows = [("intervals", "\n".join(lines))] * bool(lines)
     if analysis.verdict is not None:
         rows.append(("entanglement", verdict_sentence(analysis.verdict)))
     return rows
 
 
-def figure_notes(analysis: Analysis, fit: Fit) -> list[str]:
-    notes = []
-    if analysis.samples:
-        understated = " The counts scatter more than that." * bool(fit.misfit)
-        notes.append(f"± is the scatter of {analysis.samples} resamples.{understated}")
+def error_notes(analysis: Analysis, fit: Fit) -> list[str]:
+    understated = " The counts scatter more than that." * bool(fit.misfit)
+    scatter = f"± is the scatter of {analysis.samples} resamples.{understated}"
+    return [scatter] * bool(analysis.samples) + analysis.notes
+
+
+def claim_notes(analysis: Analysis) -> list[str]:
+    notes = list(analysis.findings)
     if basis := analysis.claim or analysis.verdict:
         kind = "given" if analysis.doubts else "certified"
         notes.append(f"Each interval is {kind} {claims.level_phrase(basis)}.")
-        notes += [claims.assumption_sentence(basis)] * bool(basis.assumptions)
-        notes.append(claims.tolerance_sentence(basis))
+        notes += [claims.assumption_sentence(basis), claims.tolerance_sentence(basis)]
     if any(figure.fixed is False for figure in analysis.figures.values()):
         notes.append("Chosen by entropy: other states fit equally well, and give other values.")
-    return notes + analysis.notes
+    return list(filter(None, notes))
 
 
 def verdict_sentence(verdict: Verdict) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax import lax
 
+from ..base.checks import is_traced
+
 
 def on_cpu() -> bool:
     """Whether the data are on a CPU. `batching.run` makes their device the default."""
@@ -105,12 +107,16 @@ def _slope_jvp(primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[1] * one
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def without_derivative(tree: Any, message: str) -> Any:
     """`tree`, but differentiating it raises instead of giving a silent zero."""
+    return _guarded(tree, message) if is_traced(tree) else tree
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _guarded(tree: Any, message: str) -> Any:
     return tree
 
 
-@without_derivative.defjvp
+@_guarded.defjvp
 def _refuse_derivative(message: str, _primals: Any, _tangents: Any) -> Any:
     raise ValueError(message)

@@ -54,6 +54,16 @@ def waiting() -> Iterator[None]:
         _watcher.show()
 
 
+@contextmanager
+def without_progress() -> Iterator[None]:
+    """Clear the line, and keep it so while results are printed."""
+    with _Watcher.lock:
+        if _watcher is not None and _watcher.width:
+            print(f"\r{'':{_watcher.width}}", end="\r", file=sys.stderr, flush=True)
+            _watcher.width = 0
+        yield
+
+
 class _Watcher(threading.Thread):
     width, lock = 0, threading.Lock()
 

@@ -75,17 +75,11 @@ def all_states(dim: int) -> np.ndarray:
     return np.arange(dim * dim)[None, None]
 
 
-def is_wide(outcomes: int, dim: int) -> bool:
-    """Whether Newton's system over all states is smaller in the outcomes than in the entries."""
-    return dim > 4 and 2 * outcomes <= dim**2
-
-
 def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None = None) -> Nearest:
     parts, blocks, size = cone.shape
     dim = round(size**0.5)
     order, identity = parts * blocks * dim, np.eye(dim).ravel()
     least_mu, possible = jnp.maximum(gap, _LEAST_GAP) / order, model.white > 0
-    wide = parts * blocks == 1 and is_wide(len(q), dim)
 
     def step(now: Nearest) -> Nearest:
         states, sigma = _blocks_of(cone, now.parts), now.parts.sum(0)
@@ -111,8 +105,7 @@ def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None 
 
         roots = cholesky_inverse(jnp.stack([states, now.duals]))[1]
         inverses = product(dagger(roots), roots)
-        newton = _in_outcomes if wide else _in_entries
-        d_parts, d_y, d_duals = newton(model, cone, now, inverses, p, wanted, target, pull)
+        d_parts, d_y, d_duals = _newton_step(model, cone, now, inverses, p, wanted, target, pull)
 
         changes = jnp.stack([_blocks_of(cone, d_parts), d_duals])
         falls = -eigh(product(product(roots, changes), dagger(roots)))[0].min(axis=(1, 2, 3))
@@ -154,7 +147,7 @@ def _shuffled(cone: Cone, packed: Float[Array, "parts #blocks d*d"]) -> Array:
     return jnp.take_along_axis(jnp.broadcast_to(packed, cone.shape), cone, -1, mode="clip")
 
 
-def _in_entries(
+def _newton_step(
     model: Model,
     cone: Cone,
     now: Nearest,
@@ -183,31 +176,6 @@ def _in_entries(
     d_y = (wanted - now.y * (model.rows @ d_parts.sum(0))) / p - now.y
     response = hermitian_part(product(product(now.duals, _blocks_of(cone, d_parts)), inverse))
     return d_parts, d_y, target * inverse - response - now.duals
-
-
-def _in_outcomes(
-    model: Model,
-    cone: Cone,
-    now: Nearest,
-    inverses: Complex[Array, "2 1 1 d d"],
-    p: Outcomes,
-    wanted: Outcomes,
-    target: Scalar,
-    pull: Packed,
-) -> tuple[Array, Outcomes, Blocks]:
-    """The Newton step over all states, solved for y and the multipliers of the constraints."""
-    sigma, inverse = unpack(now.parts[0]), inverses[1, 0, 0]
-    rows, fixed = jnp.vstack([model.rows, model.constraints]), len(model.constraints)
-    residual = model.total - pull - now.y @ model.rows - pack(now.duals[0, 0])
-    operators = unpack(jnp.vstack([rows, residual]))
-    responses = pack(hermitian_part(jnp.einsum("ab,jbc,cd->jad", sigma, operators, inverse)))
-    aimed = target * pack(inverse) - responses[-1]
-    matrix = rows @ responses[:-1].T + jnp.diag(jnp.pad(p / now.y, (0, fixed)))
-    current = jnp.pad(jnp.where(model.white > 0, 0.0, 1.0), (0, fixed)) + rows @ aimed
-    rhs = jnp.append(wanted / now.y, np.eye(fixed)[0]) - current
-    change = cholesky_solve(cholesky(matrix), rhs[:, None])[:, 0]
-    d_parts = aimed + change @ responses[:-1] - now.parts
-    return d_parts, change[:-fixed], unpack(residual - change @ rows)[None, None]
 
 
 def _sandwich_matrix(x: Blocks, y: Blocks) -> Float[Array, "parts blocks d*d d*d"]:

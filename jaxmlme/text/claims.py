@@ -36,6 +36,12 @@ class Bounds(Claim, Protocol):
     lower: Array
     upper: Array
     simultaneous: bool
+    names: tuple[str, ...]
+    biseparable: float | None
+    parts: int
+
+    @property
+    def entangled(self) -> Array | None: ...
 
 
 @dataclass(frozen=True, match_args=False)
@@ -122,6 +128,11 @@ def scope_sentence(result: Bounds) -> str:
     return f"The level holds for {scope}."
 
 
+def fidelity_sentence(biseparable: Any, parts: int) -> str:
+    kind = "genuine multipartite entanglement" if parts > 2 else "entanglement"
+    return f"A fidelity above {float(biseparable):.4g} with this target proves {kind}."
+
+
 def bounds_text(result: Bounds) -> str:
     title = f"Bounds {level_phrase(result)}"
     if not is_printable(result):
@@ -133,7 +144,10 @@ def bounds_text(result: Bounds) -> str:
         notes += _range_rows("tolerance", result.tolerance, f", {source}")
         return table(f"{title}, batch {result.status.shape}", notes + batch_rows(result))
     ends = zip(np.ravel(result.lower), np.ravel(result.upper))
-    rows = [(f"observable {i}", f"{down(a, 6)} to {up(b, 6)}") for i, (a, b) in enumerate(ends)]
+    names = result.names or [f"observable {i}" for i in range(np.size(result.lower))]
+    rows = [(name, f"{down(a, 6)} to {up(b, 6)}") for name, (a, b) in zip(names, ends)]
+    if result.entangled and not doubts_of(result):
+        rows.append(("entanglement", fidelity_sentence(result.biseparable, result.parts)))
     notes += [("apparatus", tolerance_sentence(result))] * (result.tolerance is not None)
     return table(title, rows + notes + status_rows(result))
 

@@ -41,9 +41,12 @@ class Text(str):
     rows: Rows
 
 
+def lines_of(rows: Rows) -> list[str]:
+    return [f"  {name:<13} " + value.replace("\n", "\n" + " " * 16) for name, value in rows]
+
+
 def table(title: str, rows: Rows) -> Text:
-    lines = (f"  {name:<13} " + value.replace("\n", "\n" + " " * 16) for name, value in rows)
-    text = Text("\n".join([title, *lines]))
+    text = Text("\n".join([title, *lines_of(rows)]))
     text.title_line, text.rows = title, rows
     return text
 

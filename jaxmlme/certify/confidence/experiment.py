@@ -10,13 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...base.checks import is_traced
 from ...base.status import Status, first_failure
-from ...estimators.factored.likelihood import maximise_likelihood
 from ...likelihood.misfit import deviance_of, free_frequencies, goodness_of, is_misfit
 from ...likelihood.problem import ROUNDING, Problem, looks_like_probabilities, make_problem, screen
-from ...linalg.matrices import Matrix, Scalar, trace
+from ...linalg.matrices import Matrix, Scalar
 from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
-from ...runtime.transforms import opaque, without_derivative
+from ...runtime.transforms import without_derivative
 from ...sdp.sets import StateSet, likelihood_region
 from .background import BACKGROUND_RISK, background_of
 from .betting import Table, lay_table, rough_fit
@@ -26,7 +25,6 @@ _SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as 
 _NEARLY_EMPTY = 0.9  # the share of the region's radius that the best fit may use up
 _SURELY = 0.95  # of the least tolerance, whose search is right to about 1%
 _WHOLE = 1e-6  # a count this near a whole number, as from p × shots, is that number
-_FIT_GAP, _FIT_STEPS = 1e-8, 5000
 
 
 class Terms(NamedTuple):
@@ -102,13 +100,13 @@ def as_terms(measurement: Measurement, confidence: float | None, tolerance: Any,
 def region_is_tight(measurement: Measurement) -> bool:
     """Whether there are so few frequencies that the region wastes no more than splitting does."""
     few = measurement.outcomes <= min(_SMALL, measurement.dim**2 // 2)
-    return few and measurement._grouping.count == 1
+    return few and measurement._grouping.count == 1 and measurement.dim <= _SMALL
 
 
 def examine(
-    measurement: Measurement, counts: Outcomes, validated: bool, terms: Terms, fit: str
+    measurement: Measurement, counts: Outcomes, validated: bool, terms: Terms, betting: bool
 ) -> Experiment:
-    """`fit` says where the ML state comes from: "table", "rough" or "factored"."""
+    """If bets are sure to follow, the table for them gives the ML state too."""
     message = "Only bounds over the ML set have derivatives. Pass confidence=None."
     measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, status = screen(measurement, counts, validated=validated)
@@ -121,14 +119,9 @@ def examine(
     if terms.background is not None:
         given, risk = terms.background
         background = background_of(given, measurement._grouping, counts, risk)
-    problem, table = make_problem(measurement, counts), None
-    if fit == "table":
-        table = lay_table(problem, counts, terms.key)
-        rho = table.rho
-    elif fit == "rough":
-        rho = rough_fit(problem, counts)
-    else:
-        rho = _factored_fit(problem, status != 0)
+    problem = make_problem(measurement, counts)
+    table = lay_table(problem, counts, terms.key) if betting else None
+    rho = table.rho if table else rough_fit(problem, counts)
     goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem, background)
     misfit = is_misfit(goodness.p_value) & (status == 0)
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
@@ -136,13 +129,6 @@ def examine(
     return Experiment(
         problem, counts, terms, table, rho, apparatus, deviance, misfit, least, whole, status
     )
-
-
-@opaque
-def _factored_fit(problem: Problem, skip: Bool[Array, ""]) -> Matrix:
-    budget = jnp.where(skip, 0, _FIT_STEPS)
-    sigma = maximise_likelihood(problem.for_solver(), _FIT_GAP, math.inf, budget).sigma(problem)
-    return sigma / trace(sigma)
 
 
 def kl_threshold(free: Scalar, risk: float) -> Scalar:

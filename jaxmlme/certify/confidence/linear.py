@@ -12,16 +12,30 @@ from jax import lax
 from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Complex, Float
 
+from ...likelihood.cost import is_tall
 from ...likelihood.problem import Problem
 from ...likelihood.span import least_norm_coefficients
 from ...linalg.matrices import Scalar, inner
+from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
+
+_MOST_FLOPS = 2e10  # to find the coefficients
+# Bets do better, unless the system is small or every term is nearly a coin toss for one stake.
+_SMALL, _TIGHT, _IDLE = 4, 0.9, 1e-6
 
 
 class LinearBound(NamedTuple):
     upper: Float[Array, " k"]
     coefficients: Float[Array, "k m"]
     applies: Bool[Array, " k"]  # decided by the operators and the shots alone
+    tight: Bool[Array, " k"]  # likewise: bets would gain nothing
+
+
+def is_affordable(measurement: Measurement) -> bool:
+    outcomes, directions = measurement.outcomes, measurement.dim**2
+    if is_tall(measurement):
+        return outcomes * directions**2 <= _MOST_FLOPS
+    return outcomes**2 * (outcomes if measurement._rotates else directions) <= _MOST_FLOPS
 
 
 def linear_upper_bounds(
@@ -30,8 +44,9 @@ def linear_upper_bounds(
     measurement, grouping = problem.measurement, problem.measurement._grouping
     # Least squares in this metric minimises the variance in the maximally mixed state.
     solve = least_norm_coefficients(measurement, problem.weights)
-    possible = problem.weights * measurement._traces() > 0
-    shots, total = grouping.totals(counts), counts.sum()
+    white = problem.weights * measurement._traces() / problem.dim
+    possible, shots, total = white > 0, grouping.totals(counts), counts.sum()
+    shares = jnp.maximum(shots / total, 1e-300)
 
     def one(observable: Array) -> LinearBound:
         c = solve(observable)  # O = Σ c_j w_j Π_j, so the mean of c over all shots estimates it
@@ -49,7 +64,10 @@ def linear_upper_bounds(
         floors = jnp.stack([shots @ low / total, shots @ high / total - width])
         chernoff = floors + width * _kl_inverse((mean - floors) / width, -jnp.log(risk) / total)
         applies = ~problem.lossy & (leftover <= 1e-8 * jnp.sqrt(inner(observable, observable)))
-        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, c, applies)
+        variance = white @ c**2 - shots @ (grouping.totals(white * c) / shares) ** 2 / total
+        used = shots @ (ranges > _IDLE * width) / total
+        tight = (variance >= _TIGHT * used * width**2 / 4) | (problem.dim <= _SMALL)
+        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, c, applies, tight)
 
     return jax.vmap(one)(observables)
 

@@ -9,128 +9,162 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...linalg.matrices import Matrix, Scalar, eigh, inner, pack, trace
+from ...linalg.matrices import Matrix, Scalar, eigh
 from ...measurements.base import Measurement
 from ...runtime.transforms import only_if, select
-from ...sdp.nearest import all_states
 from ...sdp.sets import maximise
-from .betting import Proof, Stakes, bet, can_bet_on_bounds, lay_table, region_inequality
+from .betting import (
+    FULL_STAKE,
+    MANY_STAKES,
+    Proof,
+    Table,
+    against_mean,
+    bet,
+    lay_table,
+    region_inequality,
+)
 from .experiment import Experiment, region_is_tight
-from .linear import linear_upper_bounds
+from .linear import is_affordable, linear_upper_bounds
+from .tangents import Figure
 from .tolerance import Line
 
 Matrices = Complex[Array, "k d d"]
 
-_REACH, _HALVINGS = 8.0, 24  # the search for log λ starts this far to each side of the bets' own
+# The search for log λ: how far it reaches to each side of the bets' own, and its halvings.
+_FINE_SEARCH, _ROUGH_SEARCH = (8.0, 24), (1.0, 3)
+_FINELY = 64  # the dimension up to which an eigenvalue is cheap
 
 
-class Risks(NamedTuple):
-    each: float  # for one bound
-    region: float  # for all that use the region, together
+class Aims(NamedTuple):
+    """What is to be bounded from above: matrices, and then figures by their tangents."""
+
+    matrices: Matrices
+    figures: tuple[Figure, ...]  # a convex one stands for minus itself
+    risk: float  # for the bound on one matrix
+    figure_risk: float
+    region_risk: float  # for all that use the region, together
+    verdict: bool  # whether the sign of a bound matters more than its size
 
 
 class Means(NamedTuple):
     lines: Line  # [k, n]
-    cautious: Float[Array, " k"]  # the bound without bets, if it was asked for
+    observables: Matrices  # that the first line bounds: for a figure, a blend of its tangents
+    cautious: Float[Array, " k"]  # the bound without bets, for a verdict
     solved: Bool[Array, " k"]
 
 
-def uses_bets(measurement: Measurement) -> bool:
-    return can_bet_on_bounds(measurement) and not region_is_tight(measurement)
-
-
-def fit_for_means(measurement: Measurement) -> str:
-    return "rough" if can_bet_on_bounds(measurement) else "factored"
-
-
-def upper_lines(
-    experiment: Experiment,
-    observables: Matrices,
-    risks: Risks,
-    stakes: Stakes,
-    solver: str,
-    cautious: bool,
-) -> Means:
-    """Two lines for each: the best at the experiment's tolerance, and the last to stay negative."""
-    measurement = experiment.problem.measurement
-
-    def indirect() -> Means:
-        if uses_bets(measurement):
-            return _by_bets(experiment, observables, risks, stakes, cautious)
-        return _by_region(experiment, observables, risks.region, solver)
-
+def needs_bets(measurement: Measurement) -> bool:
+    """Whether every matrix does. A measured mean is otherwise bounded directly."""
+    if region_is_tight(measurement):
+        return False
     # In one large group a shot's term has a wide range, for which Chernoff's bound pays. So it
     # has for a channel, whose inputs are far from orthogonal.
     lone = measurement._grouping.count == 1 and measurement.outcomes > measurement.dim
-    if (lone or measurement._sides is not None) and uses_bets(measurement):
-        return indirect()
-    linear = linear_upper_bounds(experiment.problem, experiment.counts, observables, risks.each)
-    inequalities = linear.upper[:, None] - linear.coefficients
-    direct = _one_line(experiment, linear.upper, inequalities, linear.applies)
+    return lone or measurement._sides is not None or not is_affordable(measurement)
+
+
+def upper_lines(experiment: Experiment, aims: Aims, solver: str) -> Means:
+    """Two lines for each: the best at the experiment's tolerance, and the last to stay negative."""
+    problem, count, dim = experiment.problem, len(aims.matrices), experiment.problem.dim
+    matrices = jnp.concatenate([aims.matrices, jnp.zeros((len(aims.figures), dim, dim))])
+    unknown, no = jnp.zeros((len(matrices), 2)), jnp.zeros(len(matrices), bool)
+    known, settled = Means(Line(unknown, unknown), matrices, unknown[:, 0], no), no
+    if count and not needs_bets(problem.measurement):
+        direct, done = _without_bets(experiment, aims, solver)
+        known, settled = jax.tree.map(lambda a, b: a.at[:count].set(b), (known, no), (direct, done))
+        if region_is_tight(problem.measurement) and not aims.figures:
+            return known
 
     def fill_in() -> Means:
-        return jax.vmap(select)(linear.applies, direct, indirect())
+        table = experiment.table or lay_table(problem, experiment.counts, experiment.terms.key)
 
-    return only_if(~linear.applies.all(), fill_in, direct)
+        def one(item: tuple[Means, Array, Array]) -> Means:
+            own, done, kind = item
+            return only_if(~done, lambda: _by_bets(experiment, table, aims, own, kind), own)
+
+        kinds = np.r_[np.zeros(count, int), 1 : 1 + len(aims.figures)]
+        return lax.map(one, (known, settled, kinds))
+
+    return only_if(~settled.all(), fill_in, known)
 
 
-def _one_line(experiment: Experiment, upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:
-    line = jax.vmap(experiment.apparatus.line)(upper, d)
-    return Means(jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line), line.value, solved)
+def _without_bets(experiment: Experiment, aims: Aims, solver: str) -> tuple[Means, Array]:
+    """The bounds, and which of them are final."""
+    problem, matrices = experiment.problem, aims.matrices
+    linear = linear_upper_bounds(problem, experiment.counts, matrices, aims.risk)
 
+    def one_line(upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:
+        line = jax.vmap(experiment.apparatus.line)(upper, d)
+        twice = jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line)
+        return Means(twice, matrices, line.value, solved)
 
-def _by_region(experiment: Experiment, observables: Matrices, risk: float, solver: str) -> Means:
-    found = maximise(experiment.region(risk), observables, solver)
-    z = found.x[:, 1 : 1 + len(experiment.counts)]
-    d = region_inequality(experiment.problem, z, experiment.radius(risk))
-    return _one_line(experiment, found.bound, d, found.solved)
+    direct = one_line(linear.upper, linear.upper[:, None] - linear.coefficients, linear.applies)
+    if not region_is_tight(problem.measurement):
+        return direct, linear.applies & (linear.tight | aims.verdict)
+
+    def by_region() -> Means:
+        found = maximise(experiment.region(aims.region_risk), matrices, solver)
+        z = found.x[:, 1 : 1 + len(experiment.counts)]
+        d = region_inequality(problem, z, experiment.radius(aims.region_risk))
+        return jax.vmap(select)(linear.applies, direct, one_line(found.bound, d, found.solved))
+
+    return only_if(~linear.applies.all(), by_region, direct), jnp.ones(len(matrices), bool)
 
 
 def _by_bets(
-    experiment: Experiment, observables: Matrices, risks: Risks, stakes: Stakes, cautious: bool
+    experiment: Experiment, table: Table, aims: Aims, own: Means, kind: Int[Array, ""]
 ) -> Means:
-    table, dim = (
-        lay_table(experiment.problem, experiment.counts, experiment.terms.key),
-        experiment.problem.dim,
+    """Kind 0 is the matrix in `own`, and the others are the figures."""
+
+    def observable_at(sigma: Matrix) -> Matrix:
+        tangents = [lambda f=f: (1 if f.concave else -1) * f.tangent(sigma) for f in aims.figures]
+        return lax.switch(kind, [lambda: own.observables, *tangents])
+
+    problem, risk = experiment.problem, jnp.where(kind > 0, aims.figure_risk, aims.risk)
+    place = against_mean(problem, observable_at, table.seen[-1])
+    radius = experiment.radius(aims.region_risk) if aims.verdict else None
+    fine = problem.dim <= _FINELY
+    won = bet(
+        problem, table, place, risk, MANY_STAKES if aims.verdict and fine else FULL_STAKE, radius
     )
-    radius = experiment.radius(risks.region) if cautious else None
-
-    def one(observable: Matrix) -> Means:
-        observable = experiment.problem.reduced(observable)
-        centred = observable - trace(observable) / dim * jnp.eye(dim)
-        norm = jnp.sqrt(inner(centred, centred))
-        aim = pack(centred) / jnp.maximum(norm, 1e-100)
-        won = bet(table, all_states(dim), aim, risks.each, stakes, radius)
-        proofs = [won.bets] if won.region is None else [won.bets, won.region]
-        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *proofs)
-        lines = jax.vmap(lambda proof: _lines(experiment, observable, proof, norm / proof.tilt))(
-            joined
-        )
-        own = jax.tree.map(lambda a: a[: len(won.bets.d)].ravel(), lines)
-        best = jnp.stack([jnp.argmin(own.at(experiment.tolerance)), jnp.argmax(own.lasts())])
-        return Means(jax.tree.map(lambda a: a[best], own), lines.value[-1].min(), won.solved)
-
-    return lax.map(one, observables)
+    proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *filter(None, won[:2]))
+    search = _FINE_SEARCH if fine else _ROUGH_SEARCH
+    lines = lax.map(lambda proof: _lines(experiment, proof, aims.verdict, *search), proofs)
+    own_lines = jax.tree.map(lambda a: a[: len(won.bets.d)].ravel(), lines)
+    best = jnp.stack(
+        [jnp.argmin(own_lines.at(experiment.tolerance)), jnp.argmax(own_lines.lasts())]
+    )
+    chosen = best[0] // lines.value[0].size
+    blend = jnp.nan_to_num(proofs.aimed[chosen] / proofs.tilt[chosen])
+    observable = jnp.where(kind > 0, blend, own.observables)
+    kept = jax.tree.map(lambda a: a[best], own_lines)
+    return Means(kept, observable, lines.value[-1].min(), won.solved)
 
 
-def _lines(experiment: Experiment, observable: Matrix, proof: Proof, scale: Scalar) -> Line:
-    """tr ρO ≤ λ_max(O + λH) + ελ·price for every λ ≥ 0. Bisect for the two best λ."""
+def _lines(
+    experiment: Experiment, proof: Proof, lasting: bool, reach: float, halvings: int
+) -> Line:
+    """tr ρO ≤ λ_max(O + λH) + ελ·price for every λ ≥ 0. Bisect for the best λ, and the lasting."""
+    assert proof.aimed is not None
+    observable = proof.aimed / proof.tilt
     operator = experiment.apparatus.operator(proof.d, proof.shift)
     extra = experiment.apparatus.line(0.0, proof.d)
 
     def search(gauge: Matrix, offset: Scalar) -> Line:
-        def halve(index: Array, carry: tuple) -> tuple:
-            weight = scale * jnp.exp(carry[0])
+        def halve(place: Scalar, step: Scalar) -> tuple[Scalar, Line]:
+            weight = jnp.exp(place) / proof.tilt
             values, vectors = eigh(observable + weight * operator)
             slope = jnp.vdot(vectors[:, -1], gauge @ vectors[:, -1]).real + offset
             line = Line(values[-1] + weight * extra.value, weight * extra.price)
-            return carry[0] - jnp.sign(slope) * _REACH / 2.0 ** (index + 1), line
+            return place - jnp.sign(slope) * step, line
 
-        zero = jnp.float64(0.0)
-        return lax.fori_loop(0, _HALVINGS, halve, (zero, Line(zero, zero)))[1]
+        return lax.scan(halve, jnp.float64(0.0), reach / 2.0 ** jnp.arange(1, halvings + 1))[1]
 
-    offsets = np.array([1.0, 0.0]) * extra.at(experiment.tolerance)
-    lines = jax.vmap(search)(jnp.stack([operator, -observable]), offsets)
+    gauges, offsets = (
+        jnp.stack([operator, -observable]),
+        np.array([1, 0]) * extra.at(experiment.tolerance),
+    )
+    lines = jax.vmap(search)(gauges[: 1 + lasting], offsets[: 1 + lasting])
     return select(jnp.isfinite(lines.value), lines, Line(*jnp.array([jnp.inf, 0.0])))

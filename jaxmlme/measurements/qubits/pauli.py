@@ -21,6 +21,7 @@ from ...native.sites import Sites
 from ...physics.paulis import pauli_matrix
 from ..base import Measurement, as_leaf
 from ..grouping import Grouping, Outcomes
+from .denoising import denoised
 from .readout import apply_readout, as_readout, readout_is_valid
 from .sitewise import Sitewise
 
@@ -155,6 +156,15 @@ class PauliArrays(Measurement):
             return (pooled * (shots / jnp.where(sums > 0, sums, 1.0))).ravel()
 
         return jax.lax.cond(jnp.any(twins != np.arange(len(rows))), pool, lambda: counts)
+
+    def _smoothed(self, shares: Outcomes, counts: Outcomes) -> Outcomes:
+        which, rows = self.tables.which.astype(jnp.int32), counts.reshape(-1, self.dim, 1)
+        own = _hadamard(rows).ravel(), self._grouping.own_total(counts)
+        sums, shots = (jax.ops.segment_sum(a, which, self._generator_count) for a in own)
+        roots, informative = jnp.sqrt(jnp.maximum(shots, 1.0)), self.tables.strings > 0
+        means = jnp.where(informative, denoised(sums / roots, informative & (shots > 0)) / roots, 1)
+        smooth = jnp.maximum(_hadamard(means[which].reshape(rows.shape)).ravel(), 0.0)
+        return smooth / self._grouping.own_total(smooth)
 
     def _is_valid(self) -> Bool[Array, ""]:
         return readout_is_valid(self.readout)

@@ -1,0 +1,174 @@
+"""Predictions and rivals for bets, from products with the measurement alone.
+
+A state is a factor plus white noise, σ = TT† + u·1/D, and L-BFGS moves both. Nothing here needs to
+be exact: a rough bet costs power, and never validity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ...likelihood.problem import Problem
+from ...linalg.matrices import Matrix, Scalar, dagger, eigh, generic_columns, inner, product
+from ...measurements.grouping import Outcomes
+from ...native.descent import Rows
+from ...native.sites import Factor, from_parts, to_parts, weigh
+from ...optimize.lbfgs import Search, resume
+
+_FULL_WIDTH, _WIDTH = 64, 32  # T is square up to the first dimension, and this narrow beyond
+_MEMORY = 8
+_FIT_STEPS, _FIT_ROUNDS, _BET_STEPS = 60, 12, 100  # the steps are those of one round
+_TILT_ROUNDS, _TILT_CHANGE, _TILT_SETTLED, _MOST_TILT = 8, 4.0, 0.15, 1e2
+_ROUGHNESS = 0.1  # of the radius: the slope that a rival may have left, for each √D
+_HEDGE = 0.7  # of the noise in a fit's eigenvalues
+_MOST_HEDGE = 0.1  # more would predict a state that incomplete data say nothing about
+
+
+class Mixture(NamedTuple):
+    """With tr σG = 1."""
+
+    factor: Factor
+    white: Scalar
+
+    def matrix(self) -> Matrix:
+        dim = len(self.factor)
+        return product(self.factor, dagger(self.factor)) + self.white / dim * jnp.eye(dim)
+
+    @property
+    def trace(self) -> Scalar:
+        return jnp.vdot(self.factor, self.factor).real + self.white
+
+
+class Rival(NamedTuple):
+    state: Mixture
+    p: Outcomes
+    tilt: Scalar
+    done: Bool[Array, ""]
+    rounds: Int[Array, ""]
+
+
+def white_shares(problem: Problem) -> Outcomes:
+    return problem.weights * problem.measurement._traces() / problem.dim
+
+
+def shares_of(problem: Problem, state: Mixture) -> Outcomes:
+    measurement, factor = problem.measurement, state.factor
+    if measurement._on_factors:
+        born = measurement._of_factor(factor)
+    else:
+        born = measurement._forward(product(factor, dagger(factor)))
+    return jnp.maximum(problem.weights * born, 0.0) + state.white * white_shares(problem)
+
+
+def likeliest(problem: Problem, f: Outcomes, gap: Scalar) -> Mixture:
+    """A state whose log-likelihood per count is about `gap` below the largest."""
+    dim = problem.dim
+    columns = jnp.eye(dim, dtype=complex) if dim <= _FULL_WIDTH else generic_columns(dim, _WIDTH)
+    first = _normalised(problem, Mixture(columns, jnp.float64(1.0)))
+    slope = gap**0.5 / 10
+
+    def one_round(carry: tuple) -> tuple:
+        state, last, _, rounds = carry
+        state, value, _ = _descend(problem, f, state, None, slope, slope, _FIT_STEPS)
+        return state, value, last - value, rounds + 1
+
+    def running(carry: tuple) -> Array:
+        return (carry[2] > gap) & (carry[3] < _FIT_ROUNDS)
+
+    return lax.while_loop(running, one_round, (first, jnp.inf, jnp.inf, 0))[0]
+
+
+def hedged(problem: Problem, state: Mixture, shots: Scalar) -> Mixture:
+    """With noise for the eigenvalues that the fit has lost, so that no bet relies on their loss."""
+    dim, (basis, triangle) = problem.dim, jnp.linalg.qr(state.factor)
+    values, turn = eigh(product(triangle, dagger(triangle)))
+    impurity = 1 - values[-1] / state.trace
+    noise = dim / (shots + dim) + _HEDGE * jnp.minimum(impurity, dim / jnp.sqrt(shots + 1))
+    noise, held = jnp.minimum(noise, _MOST_HEDGE), len(values) / dim
+    white = (1 - noise) * state.white + noise
+    weights = (1 - noise) * jnp.maximum(values, 0.0) + white / dim
+    factor = product(basis, turn) * jnp.sqrt(weights)
+    return _normalised(problem, Mixture(factor, white * (1 - held)))
+
+
+def rival(problem: Problem, q: Outcomes, start: Mixture, aim: Matrix, radius: Scalar) -> Rival:
+    """Push the mean of `aim`, which has norm 1, up until KL(q ‖ p) reaches `radius`."""
+    goal = _ROUGHNESS * radius * problem.dim**0.5
+    steps = _BET_STEPS if problem.dim <= _FULL_WIDTH else _BET_STEPS // 2
+
+    def one_round(last: Rival) -> Rival:
+        divergence = jnp.maximum(weigh(last.p, q, jnp.ones_like(q))[0], 1e-300)
+        change = jnp.clip(jnp.sqrt(radius / divergence), 1 / _TILT_CHANGE, _TILT_CHANGE)
+        tilt = jnp.minimum(last.tilt * jnp.where(last.rounds > 0, change, 1.0), _MOST_TILT)
+        state, _, slope = _descend(problem, q, last.state, tilt * aim, tilt / 10, goal, steps)
+        p = shares_of(problem, state)
+        miss = jnp.abs(jnp.log(weigh(p, q, jnp.ones_like(q))[0] / radius)) / 2
+        done = ((miss < _TILT_SETTLED) & (slope <= goal)) | (tilt == _MOST_TILT)
+        return Rival(state, p, tilt, done, last.rounds + 1)
+
+    first = Rival(start, q, 2 * jnp.sqrt(2 * radius), jnp.array(False), jnp.int32(0))
+    found = lax.while_loop(lambda r: ~r.done & (r.rounds < _TILT_ROUNDS), one_round, first)
+    return found._replace(tilt=found.tilt / found.state.trace)
+
+
+def _normalised(problem: Problem, state: Mixture) -> Mixture:
+    factor, sides = state.factor, problem.measurement._sides
+    factor = factor if sides is None else sides.preserving_factor(factor)
+    seen = factor if problem.measurement._complete else product(problem.total, factor)
+    detected = jnp.vdot(factor, seen).real + state.white
+    return Mixture(factor * lax.rsqrt(detected), state.white / detected)
+
+
+def _descend(
+    problem: Problem,
+    q: Outcomes,
+    start: Mixture,
+    pull: Matrix | None,
+    floor: Scalar,
+    tolerance: Scalar,
+    steps: int,
+) -> tuple[Mixture, Scalar, Scalar]:
+    """Minimise KL(q ‖ p) − <pull>, and give the value and the slope that are left.
+
+    `floor` is the curvature that even a faint column has.
+    """
+    measurement, white = problem.measurement, white_shares(problem)
+
+    def state_at(x: Rows) -> Mixture:  # the last row holds √u
+        return _normalised(problem, Mixture(from_parts(x[:-1]), x[-1, 0] ** 2))
+
+    def evaluate(x: Rows) -> tuple[Scalar, Rows]:
+        state, pull_back = jax.vjp(state_at, x)
+        value, y = weigh(shares_of(problem, state), q, jnp.ones_like(q))
+        if measurement._on_factors:
+            turned = problem.applied(problem.weights * y, state.factor)
+        else:
+            turned = product(measurement._adjoint(problem.weights * y), state.factor)
+        on_white = y @ white
+        if pull is not None:  # it is traceless
+            pulled = product(pull, state.factor) / state.trace
+            mean = jnp.vdot(state.factor, pulled).real
+            value, on_white = value - mean, on_white + mean / state.trace
+            turned += mean / state.trace * state.factor - pulled
+        return value, pull_back(Mixture(2 * turned.conj(), on_white))[0]
+
+    # A column's curvature is about its weight, once the columns are orthogonal.
+    weights, turn = eigh(product(dagger(start.factor), start.factor))
+    rows = jnp.pad(to_parts(product(start.factor, turn)), [(0, 1), (0, 0)])
+    rows = rows.at[-1, 0].set(jnp.sqrt(start.white))
+    metric = 1 / (jnp.append(jnp.maximum(weights, 0.0), start.white) + floor)
+    found = resume(evaluate, Search.at(rows, _MEMORY, 0.05), tolerance, steps, metric)
+    return state_at(found.descent.point), found.line[0], found.descent.norm
+
+
+def multiplier_of(problem: Problem, found: Rival, y: Outcomes, aim: Matrix) -> Matrix | None:
+    """For a channel, the part of the rival's dual G − Σ y_j Π_j − tilt·aim along the equalities."""
+    if (sides := problem.measurement._sides) is None:
+        return None
+    sigma = found.state.matrix()
+    centred = aim - inner(aim, sigma) / found.state.trace * jnp.eye(problem.dim)
+    slope = problem.measurement._adjoint(problem.weights * (y - 1)) + found.tilt * centred
+    return -sides.along(problem.balanced(slope, sigma))
