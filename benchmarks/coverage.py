@@ -19,6 +19,7 @@ from .records import RECORDS
 
 BELL = pure([1, 0, 0, 1])
 THIRTY_SIX = " ".join(all_settings(2, "HVDARL"))
+FIGURES = ["concurrence", "negativity", "chsh", "purity", "entropy"]
 Model = jm.Pauli | jm.Projectors
 
 
@@ -87,6 +88,31 @@ def error_rates(rng: Generator, m: Model, shots: int, tolerance: float, trials: 
             born(BELL[None], states)[:, 0],
         )
         yield found, (truth < found.lower - 1e-12) | (truth > found.upper + 1e-12)
+
+
+def true_figures(rho: np.ndarray) -> np.ndarray:
+    kernels = [getattr(jm, name) for name in FIGURES]
+    return np.stack([f(rho, (2, 2)) if f is jm.negativity else f(rho) for f in kernels], axis=-1)
+
+
+def figure_misses(rng: Generator, m: Model, rho: np.ndarray, shots: int, trials: int) -> np.ndarray:
+    found, truth = jm.bounds(m, repeated(rng, m, rho, shots, trials), FIGURES), true_figures(rho)
+    return np.array((truth < found.lower - 1e-9) | (truth > found.upper + 1e-9))
+
+
+def on_figures(rng: Generator, trials: int) -> None:
+    header("missed, on", "measurement", "shots", *FIGURES)
+    states = {
+        "Bell": BELL,
+        "an uneven pure state": pure([0.9, 0, 0.2, 0.4j]),
+        "a product": pure([1, 0], [1, 1]),
+        "Werner 1/3": werner(1 / 3),
+        "white noise": werner(0),
+    }
+    models = {"nine settings": jm.Pauli(all_settings(2)), "16 projectors": polarisers(SIXTEEN)}
+    for (name, rho), (kind, m) in itertools.product(states.items(), models.items()):
+        for shots in (10, 10**4):
+            row(name, kind, shots, *map(percent, figure_misses(rng, m, rho, shots, trials).T))
 
 
 def claims_from_file(path: Path, rho: np.ndarray) -> tuple[bool, bool, bool]:
@@ -167,10 +193,15 @@ def on_arrays(rng: Generator, *, quick: bool) -> None:
 
 
 def main() -> None:
-    args, rng = arguments(__doc__, only={"choices": ["arrays", "files"]}), np.random.default_rng(0)
-    if args.only != "files":
+    args, rng = (
+        arguments(__doc__, only={"choices": ["arrays", "files", "figures"]}),
+        np.random.default_rng(0),
+    )
+    if args.only in (None, "arrays"):
         on_arrays(rng, quick=args.quick)
-    if args.only != "arrays":
+    if args.only in (None, "figures"):
+        on_figures(rng, 20 if args.quick else 1000)
+    if args.only in (None, "files"):
         through_readers(rng, 8 if args.quick else 400)
 
 

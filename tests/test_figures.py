@@ -84,7 +84,7 @@ def test_the_table_of_james_et_al(command, data, tmp_path):
         round(own["value"], 6) == 0.959742 and round(figures["concurrence"]["value"], 6) == 0.92087
     )
     assert 1e-3 < own["error"] < 1e-2 and own["lower"] < own["value"] < own["upper"]
-    assert figures["chsh"]["lower"] is None and own["fixed"]
+    assert 2 < figures["chsh"]["lower"] < figures["chsh"]["value"] and own["fixed"]
     (row,) = csv.DictReader((tmp_path / "t.csv").read_text("utf-8-sig").splitlines())
     assert float(row["fidelity_error"]) == own["error"]
     lines = command(*words)[1].splitlines()

@@ -229,8 +229,8 @@ def _intervals(data: Data, request: Request) -> _Intervals:
     if not _can_certify(data, request):
         return found
     dims, targets = data.dims if len(data.dims or ()) > 1 else None, _means(request.targets)
-    terms: dict[str, Any] = {"confidence": request.confidence, "tolerance": request.tolerance}
-    bound = partial(bounds, data.measurement, data.counts, dims=dims, **terms)
+    terms = {"dims": dims, "confidence": request.confidence, "tolerance": request.tolerance}
+    bound: Any = partial(bounds, data.measurement, data.counts, **terms)  # type: ignore[arg-type]
     asked: dict[str, Any] = {k: t.candidates[0] for k, t in targets.items() if len(t.names) == 1}
     if data.measurement.dim <= _SEARCHED:
         asked |= {name: name for name in _figure_names(data.dims)}
