@@ -4,8 +4,9 @@ from . import interop, optimize, plot, random
 from ._version import __version__
 from .base.status import Status
 from .certify.bootstrap import bootstrap
-from .certify.bounds import Bounds, bounds, fidelity_bounds
+from .certify.bounds import bounds, fidelity_bounds
 from .certify.entanglement import Verdict, verify_entanglement
+from .certify.interval import Bounds
 from .certify.uniqueness import suggest_setting, uniqueness
 from .design.calibration import calibrate
 from .design.povm import design_povm
@@ -43,6 +44,8 @@ from .measurements import (
     Projectors,
 )
 from .readers.load import load
+from .registers.marginals import marginal
+from .registers.recording import from_shots
 from .storage.fits import load_fit, save_fit
 from .storage.programs import use_cache
 from .storage.study import run_study
@@ -79,6 +82,7 @@ __all__ = [
     "estimate",
     "fidelity",
     "fidelity_bounds",
+    "from_shots",
     "gamma",
     "gap",
     "gram_eigenvalue",
@@ -86,6 +90,7 @@ __all__ = [
     "load",
     "load_fit",
     "log_likelihood",
+    "marginal",
     "negativity",
     "operator_basis",
     "optimize",

@@ -18,10 +18,12 @@ from .estimators.estimate import estimate
 from .estimators.protocol import Method
 from .estimators.result import Fit
 from .measurements import Measurement, Pauli, Process, Product
+from .measurements.qubits.pauli import MAX_QUBITS
 from .readers.data import Conventions
 from .readers.formats.dictionaries import read_counts
 from .readers.formats.qiskit import is_result, read_result
 from .readers.load import finished, handed_over
+from .registers.recording import from_shots
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 
@@ -33,6 +35,7 @@ def from_counts(
 ) -> tuple[Measurement, Float[np.ndarray, " m"]]:
     """Convert {setting: counts}, with each setting's counts as `source` returned them.
 
+    Beyond 14 qubits the result is a record, as from `from_shots`.
     Write each setting with the first qubit leftmost, for Qiskit too: there it is classical bit 0.
     Qiskit's counts may also be a `BitArray` or a sampler's result; or pass one `Result` whose
     circuits are named for their settings. `register` picks one of several, counted from 0.
@@ -105,7 +108,11 @@ def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float
         )
     bits, recipes = given.astype(int)
     distinct, setting = np.unique(recipes, axis=0, return_inverse=True)
-    measurement = Pauli(["".join("XYZ"[i] for i in row) for row in distinct])
+    labels = ["".join("XYZ"[i] for i in row) for row in distinct]
+    if bits.shape[1] > MAX_QUBITS:
+        ends = np.cumsum(np.bincount(setting.ravel()))[:-1]
+        return from_shots(labels, np.split(bits[np.argsort(setting.ravel())], ends))  # type: ignore[return-value]
+    measurement = Pauli(labels)
     places = setting.ravel() * measurement.dim + bits @ 2 ** np.arange(bits.shape[1])[::-1]
     return measurement, np.bincount(places, minlength=measurement.outcomes).astype(float)
 

@@ -69,6 +69,7 @@ def test_no_folder_is_crowded():
 
 def test_other_objects_are_used_through_the_two_protocols_only():
     allowed = {"_replace", "_asdict", "_fields"}  # of named tuples
+    allowed |= {"_executable", "_unloaded_executable"}  # of JAX, to find calls back into Python
     for protocol in (Method, MeasurementProtocol):
         allowed |= {*vars(protocol), *protocol.__annotations__}
     used = {

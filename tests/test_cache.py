@@ -20,9 +20,10 @@ RHO = np.diag([0.5, 0.3, 0.2]) + 0j
 SCRIPT = """
 import sys, jax, jaxmlme as jm
 traced = []
-jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="": traced.append(fun_name))
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda *_, fun_name="": traced.append(fun_name))
 jm.use_cache()
-print(jm.estimate(*jm.load(sys.argv[1])).rho.tobytes().hex(), "_whole" in traced)
+print(jm.estimate(*jm.load(sys.argv[1])).rho.tobytes().hex(), "_whole" in str(traced))
 """
 
 
@@ -34,10 +35,10 @@ def folder(tmp_path, monkeypatch):
 
 def fresh_run(monkeypatch):
     """A small program, as a new process would get it: its value, and whether it was built."""
-    built, build = [], compiling._jit
+    built, build = [], compiling._unseen
     compiling._slot.cache_clear()
     with monkeypatch.context() as patch, compiling.for_one_answer(programs.user_store()):
-        patch.setattr(compiling, "_jit", lambda *args: built.append(args) or build(*args))
+        patch.setattr(compiling, "_unseen", lambda *args: built.append(args) or build(*args))
         return float(states.over_states(states.entropy_of, RHO)), bool(built)
 
 
@@ -73,9 +74,9 @@ def test_an_edit_to_the_source_makes_entries_stale(folder, monkeypatch, root, tm
 def test_a_folder_that_others_can_write_is_not_used(folder, monkeypatch):
     fresh_run(monkeypatch)
     folder.chmod(0o770)
-    before = {path: path.stat().st_ino for path in folder.iterdir()}
-    assert fresh_run(monkeypatch)[1]
-    assert {path: path.stat().st_ino for path in folder.iterdir()} == before
+    monkeypatch.setattr(private.PrivateFolder, "read", lambda *_: pytest.fail("read"))
+    monkeypatch.setattr(private.PrivateFolder, "write", lambda *_: pytest.fail("written"))
+    assert np.isclose(fresh_run(monkeypatch)[0], jm.entropy(RHO))
 
 
 def test_the_oldest_entries_go_at_the_cap(tmp_path, monkeypatch):

@@ -69,7 +69,7 @@ def test_bounds_close_with_counts_and_keep_their_level():
 
 @pytest.mark.parametrize(("weight", "number"), [(0.2, 1), (0.6, 2), (0.9, 3)])
 def test_the_schmidt_number_of_isotropic_qutrits(weight, number):
-    # Its fidelity is (1 + 8·weight)/9, and the Schmidt number is the next integer above 3 times that.
+    # The Schmidt number is 3F rounded up, with F = (1 + 8·weight)/9.
     k, w = np.arange(3), np.exp(2j * np.pi / 3)
     bases = [np.eye(3), *(w ** (np.outer(k, k) + a * k * k) / 3**0.5 for a in k)]
     m = jm.Projectors(np.vstack([np.kron(b, b.conj()) for b in bases]), np.arange(36) // 9)

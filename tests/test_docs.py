@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxmlme as jm
+from jaxmlme.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +30,7 @@ PUBLIC = {
 def checkout(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compiling, "_store", None)  # an example may open the cache
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -142,7 +142,7 @@ def test_batches_studies_and_resamples(noisy, tmp_path):
     for batch in (jm.run_study(m, rows, tmp_path, chunk_size=1) for _ in range(2)):
         assert batch.converged.all() and batch.factor.shape[:2] == (2, DIM)
         assert jm.trace_distance(batch[0], fit) < 1e-9 < jm.trace_distance(batch[1], fit)
-    found = jm.bootstrap(m, counts, jm.purity, samples=2)
+    found = jm.bootstrap(m, counts, jm.purity, samples=2, key=jax.random.key(0))
     redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (2, 1)), np.array(1000))
     assert found.converged and np.isclose(found.samples[1], jm.purity(jm.estimate(m, redrawn[1])))
 

@@ -41,7 +41,7 @@ def test_no_resample_of_the_six_ions_collapses(data):
     m, counts = jm.load(folder / "6q_mixture.csv")
     witness, fit = np.load(folder / "6q_witness.npy"), jm.estimate(m, counts)
     # The exact refit of the fifth of these has rank 14, and a fidelity of 0.5 with the fit.
-    found = jm.bootstrap(m, counts, lambda rho: rho, samples=8)
+    found = jm.bootstrap(m, counts, lambda rho: rho, samples=8, key=jax.random.key(0))
     assert found.converged and jm.fidelity(found.samples, fit).min() > 0.93
     # The witness is measured, so each resample's own frequencies say what it should be.
     redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (8, 1)), np.array(5000))

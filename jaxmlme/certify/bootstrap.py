@@ -18,6 +18,7 @@ from ..likelihood.problem import as_counts, looks_like_probabilities
 from ..measurements.base import Measurement
 from ..physics.states import held_factor, matrix_of
 from ..random import draw_counts
+from ..registers.marginals import ordinary
 from ..runtime.compiling import is_eager
 from ..runtime.devices import device_of
 from ..text.results import fields_html, member_or_field
@@ -75,6 +76,7 @@ def bootstrap(
         >>> print(f"{purity.value:.2f} +- {purity.error:.2f}")
         0.90 +- 0.01
     """
+    measurement, counts = ordinary(measurement, counts)
     counts = as_counts(measurement, counts)
     _check(counts, samples)
     fit = estimate(measurement, counts, method=method)

@@ -1,7 +1,7 @@
 """The least and the largest mean of an observable that the data allow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from ..base.checks import is_traced, require_memory
 from ..base.status import Status, first_failure, is_bad_input
@@ -20,12 +20,13 @@ from ..measurements.base import Measurement, require_measurement
 from ..measurements.grouping import Outcomes
 from ..physics.names import holds_text
 from ..physics.subsystems import as_dims, biseparable_fidelity
+from ..registers.marginals import ordinary
+from ..registers.shots import Shots
 from ..runtime.batching import run, worker_count
 from ..runtime.compiling import is_eager, program
 from ..runtime.transforms import with_slope_of, without_derivative
 from ..sdp.program import Certified
 from ..sdp.sets import StateSet, maximise
-from ..text.claims import bounds_text
 from .confidence.betting import betting_bytes
 from .confidence.experiment import Experiment, as_terms
 from .confidence.means import Aims, needs_bets, upper_lines
@@ -39,58 +40,14 @@ from .evidence import (
     status_of,
     work_bytes,
 )
-from .level import MARGIN, Claim, delivered
+from .interval import Bounds
+from .level import delivered
 from .stages import Basis, Reading, basis_of, run_claim
+from .wide import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
 
 Matrices = Complex[Array, "k d d"]
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False)
-class Bounds(Claim):
-    """`lower` ≤ tr(ρO) ≤ `upper`. An SDP that stopped early leaves them valid, but wider.
-
-    The states and the certificates are given for the ML set, and are None at a confidence level.
-
-    Examples:
-        >>> m, counts = jm.load("examples/simulated_bell.csv")
-        >>> found = jm.fidelity_bounds(m, counts, "bell", tolerance=0.01)
-        >>> print(0.9 < found.lower < found.upper, found.tolerance)
-        True 0.01
-    """
-
-    lower: Float[Array, "*batch k"]
-    upper: Float[Array, "*batch k"]
-    lower_state: Complex[Array, "*batch k d d"] | None  # an ML state that attains the bound
-    upper_state: Complex[Array, "*batch k d d"] | None
-    # x with  lower ⪯ O + Σ x_j (Π_j − q_j G)  on the support of the ML set, and ⪯ upper likewise.
-    lower_certificate: Float[Array, "*batch k m"] | None
-    upper_certificate: Float[Array, "*batch k m"] | None
-    converged: Bool[Array, " *batch"]
-    status: Int[Array, " *batch"]
-    misfit: Bool[Array, " *batch"]
-    confidence: float | None = field(metadata={"static": True})
-    tolerance: Float[Array, " *batch"] | None = None  # that was used; None for the ML set
-    tolerance_stated: bool = field(default=False, metadata={"static": True})  # else inferred
-    simultaneous: bool = field(default=False, metadata={"static": True})
-    by_setting: Bool[Array, " *batch"] | None = None  # else the tolerance is for each operator
-    names: tuple[str, ...] = field(default=(), metadata={"static": True})  # if there are figures
-    # For a fidelity: the most that a state without genuine entanglement can have, and of how many.
-    biseparable: float | None = field(default=None, metadata={"static": True})
-    parts: int = field(default=0, metadata={"static": True})
-
-    @property
-    def entangled(self) -> Bool[Array, " *batch"] | None:
-        """Whether this fidelity proves genuine multipartite entanglement; None for other bounds."""
-        if self.biseparable is None:
-            return None
-        lower, refuted = jax.device_get((self.lower, self.refuted))
-        return (lower > self.biseparable + MARGIN) & (True if refuted is None else ~refuted)
-
-    def __repr__(self) -> str:
-        return bounds_text(self)
 
 
 class _Task(NamedTuple):
@@ -137,6 +94,10 @@ def bounds(
         >>> print(jm.bounds(m, counts, "XX", tolerance=0.01).lower > 0.9)
         True
     """
+    if isinstance(measurement, Shots) and confidence is not None and are_strings(observables):
+        level = {"confidence": confidence, "tolerance": tolerance, "simultaneous": simultaneous}
+        return string_bounds(measurement, counts, observables, **level)  # type: ignore[arg-type]
+    measurement, counts = ordinary(measurement, counts)
     counts = as_counts(measurement, counts)
     question = as_question(measurement, confidence, solver)
     terms, original = as_terms(measurement, confidence, tolerance, key), measurement
@@ -182,7 +143,7 @@ def _sorted(
 def fidelity_bounds(
     measurement: Measurement,
     counts: Float[ArrayLike, "*batch m"],
-    target: Complex[ArrayLike, " d"] | str,
+    target: Complex[ArrayLike, " d"] | str | Sequence[str],
     *,
     confidence: float | None = 0.95,
     tolerance: float | None = None,
@@ -193,6 +154,10 @@ def fidelity_bounds(
 ) -> Bounds:
     """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm.
 
+    A list of stabiliser generators, such as ["XZ", "-ZX"], names a state too. Those and "ghz" are
+    the targets for a record from `from_shots`, of any width. `entangled` says whether the lower
+    bound proves genuine multipartite entanglement.
+
     For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
     process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
 
@@ -201,6 +166,10 @@ def fidelity_bounds(
         >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
         True
     """
+    if isinstance(measurement, Shots) and confidence is not None and is_stabiliser(target):
+        level = {"confidence": confidence, "tolerance": tolerance, "simultaneous": simultaneous}
+        return stabiliser_bounds(measurement, counts, target, **level)
+    measurement, counts = ordinary(measurement, counts)
     require_measurement(measurement)
     sides, projector = measurement._sides, pure_target(target, measurement.dim, measurement._sides)
     if average:
@@ -218,7 +187,11 @@ def fidelity_bounds(
         solver=solver,
     )
     qubits = measurement.dim.bit_length() - 1
-    named = isinstance(target, str) and sides is None and not measurement._truncated
+    named = (
+        (isinstance(target, str) or is_stabiliser(target))
+        and sides is None
+        and not measurement._truncated
+    )
     if qubits < 2 or not (measurement._rotates or named) or is_traced(projector):
         return found
     return replace(

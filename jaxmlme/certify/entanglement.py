@@ -12,6 +12,7 @@ from ..base.status import Status, first_failure, is_bad_input
 from ..likelihood.problem import as_counts, with_usual_size, without_empty_settings
 from ..measurements.base import Measurement
 from ..physics.subsystems import Cut, all_cuts, as_cut, as_dims
+from ..registers.marginals import ordinary
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
 from ..text.claims import verdict_text
@@ -114,6 +115,7 @@ def verify_entanglement(
         >>> print(jm.verify_entanglement(m, counts, (2, 2)).entangled)
         True
     """
+    measurement, counts = ordinary(measurement, counts)
     counts = as_counts(measurement, counts)
     question, dims = as_question(measurement, confidence, solver), _parts(measurement, dims)
     terms, stated = as_terms(measurement, confidence, tolerance, key), tolerance is not None
@@ -137,10 +139,8 @@ def verify_entanglement(
         task = _Task(question, dims, cuts, mode if len(cuts) > 1 else "any", stated)
         parts = len(cuts) if task.mode == "genuine" else 0
         variables, blocks = (1 + parts) * directions, 1 + max(1, 2 * parts)
-        predicted, betting = (
-            at_level and measurement.dim > _SEARCHED,
-            not region_is_tight(measurement),
-        )
+        predicted = at_level and _is_predicted(task, measurement)
+        betting = not region_is_tight(measurement)
         work = 0.0 if predicted else work_bytes(measurement, variables=variables, blocks=blocks)
     sizes = {"work_bytes": work + at_level * betting_bytes(measurement)}
     sizes |= {"result_bytes": 16 * directions + 64}
@@ -209,12 +209,18 @@ def _verify(task: _Task, given: Array | None, basis: Basis) -> Verdict:
     )
 
 
+def _is_predicted(task: _Task, measurement: Measurement) -> bool:
+    """Whether to take the witness of the predicted state. One basis of qubits predicts none."""
+    one_basis = measurement._rotates and measurement._grouping.count == 1
+    return measurement.dim > _SEARCHED and not (one_basis and task.mode == "genuine")
+
+
 def _search(task: _Task, basis: Basis) -> Found:
     search = Search(task.dims, task.cuts, task.mode == "genuine", task.question.solver)
     if isinstance(basis, Evidence):
         return over_ml_set(search, basis.ml_set())
     risk, dim = task.question.risk, basis.problem.dim
-    if dim > _SEARCHED:  # the witness of the predicted state
+    if _is_predicted(task, basis.problem.measurement):
         kind = "cut" if len(task.cuts) == 1 else "any" if task.mode == "any" else "genuine"
         found = _at_level(
             task, basis, jnp.zeros((0, dim, dim), complex), Figure(kind, task.dims, task.cuts[0])

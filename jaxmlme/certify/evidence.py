@@ -25,7 +25,7 @@ from ..runtime.transforms import opaque, select
 from ..sdp.ml_set import MLSet, ml_set
 from ..sdp.program import Certified
 from ..sdp.sets import program_bytes, require_solver
-from .confidence.background import BACKGROUND_RISK
+from .confidence.background import NUISANCE_RISK
 
 _MOST_CHARGE = 1e-3  # a bound that pays more for the error of the fit holds, but is flagged
 
@@ -35,13 +35,13 @@ class Question(NamedTuple):
 
     confidence: float | None
     solver: str
-    background: bool
+    nuisances: int  # a background and a calibration each take some of the risk
 
     @property
     def risk(self) -> float:
         """That is left for the counts themselves."""
         assert self.confidence is not None
-        return (1 - self.confidence) * (1 - BACKGROUND_RISK * self.background)
+        return (1 - self.confidence) * (1 - NUISANCE_RISK * self.nuisances)
 
 
 class Evidence(NamedTuple):
@@ -98,21 +98,26 @@ def status_of(status: Int[Array, ""], found: Certified, observables: Array) -> I
     )
 
 
+def require_confidence(confidence: Any) -> None:
+    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+        raise ValueError(
+            f"`confidence` is {confidence!r}. Pass a Python number between 0 and 1, such as "
+            "0.95, or None for the ML set."
+        )
+
+
 def as_question(measurement: Measurement, confidence: Any, solver: str) -> Question:
     require_solver(solver)
     if confidence is not None:
-        if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-            raise ValueError(
-                f"`confidence` is {confidence!r}. Pass a Python number between 0 and 1, such as "
-                "0.95, or None for the ML set."
-            )
+        require_confidence(confidence)
         if measurement._continuous:
             raise ValueError(
                 "Confidence levels need a finite list of outcomes. Bin the samples into a "
                 "jm.POVM, or use jm.bootstrap for error bars."
             )
         confidence = float(confidence)
-    return Question(confidence, solver, measurement._background is not None)
+    nuisances = sum(a is not None for a in (measurement._background, measurement._calibration))
+    return Question(confidence, solver, nuisances)
 
 
 def work_bytes(measurement: Measurement, *, variables: int = 0, blocks: int = 1) -> float:

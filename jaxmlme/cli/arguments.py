@@ -1,14 +1,16 @@
 """The command's flags."""
 
 import argparse
+import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from .._version import __version__
 from ..base.choices import CERTIFIED, CHOICES, FIGURES, GATES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
-_TARGETS = f"{TARGETS}; for a process {GATES}; or a .npy file"
+_TARGETS = f"{TARGETS}; generators such as XZ,ZX; for a process {GATES}; or a .npy file"
 _OF_OUTPUT = ("files", "json", "out", "save", "table", "report", "plot", "kind", "force")
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
@@ -62,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--method", choices=METHODS, default="auto")
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
-    estimate.add_argument("--table", type=Path, metavar="TABLE.csv", help="write one row per file")
+    estimate.add_argument("--table", type=_table, metavar="TABLE.csv", help="write a .csv or .tex")
     estimate.add_argument(
         "--report", type=Path, metavar="PAGE.html", help="write a page with plots"
     )
@@ -71,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument("--confidence", type=_confidence, default=0.95, help="default 0.95")
     _tolerance_flag(estimate)
+    _pairs_flag(estimate)
 
     bounds = _claim(commands, "bounds", "bound fidelities and means, assuming nothing unmeasured")
     _repeatable(bounds, "--pauli", "STRING", "such as XX, with the first qubit leftmost")
@@ -92,6 +95,10 @@ def parser() -> argparse.ArgumentParser:
         default="any",
         help="any (default), every, genuine, or one side, such as 0,2",
     )
+    _pairs_flag(verify)
+    verify.add_argument("--plot", type=_picture, metavar="FILE.pdf", help="the map of --pairs")
+    verify.add_argument("--table", type=_table, metavar="TABLE.csv", help="the table of --pairs")
+    verify.add_argument("--force", action="store_true", help="let an output replace any file")
     _command(commands, "inspect", "say how a file is read, without fitting")
     return top
 
@@ -127,6 +134,26 @@ def _claim(commands: argparse._SubParsersAction, name: str, job: str) -> argpars
 def _tolerance_flag(command: argparse.ArgumentParser) -> None:
     meaning = "how wrong the apparatus may be, such as 0.02 or 2%%; by default, from the misfit"
     command.add_argument("--tolerance", type=_tolerance, help=meaning)
+
+
+class _Pairs(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, *given: Any, **_: Any) -> None:  # type: ignore
+        words = given[0]
+        qubits = re.split(r"[-,:;\s()]+", " ".join(words).strip("() ")) if words else []
+        if len(qubits) % 2 or not all(map(str.isdecimal, qubits)):
+            parser.error("--pairs takes a list such as 0-1,5-9, or nothing. Put it after the file.")
+        namespace.pairs = [(int(a), int(b)) for a, b in zip(qubits[::2], qubits[1::2])]
+
+
+def _pairs_flag(command: argparse.ArgumentParser) -> None:
+    meaning = "the certified negativity of these pairs of qubits; by default, of neighbours"
+    command.add_argument("--pairs", nargs="*", action=_Pairs, metavar="0-1,5-9", help=meaning)
+
+
+def _table(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".csv", ".tex"):
+        raise argparse.ArgumentTypeError(f"{text!r} does not end in .csv or .tex.")
+    return Path(text)
 
 
 def _tolerance(text: str) -> float:
@@ -188,6 +215,7 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
     command = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
     command.add_argument("files", nargs="+", type=Path, metavar="FILE", help="counts")
     command.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_argument("--qubits", type=_integers, help="only these, such as 3,4, from 0")
     roles = command.add_argument_group("columns of the file")
     roles.add_argument("--by", metavar="TITLE", help="one state for each value of this column")
     roles.add_argument(
@@ -213,7 +241,7 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
             flag, choices=choices, type=type(choices[0]), default=default, help=meaning
         )
     group.add_argument(
-        "--readout", type=Path, metavar="MATRIX.npy", help="P(read row | true column)"
+        "--readout", type=Path, metavar="MATRIX.npy", help="P(read row | true column), or counts"
     )
     group.add_argument("--vacuum-variance", type=float, default=0.5, help="homodyne; default 0.5")
     group.add_argument(

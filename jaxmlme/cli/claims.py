@@ -65,7 +65,7 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
     lines += [words.scope_sentence(result), words.tolerance_sentence(result)]
     fields = ("lower", "upper", "confidence", "tolerance", "tolerance_stated", "simultaneous")
     record = record_of(result, *fields, "by_setting") | record
-    return _answer(source, data, result, lines, record)
+    return claim_answer(source, data, result, lines, record)
 
 
 def verify_command(source: str, data: Data, args: Namespace) -> Answer:
@@ -102,7 +102,7 @@ def verify_command(source: str, data: Data, args: Namespace) -> Answer:
     record = record_of(verdict, *fields, "claim", *apparatus, "by_setting")
     record |= {"dims": dims, "sentence": words.conditional_sentence(verdict) or None}
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
-    return _answer(source, data, verdict, lines, record)
+    return claim_answer(source, data, verdict, lines, record)
 
 
 def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
@@ -110,7 +110,7 @@ def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
     return most * np.eye(len(projector)) - projector
 
 
-def _answer(
+def claim_answer(
     source: str, data: Data, result: Any, lines: list[str], record: dict[str, Any]
 ) -> Answer:
     rows = words.basis_rows(result) + status_rows(result, "")

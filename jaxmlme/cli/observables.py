@@ -1,5 +1,6 @@
 """Observables from the command line: named states, Pauli strings, and files."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian, require_memory
+from ..kernels import pure_target
 from ..physics.gates import gate_ket, named_gate
 from ..physics.names import BELL_STATES, named_ket, named_pauli
 from ..readers.data import Data
@@ -22,10 +24,18 @@ _ROUNDING = 1e-8
 _COPIES = 6  # of a target's matrix, or of a state beside it, that are held at once
 
 
+def as_generators(name: str) -> str | list[str]:
+    """Stabiliser generators are separated by commas. Any other name is left as it is."""
+    listed = re.fullmatch(r"[+-]?[IXYZ]{2,}(, ?[+-]?[IXYZ]{2,})+", name)
+    return name.split(",") if listed else name
+
+
 def target(name: str, data: Data, args: Namespace, *, mixed: bool = False) -> Operator:
     """The density matrix of a state or a gate, by name or from a file."""
     dim, sides = data.measurement.dim, data.measurement._sides
     require_memory(_COPIES * 16.0 * dim**2, "A target", "Use jm.fidelity(fit, target) in Python")
+    if sides is None and (generators := as_generators(name)) is not name:
+        return np.asarray(pure_target(generators, dim, None))
     try:
         plus = args.handedness == "plus"
         state = named_ket(name, dim, plus=plus) if sides is None else named_gate(name, *sides[:2])

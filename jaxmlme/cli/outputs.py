@@ -14,6 +14,7 @@ from ..readers.formats.kwiat import companions
 from ..readers.table.models.inputs import LISTING
 from ..report.pictures import MARK
 from ..storage.fits import FORMAT
+from . import latex
 
 _HEAD = 4096  # bytes that show what kind of output a file is
 _PDF_TAIL = 2**20  # a PDF has its mark near the end
@@ -42,7 +43,8 @@ def _is_fit(path: Path) -> bool:
 
 def _is_table(path: Path) -> bool:
     header = _head(path).decode("utf-8-sig", errors="replace").splitlines()[0].split(",")
-    return header[:3] == ["file", "dim", "counts"] and "format_version" in header
+    ours = header[:3] in (["file", "dim", "counts"], ["file", "first", "second"])
+    return (ours and "format_version" in header) or header[0].startswith(latex.MARK.split(",")[0])
 
 
 def _is_report(path: Path) -> bool:
@@ -87,8 +89,20 @@ def check_outputs(args: Namespace) -> None:
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)
-    if args.command == "estimate":
+    if getattr(args, "pairs", None) is not None:
+        _check_pairs(args)
+    elif args.command == "estimate":
         _check_pictures(args)
+    elif getattr(args, "plot", None) or getattr(args, "table", None):
+        raise ValueError("Here --plot and --table show pairs. Add --pairs, or use `estimate`.")
+
+
+def _check_pairs(args: Namespace) -> None:
+    flags = "target", "witness", "qubits", "dims", "out", "save", "report", "kind", "figures"
+    for flag in filter(lambda flag: getattr(args, flag, None), flags):
+        raise ValueError(f"--{flag} does not go with --pairs. Take one pair with --qubits.")
+    if (args.plot or args.table) and (args.by or len(args.files) > 1):
+        raise ValueError("The map and the table of --pairs are for one state. Give one file.")
 
 
 def _check_pictures(args: Namespace) -> None:

@@ -75,7 +75,7 @@ def write_table(target: Path, answers: list[Answer]) -> None:
         words = {name: record.get(name, "") for name in ("file", "error", "by", "label")}
         words["warnings"] = " ".join(record.get("warnings", ()))
         cells = {name: np.asarray(record.get(name, "")).item() for name in _COLUMNS}
-        cells |= {name: _as_text(word) for name, word in words.items()}
+        cells |= {name: as_text(word) for name, word in words.items()}
         writer.writerow(own | cells | {"format_version": TABLE_VERSION})
     with atomic_write(target) as stream:
         stream.write(text.getvalue().encode("utf-8-sig", errors="replace"))
@@ -89,7 +89,7 @@ def _figure_cells(record: dict[str, Any]) -> dict[str, Any]:
     return cells | {name: np.asarray(record[name]).item() for name in _CLAIMS if name in record}
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not looks_numeric(cell)
     return "'" + cell if formula else cell

@@ -16,6 +16,7 @@ from ..likelihood.problem import as_counts, with_usual_size, without_empty_setti
 from ..measurements.base import Measurement
 from ..native.call import warn_if_slow
 from ..physics.states import Factors, held_factor, with_width
+from ..registers.marginals import ordinary
 from ..runtime import transforms
 from ..runtime.batching import is_plain, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
@@ -55,6 +56,7 @@ def estimate(
         >>> print(fit.converged, f"{jm.fidelity(fit.rho, 'bell'):.6f}")
         True 1.000000
     """
+    measurement, counts = ordinary(measurement, counts)
     return estimate_from(None, measurement, counts, method, key, mesh)
 
 

@@ -27,6 +27,7 @@ from ..linalg.spectral import is_nonzero, matrix_function, on_support
 from ..physics.channels import Sides
 from ..physics.gates import gate_ket, is_gate, named_gate
 from ..physics.names import named_ket
+from ..physics.stabilisers import Generators, are_generators
 from ..physics.states import Factors, HeldState, held_factor, with_its_spectrum
 from ..runtime.compiling import program
 
@@ -125,6 +126,10 @@ def as_target(target: Any, name: str, dim: int, gate: tuple[int, ...] | None) ->
     """A name as its ket; given a `gate`'s (d_in, d_out), a unitary as the ket of its state too."""
     if isinstance(target, str):
         target = named_ket(target, dim) if gate is None else named_gate(target, *gate)
+    elif are_generators(target):
+        generators = Generators.of(target, dim.bit_length() - 1)
+        generators.require_one_state()
+        target = generators.ket()
     state = as_numbers(target, name)
     return gate_ket(state) if gate is not None and state.shape == gate[::-1] else state
 

@@ -27,12 +27,13 @@ class Measurement(MeasurementProtocol):
 
     def _flatten(self) -> tuple[list[Any], Hashable]:
         static = tuple(getattr(self, name) for name in self._static)
-        return [getattr(self, name) for name in self._arrays], static
+        extra = [self._calibration] * ("_calibration" in vars(self) and bool(self._calibration))
+        return [getattr(self, name) for name in self._arrays] + extra, static
 
     @classmethod
     def _unflatten(cls, static: Any, arrays: Any) -> Self:
         self = object.__new__(cls)
-        self.__dict__.update(zip(cls._static + cls._arrays, (*static, *arrays)))
+        self.__dict__.update(zip((*cls._static, *cls._arrays, "_calibration"), (*static, *arrays)))
         return self
 
     def __getattr__(self, name: str) -> Any:
@@ -80,6 +81,8 @@ def _probabilities_of_factors(measurement: Measurement, factor: Array) -> Array:
 
 
 def require_measurement(measurement: Any) -> None:
+    if type(measurement).__name__ == "Shots":
+        raise ValueError("This is a record of shots. Take some of its qubits with jm.marginal.")
     if not isinstance(measurement, Measurement):
         raise ValueError(
             f"The first argument is a {type(measurement).__name__}, not a measurement. Wrap "

@@ -57,7 +57,7 @@ class Process(Measurement):
         outcomes = len(states) * measurement.outcomes
         require_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer inputs")
         self.inputs: Complex[Array, "k d d"] = as_leaf(states, complex)
-        self.measurement = measurement
+        self.measurement, self._calibration = measurement, measurement._calibration
         self._validated = measurement._validated and not is_traced(states)
         count = measurement._grouping.count
         settings = np.add.outer(count * np.arange(len(states)), measurement.settings).ravel()

@@ -57,6 +57,8 @@ class MeasurementProtocol(ABC):
     # measurement whose leaves were replaced is checked again.
     _validated: bool = False
     _provenance: Provenance = Provenance()  # nor does this, so a reader warns of its doubts too
+    # Readout matrices that were estimated, and the shots behind each of their columns.
+    _calibration: tuple[Float[Any, "*n k k"], Float[Any, "*n k"]] | None = None
 
     @property
     @abstractmethod

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..base.checks import as_numbers, as_one_state
-from ..certify.bounds import Bounds
+from ..certify.interval import Bounds
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement
 from ..text.claims import level_phrase

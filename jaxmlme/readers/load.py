@@ -97,13 +97,15 @@ def read(path: Path, conventions: Conventions) -> Data:
     if conventions.by is not None and data.by is None:
         raise ValueError("`by` needs a table. Leave it out.")
     for own in (data, *data.members):
-        own.measurement._place_later()
+        if isinstance(own.measurement, Measurement):
+            own.measurement._place_later()
     return finished(data)
 
 
 def finished(data: Data) -> Data:
     """With its counts checked, and with what claims must know handed to its measurement."""
-    data = replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
+    if isinstance(data.measurement, Measurement):
+        data = replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
     if np.any(data.counts % 1) and np.max(data.counts) > 1:
         data = data.noting("the counts are not whole, so no confidence level is guaranteed")
     data.measurement._provenance = data.provenance
@@ -127,11 +129,11 @@ def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
         return read_table(table_from_sheets(sheets, conventions), conventions)
 
     text = decode(content)
-    if not text.strip():
+    if not text or text.isspace():
         raise ValueError("The file is empty. Add the counts.")
-    if kwiat.is_assignments(text):
-        return kwiat.read_text(text, path, conventions)
     if not _is_json(text):
+        if kwiat.is_assignments(text):
+            return kwiat.read_text(text, path, conventions)
         if table := table_from_text(text, conventions.roles()):
             return read_table(table, conventions)
         if data := kwiat.read_bare_rows(text, conventions):

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -69,7 +70,9 @@ def require_cells(rows: int, columns: int) -> None:
 
 
 def decode(content: bytes) -> str:
-    require_size(len(content), MAX_TEXT, "The text")
+    # The long keys of a register make few cells, and it is cells that take memory.
+    wide = re.search(rb"[01]{64}", content[: MIB // 16])
+    require_size(len(content), MAX_FILE if wide else MAX_TEXT, "The text")
     head = content[:4096]
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -86,4 +89,5 @@ def decode(content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError("This is not text, .xlsx or .npz. Save the counts as CSV.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.replace("\ufeff", "").rstrip("\x1a")

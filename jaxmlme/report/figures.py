@@ -13,8 +13,9 @@ from jaxtyping import Array, Complex
 
 from .. import kernels
 from ..certify.bootstrap import resample
-from ..certify.bounds import Bounds, bounds
+from ..certify.bounds import bounds
 from ..certify.entanglement import Verdict, verify_entanglement
+from ..certify.interval import Bounds
 from ..certify.level import MARGIN
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit

@@ -67,6 +67,10 @@ def write_plot(path: Path, kind: str | None, whole: Data, sections: list[Section
         figure = sweep_picture(kind, whole, sections)
     else:
         figure = picture(kind or usual_kind(sections[0]), sections[0])
+    write_figure(path, figure)
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
     content = rendered(figure, path.suffix[1:].lower(), dpi=300)
     with atomic_write(path) as stream:
         stream.write(content)

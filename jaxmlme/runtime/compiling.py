@@ -127,7 +127,7 @@ class _Slot:
             self.found = self.found or (store.load(self.signature) if store else None)
             if self.found is None:
                 with _tracing:
-                    lowered = _jit(function, len(static), hasty).lower(*args)
+                    lowered = _unseen(function, len(static), hasty).lower(*args)
                 self.found = lowered.compile()
                 if store:
                     store.save(self.signature, self.found)
@@ -135,6 +135,15 @@ class _Slot:
 
 
 _slot = lru_cache(maxsize=_LOADED)(_Slot)
+
+
+def _unseen(function: Callable[..., Any], static: int, hasty: bool) -> Any:
+    """What comes out of JAX's own cache cannot be stored again. A new name is never found there."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        return _jit(function, static, hasty)
+    renamed: Any = partial(function)
+    renamed.__name__ = f"{function.__name__}_{os.urandom(8).hex()}"
+    return _jit.__wrapped__(renamed, static, hasty)
 
 
 @cache

@@ -14,7 +14,6 @@ import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import jax
@@ -75,9 +74,8 @@ class ProgramStore:
         settings = {k: str(v) for k, v in jax.config.values.items() if not _NO_EFFECT.search(k)}
         devices = jax.process_index(), jax.device_count("cpu"), worker_count(), memory_limit()
         context = self.installation, os.environ.get("XLA_FLAGS"), is_native(), devices
-        function, stream = signature.function, io.BytesIO()
-        named = signature._replace(function=f"{function.__module__}.{function.__qualname__}")  # type: ignore
-        _Describer(stream).dump((context, sorted(settings.items()), *named))
+        stream = io.BytesIO()
+        _Describer(stream).dump((context, sorted(settings.items()), *signature))
         return hashlib.sha256(stream.getvalue()).hexdigest()
 
 
@@ -88,11 +86,13 @@ class _Describer(pickle.Pickler):
         super().__init__(stream)
         self.fast = True  # no references to earlier objects
 
-    def reducer_override(self, value: Any) -> Any:
-        named = isinstance(value, type | FunctionType)
-        if named and value.__module__.partition(".")[0] not in _VERSIONED:
-            raise pickle.PicklingError(value)
-        return NotImplemented
+    def persistent_id(self, value: Any) -> str | None:
+        if not (callable(value) and hasattr(value, "__qualname__")):
+            return None
+        name = f"{value.__module__}.{value.__qualname__}"
+        if name.partition(".")[0] not in _VERSIONED or "<" in name:  # or it is local, or a lambda
+            raise pickle.PicklingError(name)
+        return name
 
 
 def _installation() -> tuple:

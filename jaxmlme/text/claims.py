@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .tables import Result, Rows, batch_rows, is_printable, status_rows, table
 
+_NAMED = 12  # missing settings
 _NOT_WHOLE = (
     "The counts are not whole numbers, so they are not raw, and the confidence level is not "
     "guaranteed. Give raw counts, with any background or efficiency in a column of its own."
@@ -37,6 +38,7 @@ class Bounds(Claim, Protocol):
     upper: Array
     simultaneous: bool
     names: tuple[str, ...]
+    missing: tuple[str, ...]
     biseparable: float | None
     parts: int
 
@@ -128,6 +130,12 @@ def scope_sentence(result: Bounds) -> str:
     return f"The level holds for {scope}."
 
 
+def missing_sentence(result: Bounds) -> str:
+    rest = len(result.missing) - _NAMED
+    names = ", ".join(result.missing[:_NAMED]) + f" and {rest} more" * (rest > 0)
+    return f"The settings give no bound, so the interval is trivial. These are missing: {names}."
+
+
 def fidelity_sentence(biseparable: Any, parts: int) -> str:
     kind = "genuine multipartite entanglement" if parts > 2 else "entanglement"
     return f"A fidelity above {float(biseparable):.4g} with this target proves {kind}."
@@ -138,7 +146,7 @@ def bounds_text(result: Bounds) -> str:
     if not is_printable(result):
         return f"{title}: {result.lower!r}, {result.upper!r}"
     notes = [("level", scope_sentence(result))] * bool(scope_sentence(result))
-    notes += basis_rows(result)
+    notes += basis_rows(result) + [("warning", missing_sentence(result))] * bool(result.missing)
     if result.status.ndim:
         source = "as stated" if result.tolerance_stated else "inferred from each fit, so a floor"
         notes += _range_rows("tolerance", result.tolerance, f", {source}")

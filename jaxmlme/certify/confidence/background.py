@@ -6,14 +6,14 @@ hold the guess B/N, which depends on the totals alone, so bets stay fair. The tr
 range that a Poisson interval for E[N] gives.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...measurements.grouping import Grouping, Outcomes
 
-BACKGROUND_RISK = 0.2  # the share of a claim's risk that goes to those intervals
+NUISANCE_RISK = 0.2  # the share of a claim's risk that goes to those intervals, or to a calibration
 
 
 class Background(NamedTuple):
@@ -26,15 +26,21 @@ class Background(NamedTuple):
         return jnp.maximum((self.errors[:, None] * contrasts).max(axis=(0, 1)), 0.0)
 
 
+def poisson_range(count: Any, nats: Any) -> tuple[Any, Any]:
+    """The mean Λ of a count N. Each end fails with probability e^(−nats), for a binomial too.
+
+    Chernoff: that bounds the chance of (N − Λ)²/(2 max(N, Λ)) exceeding those nats.
+    """
+    return count - (2 * count * nats) ** 0.5, count + nats + (nats**2 + 2 * count * nats) ** 0.5
+
+
 def background_of(
     given: Float[Array, "2 m"], grouping: Grouping, counts: Outcomes, risk: Array
 ) -> Background:
     expected, guess = jnp.pad(given, [(0, 0), (0, len(counts) - given.shape[1])])  # for equalities
     shots, total = grouping.totals(counts), grouping.totals(expected)
     nats = jnp.log(2 * jnp.maximum(jnp.sum((shots > 0) & (total > 0)), 1) / risk)
-    # Chernoff: (N − Λ)²/(2 max(N, Λ)) exceeds that many nats with probability e^(−nats), each way.
-    least = shots - jnp.sqrt(2 * shots * nats)
-    most = shots + nats + jnp.sqrt(nats**2 + 2 * shots * nats)
-    fractions = total / jnp.maximum(jnp.stack([least, most]), jnp.maximum(total, 1e-300))
+    ends = jnp.stack(poisson_range(shots, nats))
+    fractions = total / jnp.maximum(ends, jnp.maximum(total, 1e-300))
     shape = expected / jnp.maximum(grouping.spread(total), 1e-300)
     return Background(shape, fractions - grouping.totals(shape * guess))

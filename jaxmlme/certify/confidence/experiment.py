@@ -17,8 +17,9 @@ from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
 from ...runtime.transforms import without_derivative
 from ...sdp.sets import StateSet, likelihood_region
-from .background import BACKGROUND_RISK, background_of
+from .background import NUISANCE_RISK, background_of
 from .betting import Table, lay_table, rough_fit
+from .calibration import calibration_tolerance
 from .tolerance import Apparatus, apparatus_of, least_tolerance
 
 _SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as bets
@@ -33,6 +34,7 @@ class Terms(NamedTuple):
     tolerance: Any  # NaN if it is to be inferred
     key: PRNGKeyArray | None
     background: tuple[Float[Array, "2 m"], Any] | None  # with the risk that goes to it
+    calibration: tuple[Any, Any, Any] | None  # likewise
 
 
 class Experiment(NamedTuple):
@@ -79,22 +81,28 @@ class Experiment(NamedTuple):
         return likelihood_region(self.problem, self.radius(risk))
 
 
+def as_tolerance(tolerance: Any) -> Any:
+    if tolerance is None or is_traced(tolerance):
+        return tolerance
+    number = np.asarray(tolerance)[()]
+    if not isinstance(number, numbers.Real) or not 0 <= float(number) <= 1:
+        raise ValueError(
+            f"`tolerance` is {tolerance!r}. Pass a number from 0 to 1, such as 0.02 for 2%, "
+            "or None to infer it from the counts."
+        )
+    return float(number)
+
+
 def as_terms(measurement: Measurement, confidence: float | None, tolerance: Any, key: Any) -> Terms:
-    if tolerance is not None and not is_traced(tolerance):
-        number = np.asarray(tolerance)[()]
-        if not isinstance(number, numbers.Real) or not 0 <= float(number) <= 1:
-            raise ValueError(
-                f"`tolerance` is {tolerance!r}. Pass a number from 0 to 1, such as 0.02 for 2%, "
-                "or None to infer it from the counts."
-            )
-        tolerance = float(number)
+    tolerance = as_tolerance(tolerance)
     if confidence is None and (is_traced(tolerance) or tolerance):
         raise ValueError("The ML set takes the operators as exact. Pass a confidence level too.")
     if key is not None and not hasattr(key, "dtype"):
         raise ValueError(f"`key` is {key!r}. Pass a key such as jax.random.key(1), or None.")
-    given, risk = measurement._background, BACKGROUND_RISK * (1 - (confidence or 0.0))
+    given, risk = measurement._background, NUISANCE_RISK * (1 - (confidence or 0.0))
     background = None if given is None or confidence is None else (given, risk)
-    return Terms(math.nan if tolerance is None else tolerance, key, background)
+    calibration = measurement._calibration and (*measurement._calibration, risk)
+    return Terms(math.nan if tolerance is None else tolerance, key, background, calibration)
 
 
 def region_is_tight(measurement: Measurement) -> bool:
@@ -122,9 +130,12 @@ def examine(
     problem = make_problem(measurement, counts)
     table = lay_table(problem, counts, terms.key) if betting else None
     rho = table.rho if table else rough_fit(problem, counts)
-    goodness, apparatus = goodness_of(problem, counts, rho), apparatus_of(problem, background)
+    allowance = calibration_tolerance(*terms.calibration) if terms.calibration else 0.0
+    goodness = goodness_of(problem, counts, rho)
+    apparatus = apparatus_of(problem, background, jnp.asarray(allowance))
     misfit = is_misfit(goodness.p_value) & (status == 0)
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
+    least = jnp.maximum(least - allowance, 0.0)
     deviance = deviance_of(measurement, counts, measurement._forward(rho))
     return Experiment(
         problem, counts, terms, table, rho, apparatus, deviance, misfit, least, whole, status

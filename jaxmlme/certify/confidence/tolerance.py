@@ -47,6 +47,7 @@ class Apparatus(NamedTuple):
     norms: Outcomes  # at least ‖Π_j‖, and equal to it at rank 1
     brightest: Scalar  # at least λ_max(G)
     background: Background | None
+    allowance: Scalar  # the tolerance that a calibration's error takes, before any other
 
     def ranges(self, d: Outcomes) -> tuple[Float[Array, " s"], Float[Array, " s"]]:
         """The least and the largest of d in each setting."""
@@ -69,7 +70,7 @@ class Apparatus(NamedTuple):
             shifts = self.background.shifts(grouping, d, self.ranges(d))
             value += self.brightest * grouping.totals(self.problem.frequencies) @ shifts
         price = self.spread(d) * jnp.where(self.by_setting, self.brightest, 1.0)
-        return Line(jnp.asarray(value), price)
+        return Line(value + self.allowance * price, price)
 
     def operator(self, d: Outcomes, shift: Matrix | None = None) -> Matrix:
         """Σ d_j Π_j, over every outcome. With a shift, its part along the equalities is −shift."""
@@ -77,7 +78,7 @@ class Apparatus(NamedTuple):
         return operator if shift is None else self.problem.reduced(operator) - shift
 
 
-def apparatus_of(problem: Problem, background: Background | None) -> Apparatus:
+def apparatus_of(problem: Problem, background: Background | None, allowance: Scalar) -> Apparatus:
     measurement, identity = problem.measurement, jnp.eye(problem.dim, dtype=complex)
     traces = problem.weights * measurement._traces()
     by_setting, norms, brightest = jnp.array(True), traces, jnp.float64(1.0)
@@ -86,7 +87,7 @@ def apparatus_of(problem: Problem, background: Background | None) -> Apparatus:
         if measurement._grouping.count == 1 + bool(measurement._equalities):
             by_setting = ~problem.lossy & (jnp.abs(problem.weights[0] - 1) < _SUMS_TO_ONE)
             norms = problem.weights * jnp.linalg.norm(measurement._packed(identity), axis=1)
-    return Apparatus(problem, by_setting, traces > 0, norms, brightest, background)
+    return Apparatus(problem, by_setting, traces > 0, norms, brightest, background, allowance)
 
 
 def is_fragile(break_even: Scalar, least: Scalar) -> Bool[Array, ""]:

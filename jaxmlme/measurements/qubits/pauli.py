@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from ...base.checks import require_float64, require_memory
+from ...base.checks import is_traced, require_float64, require_memory
 from ...linalg.matrices import Matrix, pack, unpack
 from ...native.sites import Sites
 from ...physics.paulis import pauli_matrix
@@ -215,7 +215,8 @@ class Pauli(PauliArrays):
 
     The first qubit is leftmost, and bit 0 is eigenvalue +1. "I" marks a qubit that was not
     measured, whose bit is always 0. `readout` is P(read row | true column), either per qubit,
-    (n, 2, 2), or in full, (2^n, 2^n).
+    (n, 2, 2), or in full, (2^n, 2^n). Give the counts of a calibration in that shape, and claims
+    allow for its error.
 
     Examples:
         >>> print(jm.Pauli(["Z", "X"]).probabilities(np.diag([0.8, 0.2])))
@@ -234,7 +235,9 @@ class Pauli(PauliArrays):
         outcomes = len(self.labels) * 2**qubits
         require_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer settings")
         self._grouping = Grouping(np.arange(outcomes) >> qubits, outcomes)
-        self.readout, self._validated = as_readout(readout, qubits)
+        self.readout, shots = as_readout(readout, qubits)
+        self._validated = not is_traced(readout)
+        self._calibration = None if shots is None else (np.asarray(self.readout), shots)
 
     @property
     def tables(self) -> _Tables:  # type: ignore[override]
@@ -310,6 +313,6 @@ def _as_labels(labels: Any) -> tuple[str, ...]:
     if len(given[0]) > MAX_QUBITS:
         raise ValueError(
             f"One state of {len(given[0])} qubits would need 2^{2 * len(given[0]) - 26} GiB of "
-            f"memory, and the limit is {MAX_QUBITS} qubits. Analyse fewer qubits at a time."
+            f"memory, and the limit is {MAX_QUBITS} qubits. Use jm.from_shots and jm.marginal."
         )
     return tuple(str(label).upper() for label in given)

@@ -10,24 +10,29 @@ from ...base.checks import as_numbers, is_traced
 from ..base import as_leaf
 
 _COLUMN_SUM_TOLERANCE = 1e-6
+_FEWEST_SHOTS = 2  # in a column; with no more, whole numbers are likelier a mistaken matrix
 
 
-def as_readout(readout: Any, qubits: int) -> tuple[Float[Array, "..."] | None, bool]:
-    """Return the array, and whether it could be validated now."""
+def as_readout(readout: Any, qubits: int) -> tuple[Float[Array, "..."] | None, np.ndarray | None]:
+    """The matrices; and if they come from the counts of a calibration, each column's shots."""
     if readout is None:
-        return None, True
+        return None, None
     given = as_numbers(readout, "readout")
     if given.shape not in ((qubits, 2, 2), (2**qubits, 2**qubits)) or jnp.iscomplexobj(given):
         raise ValueError(
             f"`readout` has shape {given.shape} and type {given.dtype}. For {qubits} qubits pass "
-            f"a real array, ({qubits}, 2, 2) per qubit or ({2**qubits}, {2**qubits}) in full."
+            f"a real array, ({qubits}, 2, 2) per qubit or (2^{qubits}, 2^{qubits}) in full."
         )
-    if not is_traced(given) and not _is_stochastic(np.asarray(given)):
+    if not is_traced(given) and not _is_stochastic(counts := np.asarray(given)):
+        shots = counts.sum(axis=-2)
+        if np.all((counts >= 0) & (counts % 1 == 0)) and shots.min() > _FEWEST_SHOTS:
+            return as_leaf(counts / shots[..., None, :], float), shots.astype(float)
         raise ValueError(
             "`readout` is not a confusion matrix. Its entries are P(read row | true column), so "
-            "they are non-negative and each column sums to 1. Transpose it if the rows do."
+            "they are non-negative and each column sums to 1. Transpose it if the rows do. "
+            "The whole counts of a calibration will do too."
         )
-    return as_leaf(given, float), not is_traced(given)
+    return as_leaf(given, float), None
 
 
 def readout_is_valid(readout: Float[Array, "..."] | None) -> Bool[Array, ""]:

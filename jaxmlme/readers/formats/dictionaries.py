@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ...measurements.qubits.pauli import MAX_QUBITS
 from ..data import Conventions, Data
 from ..table.cells import Row, as_text, clean
 from ..table.columns import Column, Table
 from ..table.header import find_header, table_from_rows
 from ..table.labels import as_basis, as_projector
 from ..table.layout import AMOUNTS, NO_HEADER
+from ..table.models.register import register_data
 from ..table.pipeline import read_table
 from ..table.titles import meaning_of
 from ..table.unused import account_for_keys
@@ -68,6 +70,10 @@ def read_counts(document: Any, conventions: Conventions) -> Data:
     roles = conventions.roles()
     if isinstance(document, Mapping):
         document, extra = _unwrap(document)
+    if _is_register(document) and not extra:  # a table would take far longer
+        labels, results = map(list, zip(*items(document, "The data")))
+        account_for_keys({}, roles)
+        return register_data(labels, results, conventions, ["counts of a register"])
     if isinstance(document, list) and document and all(isinstance(row, list) for row in document):
         rows = [Row(n, [*map(cell, row)]) for n, row in enumerate(document, 1) if row]
         if not (header := find_header(rows, roles)):
@@ -84,6 +90,16 @@ def read_counts(document: Any, conventions: Conventions) -> Data:
     table.noun, table.decimal = "Entry", "."
     data = read_table(table, replace(conventions, columns=stated or None))
     return data.noting(*notes)
+
+
+def _is_register(document: Any) -> bool:
+    if not isinstance(document, Mapping) or not document:
+        return False
+    label, result = next(iter(document.items()))
+    first = next(iter(result), "") if isinstance(result, Mapping | list | np.ndarray) else None
+    several = isinstance(first, str) and " " in first  # registers, of which one is to be chosen
+    wide = re.fullmatch(f"[IXYZ]{{{MAX_QUBITS + 1},}}", str(label).upper())
+    return bool(wide) and first is not None and not several
 
 
 def _holds_for_rows(key: str, value: Any, stated: Mapping[str, str]) -> bool:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...measurements.qubits.pauli import MAX_QUBITS
 from .columns import LABELS, Column, Table, joint_codes, settle
 from .labels import as_basis, as_projector, is_outcome
 from .numerals import looks_numeric
@@ -268,7 +269,7 @@ def _kind(table: Table) -> str:
         return "homodyne"
     if table.has("qwp", "hwp"):
         return "plates"
-    if table.has("setting") and table.has("outcome"):
+    if table.has("outcome") and (table.has("setting") or _has_phase_alone(table)):
         return "outcomes"
     expectations = [c for c in table.columns if c.role in ("expectation", "raw_expectation")]
     if expectations and table.has("setting"):
@@ -285,6 +286,10 @@ def _kind(table: Table) -> str:
     raise ValueError(NO_HEADER)
 
 
+def _has_phase_alone(table: Table) -> bool:
+    return table.has("phase") and not table.has("projector", "input")
+
+
 def _find_counts(table: Table, kind: str) -> None:
     """Without a column of counts, take `shots`, or the only column of numbers, or a row a shot."""
     if table.has(*AMOUNTS) or kind in ("homodyne", "expectations"):
@@ -293,7 +298,7 @@ def _find_counts(table: Table, kind: str) -> None:
     unknown = [
         c for c in table.columns if c.role in (None, "expectation") and c.mostly(looks_numeric)
     ]
-    labels = [c.head for c in table.columns if c.role in (*LABELS, "input")]
+    labels = [c.head for c in table.columns if c.role in (*LABELS, "input", "phase")]
     once = len(set(zip(*labels))) == len(labels[0])
     untitled = len(unknown) == 1 and re.fullmatch(r"column \d+", unknown[0].title)
     whole = len(unknown) == 1 and all(map(str.isdigit, unknown[0].head))
@@ -326,6 +331,7 @@ def _find_counts(table: Table, kind: str) -> None:
 def _is_listing(table: Table) -> bool:
     """Every setting has the same several rows, as in a table of counts that has lost them."""
     sizes = np.bincount(
-        joint_codes([c.codes for c in table.columns if c.role in ("setting", "input")])[0]
+        joint_codes([c.codes for c in table.columns if c.role in ("setting", "input", "phase")])[0]
     )
-    return bool(sizes.min() == sizes.max() > 1)
+    width = sum(len(column.head[0]) for column in table.columns if column.role == "outcome")
+    return bool(sizes.min() == sizes.max() > 1) and width <= MAX_QUBITS

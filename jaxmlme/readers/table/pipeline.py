@@ -12,6 +12,7 @@ from .models.homodyne import read_homodyne
 from .models.inputs import read_inputs
 from .models.pauli import read_expectations, read_outcomes
 from .models.polarisation import read_plates, read_projectors
+from .models.register import is_scan, is_wide, read_register
 from .models.sweeps import as_batch
 from .unused import account_for
 
@@ -72,6 +73,8 @@ def _as_label(text: str) -> str:
 
 
 def _model(kind: str, table: Table, conventions: Conventions) -> Data:
+    if kind == "outcomes" and (is_wide(table) or is_scan(table)) and not table.has("input"):
+        return _accounted(table, *read_register(table, conventions))
     if kind not in _MODELS:
         raise ValueError(NO_HEADER)
     table.all_of("input")

@@ -42,7 +42,7 @@ def decode_outcomes(
         notes.append("the state that a basis names first is its outcome 0 or +")
 
     texts = _from_eigenvalues(labels, texts, notes)
-    texts = _one_register(entries, labels, texts, conventions, notes)
+    texts = one_register(entries, labels, texts, conventions, notes)
     texts = _as_bits(bases, [re.sub(r"[\s,()\[\]]|\.0+$", "", text) for text in texts], qubits)
     short = _has_short_keys(entries, labels, texts)
     notes += ["a setting with I lists bits for its measured qubits only"] * bool(short)
@@ -108,7 +108,7 @@ def _from_eigenvalues(labels: list[str], texts: list[str], notes: list[str]) -> 
     return converted
 
 
-def _one_register(
+def one_register(
     entries: list[Entry],
     labels: list[str],
     texts: list[str],

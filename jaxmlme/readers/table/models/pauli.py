@@ -102,9 +102,10 @@ def _by_setting(
         background = np.bincount(places, amounts.background, measurement.outcomes)
     if not all(bits for _, bits in settings):
         data = _with_parities(data, settings)
-    if conventions.readout is not None:
-        data = data.noting(assumptions=("the readout matrices are exact",))
     data = with_background(data, background)
+    data.measurement._calibration = measurement._calibration
+    if conventions.readout is not None and measurement._calibration is None:
+        data = data.noting(assumptions=("the readout matrices are exact",))
     return data if amounts.weighted else without_weight(data)
 
 

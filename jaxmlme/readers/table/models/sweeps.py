@@ -17,6 +17,8 @@ from .operators import operators_of
 def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
     """Members with other operators get settings of their own, where the rest have no counts."""
     first = members[0]
+    if not isinstance(first.measurement, Measurement):
+        raise ValueError(f"A register is read as one record. Split the file by {by!r}.")
     if len({member.measurement.dim for member in members}) > 1:
         raise ValueError(f"The values of {by!r} have different numbers of qubits. Split the file.")
     kinds: list[Measurement] = []
@@ -26,6 +28,7 @@ def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
         places.append(place := next(same, len(kinds)))
         kinds[place : place + 1] = [member.measurement]
     measurement, columns = _union(kinds)
+    measurement._calibration = first.measurement._calibration
     counts = np.zeros((len(members), measurement.outcomes))
     for row, member, place in zip(counts, members, places):
         row[columns[place]] = member.counts

@@ -1,0 +1,1 @@
+"""Records of any number of qubits, in which nothing has size 2^n."""
