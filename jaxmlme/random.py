@@ -1,6 +1,7 @@
-"""Seeded random states, POVMs, witnesses and counts. Each takes a JAX key first."""
+"""Seeded random states, POVMs, witnesses and counts. Each takes a seed or a JAX key first."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -11,17 +12,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from .base.checks import as_numbers, is_traced, require_float64, require_memory, require_whole
+from .kernels import pure_target
 from .linalg.matrices import dagger, hermitian_part, inverse_root, partial_transpose, trace
 from .measurements import POVM, Measurement
+from .measurements.base import require_measurement
 from .measurements.grouping import Grouping
+from .physics.states import HeldState
 from .physics.subsystems import as_cut, as_dims
 from .runtime.compiling import program
 
 __all__ = ["counts", "povm", "state", "witness"]
 
+Seed = PRNGKeyArray | int
+
 
 def state(
-    key: PRNGKeyArray, dim: int, *, rank: int | None = None, shape: Sequence[int] = ()
+    key: Seed, dim: int, *, rank: int | None = None, shape: Sequence[int] = ()
 ) -> Complex[Array, "*shape d d"]:
     """XX†/trace for a complex Gaussian X with `rank` columns: Haar-random pure at rank 1.
 
@@ -36,12 +42,12 @@ def state(
     if rank > dim:
         raise ValueError(f"`rank` is {rank}, above the dimension. Pass at most {dim}.")
     require_memory(64 * math.prod(shape) * dim**2, "Drawing these matrices", "Draw fewer")
-    x = jax.random.normal(key, (*shape, dim, rank), complex)
+    x = jax.random.normal(_as_key(key), (*shape, dim, rank), complex)
     rho = hermitian_part(x @ dagger(x))
     return rho / trace(rho)[..., None, None]
 
 
-def povm(key: PRNGKeyArray, dim: int, outcomes: int, *, rank: int | None = None) -> POVM:
+def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None) -> POVM:
     """Random operators of the given rank, rescaled to sum to the identity.
 
     Examples:
@@ -62,7 +68,7 @@ def povm(key: PRNGKeyArray, dim: int, outcomes: int, *, rank: int | None = None)
 
 
 def witness(
-    key: PRNGKeyArray,
+    key: Seed,
     dims: Sequence[int],
     *,
     subsystem: int = -1,
@@ -81,18 +87,25 @@ def witness(
 
 
 def counts(
-    key: PRNGKeyArray,
+    key: Seed,
     measurement: Measurement,
-    rho: Complex[ArrayLike, "*batch d d"],
+    rho: Complex[ArrayLike, "*batch d d"] | str,
     shots: Float[ArrayLike, " *settings"],
+    *,
+    shape: Sequence[int] = (),
 ) -> Float[Array, "*batch m"]:
     """Multinomial counts, with `shots` detections in each setting (one number, or one for each).
 
+    `rho` may be a ket, or the name of a state or a gate. `shape` asks for a batch of experiments,
+    and goes before the batch axes of `rho`.
+
     Examples:
-        >>> key = jax.random.key(0)
-        >>> print(jm.random.counts(key, jm.Pauli(["Z"]), np.diag([1, 0]), 100))
+        >>> print(jm.random.counts(0, jm.Pauli(["Z"]), "0", 100))
         [100.   0.]
     """
+    require_measurement(measurement)
+    if measurement._gaussian:
+        raise ValueError("Values have no counts. Add Gaussian noise to m.probabilities(rho).")
     grouping, shots = measurement._grouping, as_numbers(shots, "shots")
     if shots.shape not in ((), (grouping.count,)):  # type: ignore[union-attr]
         raise ValueError(
@@ -100,16 +113,32 @@ def counts(
         )
     if not is_traced(shots) and not bool(((shots >= 0) & (shots % 1 == 0)).all()):  # type: ignore
         raise ValueError(f"`shots` is {shots!r}. Pass whole numbers that are not negative.")
-    return draw_counts(key, measurement, measurement.probabilities(rho), shots)
+    if isinstance(rho, str) or (
+        not isinstance(rho, HeldState) and as_numbers(rho, "rho").ndim == 1
+    ):
+        rho = pure_target(rho, measurement.dim, measurement._sides)
+    p = measurement.probabilities(rho)
+    require_memory(64.0 * math.prod(shape) * p.size, "These counts", "Draw fewer")
+    p = jnp.broadcast_to(p, (*shape, *p.shape)) if shape else p
+    return draw_counts(_as_key(key), measurement, p, shots)
+
+
+def _as_key(seed: Any) -> PRNGKeyArray:
+    return jax.random.key(seed) if isinstance(seed, numbers.Integral) else seed  # type: ignore[arg-type]
 
 
 def draw_counts(source: Any, measurement: Measurement, p: Any, shots: Any) -> Any:
     """From a NumPy generator, or from a JAX key, where None is a fixed one."""
-    grouping = measurement._grouping
-    if isinstance(source, np.random.Generator):
+    grouping, on_host = measurement._grouping, isinstance(source, np.random.Generator)
+    source = jax.random.key(0) if source is None else source
+    if (errors := measurement._errors) is not None:
+        if on_host:
+            return source.normal(p, np.asarray(errors))
+        return p + errors * jax.random.normal(source, p.shape)
+    if on_host:
         grid = _chances(grouping, p, np)
         return 1.0 * grouping.from_grid(source.multinomial(shots.astype(np.int64), grid))
-    return _draw(grouping, jax.random.key(0) if source is None else source, p, shots)
+    return _draw(grouping, source, p, shots)
 
 
 @partial(program, static=1)

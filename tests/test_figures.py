@@ -177,3 +177,21 @@ def test_figures_where_no_verdict_is_possible(command, tmp_path):
     code, text, _ = command("estimate", tmp_path / "exact.csv", "--target", "bell")
     assert code == 0 and "1.000000" in text and "no error bars" in text
     assert "entanglement" not in text
+
+
+def test_a_table_for_latex_escapes_its_text(command, root, tmp_path):
+    path = tmp_path / "a_b%c\\d.csv"
+    path.write_text((root / "examples/simulated_bell.csv").read_text())
+    words = ["estimate", path, "--target", "bell", "--table"]
+    assert command(*words, tmp_path / "t.tex")[0] == command(*words, tmp_path / "t.tex")[0] == 0
+    text = (tmp_path / "t.tex").read_text()
+    assert r"a\_b\%c\textbackslash{}d.csv" in text and r"$\pm$" in text and text.isascii()
+    with pytest.raises(SystemExit):
+        command(*words, tmp_path / "t.xlsx")
+
+
+def test_counts_from_a_name_and_a_seed():
+    m = jm.Pauli(["ZZ", "XX"])
+    counts = jm.random.counts(3, m, "psi-", 100, shape=(5,))
+    assert np.array_equal(counts, jm.random.counts(jax.random.key(3), m, SINGLET, 100, shape=(5,)))
+    assert counts.shape == (5, 8) and not counts[:, [0, 3, 4, 7]].any() and counts.std(0).any()

@@ -3,7 +3,10 @@
 from typing import Any
 
 METHODS = ("auto", "gibbs", "factored", "sdp", "pattern-search", "steepest-ascent", "ml")
-TARGETS = "bell, phi+, phi-, psi+, psi-, ghz, w, or a product such as HV or 0+"
+TARGETS = (
+    "bell, phi+, phi-, psi+, psi-, ghz, w, fock:1, coherent:1+0.5j, cat:2, odd-cat:2, or a product "
+    "such as HV or 0+"
+)
 GATES = "identity, X, Y, Z, H, S, T, CX, CZ, SWAP, iSWAP, CCX"
 PLOTS = ("bars", "matrix", "bloch", "paulis", "spectrum", "residuals", "wigner", "transfer")
 FIGURES = ("fidelity", "purity", "entropy", "concurrence", "negativity", "chsh")
@@ -22,6 +25,17 @@ CHOICES: dict[str, tuple[Any, ...]] = {
 MODEL_ROLES = (
     *("setting", "outcome", "projector", "count", "rate", "probability", "shots", "time"),
     *("efficiency", "background", "singles", "window", "expectation", "raw_expectation"),
-    *("calibration", "phase", "quadrature", "qwp", "hwp", "input"),
+    *("calibration", "phase", "quadrature", "qwp", "hwp", "input", "error"),
+    *("wigner", "parity", "real", "imag"),
+)
+ARRAY_ROLES = (
+    "operators",
+    "kets",
+    "counts",
+    "settings",
+    "inputs",
+    "observables",
+    "values",
+    "errors",
 )
 CERTIFIED = ("concurrence", "negativity", "chsh", "purity", "entropy", "schmidt_number")

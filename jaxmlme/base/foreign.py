@@ -46,6 +46,11 @@ def native(value: object) -> object:
     return array[rows] if array.ndim == 1 else array[..., rows, :][..., columns]
 
 
+def is_channel(value: object) -> bool:
+    kinds = (kind.__name__ for kind in type(value).__mro__)
+    return bool(getattr(value, "issuper", False)) or "QuantumChannel" in kinds
+
+
 def qiskit_order(dims: Sequence[int]) -> Int[np.ndarray, " d"]:
     """Qiskit's index of each basis state. Its first subsystem is its last Kronecker factor."""
     return np.arange(math.prod(dims)).reshape(dims[::-1]).T.ravel()

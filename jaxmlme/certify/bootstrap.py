@@ -14,7 +14,7 @@ from ..estimators.damped import can_collapse, damped_refits
 from ..estimators.estimate import estimate, estimate_from
 from ..estimators.protocol import Method
 from ..estimators.result import Fit
-from ..likelihood.problem import as_counts, looks_like_probabilities
+from ..likelihood.problem import as_counts, lacks_statistics
 from ..measurements.base import Measurement
 from ..physics.states import held_factor, matrix_of
 from ..random import draw_counts
@@ -78,7 +78,7 @@ def bootstrap(
     """
     measurement, counts = ordinary(measurement, counts)
     counts = as_counts(measurement, counts)
-    _check(counts, samples)
+    _check(measurement, counts, samples)
     fit = estimate(measurement, counts, method=method)
     found = resample(measurement, counts, fit, key, samples, method)
 
@@ -92,7 +92,7 @@ def bootstrap(
         value=function(fit.rho),
         error=jax.tree.map(lambda a: jnp.std(a, axis=0, ddof=1), values),
         samples=values,
-        converged=fit.converged & found.converged & ~looks_like_probabilities(counts),
+        converged=fit.converged & found.converged & ~lacks_statistics(measurement, counts),
         misfit=fit.misfit,
     )
 
@@ -106,10 +106,10 @@ def resample(
     method: str | Method,
 ) -> Resamples:
     """Draw from the fit, and start each refit from it."""
-    _check(counts, samples)
+    _check(measurement, counts, samples)
     p = counts if measurement._continuous else fit.probabilities
     # Compiling JAX's sampler takes longer than most bootstraps.
-    on_host = key is None and is_eager(counts, p) and device_of(counts) is None
+    on_host = key is None and is_eager(counts, p, measurement) and device_of(counts) is None
     xp: Any = np if on_host else jnp
     shots = xp.round(measurement._grouping.as_grid(xp.asarray(counts), xp).sum(-1))
     p = xp.broadcast_to(xp.asarray(p), (samples, *p.shape))
@@ -123,8 +123,10 @@ def resample(
     return Resamples(states, xp.asarray(refits.converged).all(axis=0), False)
 
 
-def _check(counts: Float[Array, "*batch m"], samples: int) -> None:
+def _check(measurement: Measurement, counts: Float[Array, "*batch m"], samples: int) -> None:
     require_whole(samples, "samples", least=2)
-    if not is_traced(counts) and looks_like_probabilities(np.asarray(counts)).any():
+    if measurement._gaussian and measurement._errors is None:
+        raise ValueError("These values have no errors to redraw. Give their standard errors.")
+    if not is_traced(counts) and lacks_statistics(measurement, np.asarray(counts)).any():
         raise ValueError(Status.NOT_COUNTS.message)
     require_memory(40.0 * samples * counts.size, "The resampled counts", "Draw fewer samples")

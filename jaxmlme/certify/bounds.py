@@ -173,8 +173,10 @@ def fidelity_bounds(
     require_measurement(measurement)
     sides, projector = measurement._sides, pure_target(target, measurement.dim, measurement._sides)
     if average:
-        if sides is None or sides.d_in != sides.d_out:
-            raise ValueError("An average gate fidelity needs a jm.Process with equal dimensions.")
+        if sides is None or sides.d_in != sides.d_out or measurement._lossy:
+            raise ValueError(
+                "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
+            )
         projector = (sides.d_in * projector + np.eye(sides.dim)) / (sides.d_in + 1)
     found = bounds(
         measurement,

@@ -1,7 +1,7 @@
 """Entanglement verdicts, from the best decomposable witness for the data or from the user's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -147,7 +147,10 @@ def verify_entanglement(
     reading = Reading(measurement._validated, at_level, at_level and betting)
     message = "A verdict has no derivative. Differentiate jm.bounds of its witness instead."
     shared, counts = without_derivative(((measurement, terms, witnesses), counts), message)
-    return delivered(run_claim(_verify, task, reading, shared, counts, sizes), original)
+    verdict = run_claim(_verify, task, reading, shared, counts, sizes)
+    if measurement._sides is not None:
+        verdict = replace(verdict, claim="entanglement-preserving")
+    return delivered(verdict, original)
 
 
 def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, ...]:
@@ -165,7 +168,6 @@ def _parts(measurement: Measurement, dims: Sequence[int] | None) -> tuple[int, .
 
 
 def _verify(task: _Task, given: Array | None, basis: Basis) -> Verdict:
-    measurement = basis.problem.measurement
     if given is None:
         found, status, norms = _search(task, basis), basis.status, 1.0
     else:
@@ -203,7 +205,7 @@ def _verify(task: _Task, given: Array | None, basis: Basis) -> Verdict:
         misfit=basis.misfit,
         confidence=task.question.confidence,
         cuts=task.cuts,
-        claim=_claim(task) if measurement._sides is None else "entanglement-preserving",
+        claim=_claim(task),
         tolerance_stated=task.stated,
         **apparatus,
     )
@@ -212,7 +214,8 @@ def _verify(task: _Task, given: Array | None, basis: Basis) -> Verdict:
 def _is_predicted(task: _Task, measurement: Measurement) -> bool:
     """Whether to take the witness of the predicted state. One basis of qubits predicts none."""
     one_basis = measurement._rotates and measurement._grouping.count == 1
-    return measurement.dim > _SEARCHED and not (one_basis and task.mode == "genuine")
+    large = measurement.dim > _SEARCHED and not (one_basis and task.mode == "genuine")
+    return large or measurement._gaussian
 
 
 def _search(task: _Task, basis: Basis) -> Found:

@@ -55,7 +55,7 @@ class Evidence(NamedTuple):
     def ml_sets(self) -> tuple[MLSet, MLSet]:
         """The set on the face where the likelihood allows it, and on the face that it fills."""
         problem, answer = lax.stop_gradient((self.problem, self.answer))
-        likeliest = jnp.where(answer.matched, problem.frequencies, problem.shares(answer.rho))
+        likeliest = jnp.where(answer.matched, problem.wanted, problem.shares(answer.rho))
         error = jnp.where(answer.matched, 0.0, answer.share_error)
 
         def on(face: Face, tilt: Scalar) -> MLSet:
@@ -114,6 +114,11 @@ def as_question(measurement: Measurement, confidence: Any, solver: str) -> Quest
             raise ValueError(
                 "Confidence levels need a finite list of outcomes. Bin the samples into a "
                 "jm.POVM, or use jm.bootstrap for error bars."
+            )
+        if measurement._gaussian and measurement._errors is None:
+            raise ValueError(
+                "These values have no errors, so there is no confidence level. Give their "
+                "standard errors, or pass confidence=None for the ML set."
             )
         confidence = float(confidence)
     nuisances = sum(a is not None for a in (measurement._background, measurement._calibration))

@@ -17,6 +17,7 @@ from ..text.results import Batched
 # By which a bound must pass to prove entanglement. Rounding in the probabilities themselves moves a
 # set of states by its square root. It is for a witness of norm 1.
 MARGIN = ROUNDING**0.5
+_GAUSSIAN = "the errors of the values are as stated, independent and Gaussian"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -43,7 +44,8 @@ def delivered(claim: C, measurement: Measurement) -> C:
     """With what the reader knew. Concrete results raise on bad input, and warn of their doubts."""
     if claim.whole is not None:
         known = measurement._provenance
-        claim = replace(claim, doubts=known.doubts, assumptions=known.assumptions)
+        gaussian = (_GAUSSIAN,) * measurement._gaussian
+        claim = replace(claim, doubts=known.doubts, assumptions=gaussian + known.assumptions)
     if not is_traced(status := claim.status):  # type: ignore[attr-defined]
         raise_on_bad_input(status)
         for doubt in doubts_of(claim):  # type: ignore[arg-type]

@@ -96,6 +96,8 @@ def suggest_setting(
         raise ValueError('Pass `candidates` as a list of measurements, such as [jm.Pauli(["YY"])].')
     for candidate in candidates:
         require_measurement(candidate)
+        if candidate._gaussian:
+            raise ValueError("A candidate must list its outcomes. Pass a jm.Pauli or a jm.POVM.")
         if (candidate.dim, candidate._sides) != (measurement.dim, measurement._sides):
             raise ValueError(
                 f"{candidate} is for another system. Pass dimension {measurement.dim}."

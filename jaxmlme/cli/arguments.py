@@ -230,24 +230,25 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> argpa
         "--ignore", action="append", default=[], metavar="TITLE", help="leave it out"
     )
     roles.add_argument("--inputs", type=Path, metavar="FILE", help="Bloch vectors, as input,x,y,z")
+    roles.add_argument(
+        "--lossy", action="store_true", default=None, help="a gate's loss may depend on its input"
+    )
+    roles.add_argument("--options", type=Path, metavar="LAB.toml", help="any option of jm.load")
     roles.add_argument("--sheet", help="the sheet of a workbook")
     roles.add_argument("--window", type=float, metavar="NS", help="turn singles into accidentals")
     roles.add_argument("--register", type=int, help="of Qiskit's keys, from 0 at the right")
     group = command.add_argument_group("conventions of the file")
     for option, meaning in CONVENTIONS.items():
         choices = [choice for choice in CHOICES[option] if choice is not None]
-        flag, default = "--" + option.replace("_", "-"), CHOICES[option][0]
-        group.add_argument(
-            flag, choices=choices, type=type(choices[0]), default=default, help=meaning
-        )
+        flag = "--" + option.replace("_", "-")
+        group.add_argument(flag, choices=choices, type=type(choices[0]), help=meaning)
     group.add_argument(
         "--readout", type=Path, metavar="MATRIX.npy", help="P(read row | true column), or counts"
     )
-    group.add_argument("--vacuum-variance", type=float, default=0.5, help="homodyne; default 0.5")
+    group.add_argument("--vacuum-variance", type=float, help="of a quadrature; default 0.5")
     group.add_argument(
         "--efficiency",
         type=_efficiency,
-        default=1.0,
         help="homodyne; or of each qubit's two detectors, as in 1,0.8,1,0.9",
     )
     group.add_argument("--cutoff", type=int, help="number of Fock levels")

@@ -52,7 +52,7 @@ def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
         if low > most + MARGIN and not words.doubts_of(result):
             lines.append(words.fidelity_sentence(most, len(dims or ())))
     record: dict[str, Any] = {"observables": names}
-    if sides is not None and sides.d_in == sides.d_out and args.target:
+    if sides and sides.d_in == sides.d_out and args.target and not data.measurement._lossy:
         lower, upper = (
             average_gate_fidelity(np.asarray(end)[: len(args.target)], sides.d_in)
             for end in (result.lower, result.upper)

@@ -6,20 +6,17 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from ..readers.data import Conventions, Data
-from ..readers.formats.arrays import parse_npy
+from ..readers.data import Data
 from ..readers.load import read
-from ..readers.source import read_bytes
 from ..registers.marginals import marginal, ordinary
 from ..registers.shots import Shots
 from ..report.summary import data_warnings
 from ..runtime.waiting import progress
 from .answer import JSON_VERSION, Answer, name_of, plain
-from .arguments import CONVENTIONS
 from .claims import bounds_command, verify_command
 from .estimate import estimate_command, write_outputs
+from .options import conventions_of
 from .outputs import check_outputs
 from .pairs import pairs_command
 from .register import needs_no_state, register_command
@@ -33,7 +30,9 @@ def _inspect_command(name: str, data: Data, args: Namespace) -> Answer:
         sizes = {"qubits": measurement.qubits, "outcomes": measurement.outcomes}
     sizes |= {"settings": measurement._grouping.count}
     total = float(data.counts.sum())
-    summary = f"{total:.10g} counts; " + ", ".join(f"{key} {size}" for key, size in sizes.items())
+    summary = f"{total:.10g} counts; " * (not measurement._gaussian) + ", ".join(
+        f"{key} {size}" for key, size in sizes.items()
+    )
     warnings = data_warnings(data, misfit=False)
     record = {**sizes, "counts": total, "conventions": data.notes, "warnings": warnings}
     lines = [name, summary, *data.notes, *(f"Warning: {warning}" for warning in warnings)]
@@ -50,6 +49,8 @@ _COMMANDS = {
 
 def run_command(args: Namespace) -> int:
     check_outputs(args)
+    # Names of targets follow the same convention as the file.
+    args.handedness = args.handedness or (conventions_of(args).handedness if args.options else None)
     files = progress(args.files, len(args.files), "files")
     answers = [answer for path in files for answer in _answers(path, args)]
     many = len(args.files) > 1 or args.by is not None
@@ -71,7 +72,7 @@ def run_command(args: Namespace) -> int:
 def _answers(path: Path, args: Namespace) -> list[Answer]:
     """One answer for the file, or one for each member of a sweep."""
     try:
-        data, command = _narrowed(read(path, _conventions(args)), args)
+        data, command = _narrowed(read(path, conventions_of(args)), args)
         if data.counts.ndim > 1 and data.by is None:
             raise ValueError(f"The counts are a batch, {data.counts.shape}. Use jm.load in Python.")
         answers = []
@@ -106,25 +107,3 @@ def _of_qubits(data: Data, qubits: tuple[int, ...]) -> Data:
     members = tuple(_of_qubits(member, qubits) for member in data.members)
     data = replace(data, measurement=measurement, counts=counts, members=members, names=())
     return replace(data, dims=(2,) * len(qubits)).noting(f"qubits {list(qubits)} alone")
-
-
-def _conventions(args: Namespace) -> Conventions:
-    names = (
-        *CONVENTIONS,
-        "vacuum_variance",
-        "efficiency",
-        "cutoff",
-        "by",
-        "sheet",
-        "window",
-        "register",
-        "inputs",
-    )
-    options: dict[str, Any] = {name: getattr(args, name) for name in names}
-    options["columns"] = dict(args.column) | dict.fromkeys(args.ignore, "ignore") or None
-    if args.readout:
-        try:
-            options["readout"] = parse_npy(read_bytes(args.readout), args.readout.name)
-        except ValueError as error:
-            raise ValueError(f"--readout {args.readout}: {error}") from error
-    return Conventions(**options)

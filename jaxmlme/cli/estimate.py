@@ -77,6 +77,7 @@ def _record(section: Section, *, whole: bool) -> dict[str, Any]:
     record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
     if whole and (sides := fit.sides) is not None:
         forms = ["choi", "kraus"] + ["ptm"] * (facts.dim.bit_count() == 1)
+        forms += ["chi"] * ("ptm" in forms and sides.d_in == sides.d_out) + ["success"] * fit.lossy
         record |= sides._asdict()
         record |= {form: getattr(fit, form) for form in (["povm"] if sides.classical else forms)}
     return record if analysis is None else record | _record_of_analysis(analysis)

@@ -31,5 +31,9 @@ def escaped(text: str) -> str:
 def latex_table(titles: list[str], rows: list[list[str]], notes: list[str]) -> str:
     head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in [titles, *rows])
     lines = [MARK, rf"\begin{{tabular}}{{{'l' * len(titles)}}}", r"\hline", head, r"\hline", *body]
-    lines += [r"\hline", r"\end{tabular}", *(rf"\par{{\small {escaped(note)}}}" for note in notes)]
+    lines += [
+        r"\hline",
+        r"\end{tabular}",
+        *(rf"\par\smallskip{{\small {escaped(note)}}}" for note in notes),
+    ]
     return "\n".join(lines) + "\n"

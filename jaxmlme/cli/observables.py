@@ -37,7 +37,7 @@ def target(name: str, data: Data, args: Namespace, *, mixed: bool = False) -> Op
     if sides is None and (generators := as_generators(name)) is not name:
         return np.asarray(pure_target(generators, dim, None))
     try:
-        plus = args.handedness == "plus"
+        plus = args.handedness != "minus"
         state = named_ket(name, dim, plus=plus) if sides is None else named_gate(name, *sides[:2])
     except ValueError as error:
         if not Path(name).is_file():

@@ -15,6 +15,7 @@ from ..readers.table.models.inputs import LISTING
 from ..report.pictures import MARK
 from ..storage.fits import FORMAT
 from . import latex
+from .options import options_in
 
 _HEAD = 4096  # bytes that show what kind of output a file is
 _PDF_TAIL = 2**20  # a PDF has its mark near the end
@@ -127,7 +128,9 @@ def _inputs(args: Namespace) -> Iterator[Path]:
         yield from (path, *filter(Path.exists, [*companions(path), path.parent / LISTING]))
     for flag in ("target", "observable", "witness"):
         yield from map(Path, getattr(args, flag, ()))
-    yield from filter(None, (args.readout, args.inputs))
+    yield from filter(None, (args.readout, args.inputs, args.options))
+    if args.options:
+        yield from (own for own in options_in(args.options).values() if isinstance(own, Path))
 
 
 def _same(first: Path, second: Path) -> bool:

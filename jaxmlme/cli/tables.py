@@ -10,8 +10,10 @@ import numpy as np
 from ..base.files import atomic_write
 from ..readers.table.numerals import looks_numeric
 from ..report.figures import Figure
-from ..report.wording import with_error
+from ..report.summary import Section
+from ..report.wording import claim_notes, error_notes, figure_cells, with_error
 from .answer import Answer, name_of
+from .latex import latex_table
 
 TABLE_VERSION = 1
 _CLAIMS = (
@@ -66,6 +68,36 @@ def results_table(answers: list[Answer]) -> str:
 
 
 def write_table(target: Path, answers: list[Answer]) -> None:
+    latex = target.suffix.lower() == ".tex"
+    text = _as_latex(answers) if latex else _as_csv(answers)
+    with atomic_write(target) as stream:
+        stream.write(text.encode("utf-8" if latex else "utf-8-sig", errors="replace"))
+
+
+def _as_latex(answers: list[Answer]) -> str:
+    """A row for each figure of each state, with all that the intervals assume below."""
+    rows, notes = [], []
+    for answer in answers:
+        name, section = name_of(answer.record), answer.result
+        if not isinstance(section, Section):
+            notes.append(f"{name} could not be read.")
+            continue
+        _, _, fit, facts, analysis = section
+        cells = [
+            ["purity", f"{facts.purity:.4f}", "", ""],
+            ["entropy", f"{fit.entropy:.4f}", "", ""],
+        ]
+        cells = cells if analysis is None else figure_cells(analysis)
+        rows += [[name * (not place), *row] for place, row in enumerate(cells)]
+        notes += [] if analysis is None else error_notes(analysis, fit) + claim_notes(analysis)
+        notes += [f"{name}: {w}" for w in facts.warnings + ["Not converged."] * (not fit.converged)]
+    titles = ["data", "figure", "estimate", "interval", "note"]
+    used = [place for place in range(len(titles)) if any(row[place] for row in rows)] or [0]
+    kept = [[row[place] for place in used] for row in (titles, *rows)]
+    return latex_table(kept[0], kept[1:], [" ".join(dict.fromkeys(notes))] * bool(notes))
+
+
+def _as_csv(answers: list[Answer]) -> str:
     text = io.StringIO()
     figures = [_figure_cells(answer.record) for answer in answers]
     names = [*_FIRST_COLUMNS, *_COLUMNS, "by", "label", *(name for own in figures for name in own)]
@@ -77,8 +109,7 @@ def write_table(target: Path, answers: list[Answer]) -> None:
         cells = {name: np.asarray(record.get(name, "")).item() for name in _COLUMNS}
         cells |= {name: as_text(word) for name, word in words.items()}
         writer.writerow(own | cells | {"format_version": TABLE_VERSION})
-    with atomic_write(target) as stream:
-        stream.write(text.getvalue().encode("utf-8-sig", errors="replace"))
+    return text.getvalue()
 
 
 def _figure_cells(record: dict[str, Any]) -> dict[str, Any]:

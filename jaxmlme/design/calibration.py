@@ -56,6 +56,8 @@ def calibrate(
     require_whole(max_steps, "max_steps")
     measurement = build(start)
     counts = as_counts(measurement, counts)
+    if measurement._gaussian:
+        raise ValueError("Calibration needs counts. For values, minimise the fit's `deviance`.")
     if not is_traced(counts) and looks_like_probabilities(counts).any():
         raise ValueError("These look like probabilities. Scale them by the shots.")
     rho = estimate(measurement, counts, method=_METHOD).rho  # also raises on bad input

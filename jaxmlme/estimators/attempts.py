@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..base.status import GAP_TOLERANCE, Status, first_failure
@@ -65,11 +64,10 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
         rho = jnp.where(bad, jnp.eye(dim) / dim, rho)
         p = measurement._forward(rho)
     status = first_failure((bad, input_status), (True, solution.status))
-    clipped = jnp.where(p < 0, p - lax.stop_gradient(p), p)  # rounding can give −1e-17
     return Fit(
         rho=rho,
         factor=factor,
-        probabilities=clipped[: measurement.outcomes - measurement._equalities],
+        probabilities=measurement._outcomes_of(p),
         entropy=entropy,
         log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
         gap=jnp.where(bad, jnp.inf, certificate.gap),

@@ -33,6 +33,8 @@ _FAST_MAPS_WIN = 16  # the dimension from which that holds for Pauli settings
 def choose(method: str | Method, measurement: Measurement, eager_members: int = 0) -> Method:
     """`eager_members` is the size of a batch that may be solved one attempt at a time."""
     chosen = _choose(method, measurement, eager_members)
+    if measurement._gaussian and not chosen._fits_values:
+        raise ValueError(f"The method {chosen._name!r} fits counts only. Use 'auto' or 'gibbs'.")
     if measurement._sides is not None and not chosen._fits_channels:
         raise ValueError(
             f"The method {chosen._name!r} fits states only. Use 'auto', 'gibbs' or 'factored'."
@@ -50,6 +52,8 @@ def _choose(method: str | Method, measurement: Measurement, eager_members: int) 
         )
     if method != "auto":
         return _BY_NAME[method]
+    if measurement._gaussian:
+        return _BY_NAME["gibbs"]
     if not is_affordable(measurement):
         return _BY_NAME["factored"]
     # Homodyne samples in the tails hold the Gibbs path to a hundred steps or more.

@@ -23,7 +23,7 @@ from ..runtime.compiling import is_eager, is_one_off
 from .attempts import Plan, estimate_one, is_improvement
 from .choice import choose
 from .protocol import Method
-from .result import Fit, changed, cutoff_warning, joined, without_padding
+from .result import Fit, changed, joined, warning_on, without_padding
 
 _WORTH_KERNELS = 128  # the dimension from which a user would notice their absence
 _WORTH_A_PROGRAM = 3000  # members, which take as long one by one as compiling for a batch does
@@ -77,8 +77,12 @@ def estimate_from(
         fit = changed(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
     elif usual[0] is not measurement:
         fit = changed(fit, probabilities=np.asarray(fit.probabilities)[..., : counts.shape[-1]])
+    if measurement._lossy:
+        fit = changed(fit, sides=measurement._sides, lossy=True)
     raise_on_bad_input(fit.status)
-    if not is_traced(fit.status) and (warning := cutoff_warning(measurement, fit)):
+    if not is_traced(fit.status, counts, measurement) and (
+        warning := warning_on(measurement, counts, fit)
+    ):
         warnings.warn(warning, Caution, stacklevel=3)
     return without_padding(fit)
 

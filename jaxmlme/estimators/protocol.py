@@ -42,6 +42,7 @@ class Method(ABC):
     _matrix_free: ClassVar[bool] = False  # whether its derivative must avoid Newton matrices too
     _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
     _fits_channels: ClassVar[bool] = False  # whether it respects equalities
+    _fits_values: ClassVar[bool] = False  # and soft ones
     _unique: ClassVar[bool] = True  # whether the data alone decide its answer
 
     @abstractmethod

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..likelihood.loss import loss_warning
 from ..measurements.base import Measurement
 from ..physics.channels import Sides
 from ..physics.states import HeldState, held_factor, trimmed, with_width
@@ -63,6 +64,7 @@ class Fit(Batched, HeldState):
     entropy_gap: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
     p_value: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
     sides: Sides | None = field(default=None, metadata={"static": True})  # of a channel
+    lossy: bool = field(default=False, kw_only=True, metadata={"static": True})
     factor: Complex[Array, "*batch d r"] = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -70,18 +72,33 @@ class Fit(Batched, HeldState):
 
     @property
     def choi(self) -> Complex[Array, "*batch d d"]:
-        """A process's Choi matrix J, on input ⊗ output, with tr_out J = 1."""
-        return self._channel("choi").d_in * self.rho
+        """A process's Choi matrix J, on input ⊗ output, with tr_out J = `success`ᵀ."""
+        return self._channel("choi").d_in * self._scaled
+
+    @property
+    def success(self) -> Complex[Array, "*batch i i"]:
+        """The effect E: an input ρ passes with probability ∝ tr ρE. Its top eigenvalue is 1."""
+        return self._channel("success").marginal(self.choi).conj()
+
+    @property
+    def chi(self) -> Complex[Array, "*batch d d"]:
+        """χ, with E(ρ) = Σ χ_ab P_a ρ P_b in the order I, X, Y, Z. Without loss its trace is 1."""
+        return self._channel("chi").chi(self._scaled)
+
+    @property
+    def _scaled(self) -> Complex[Array, "*batch d d"]:
+        """J/d_in. Counts fix a lossy gate up to a factor, so its best input is given no loss."""
+        return self.sides.brightest(self.rho) if self.sides and self.lossy else self.rho
 
     @property
     def ptm(self) -> Float[Array, "*batch o*o i*i"]:
         """Its Pauli transfer matrix tr(P_a E(P_b))/d_in, in the order I, X, Y, Z."""
-        return self._channel("ptm").transfer_matrix(self.rho)
+        return self._channel("ptm").transfer_matrix(self._scaled)
 
     @property
     def kraus(self) -> Complex[Array, "*batch d o i"]:
         """Its Kraus operators, the largest first. Those beyond its rank are zero."""
-        return self._channel("kraus").kraus(self.rho)
+        return self._channel("kraus").kraus(self._scaled)
 
     @property
     def povm(self) -> Complex[Array, "*batch outcomes i i"]:
@@ -152,7 +169,12 @@ def joined(fits: Sequence[Fit], shape: tuple[int, ...]) -> Fit:
     return jax.tree.map(lambda *parts: join(parts).reshape(shape + parts[0].shape[axes:]), *fits)
 
 
-def cutoff_warning(measurement: Measurement, fit: Fit) -> str | None:
+def warning_on(measurement: Measurement, counts: Any, fit: Fit) -> str | None:
+    """A doubt about the model that the test of fit need not show."""
+    return _cutoff_warning(measurement, fit) or loss_warning(measurement, counts)
+
+
+def _cutoff_warning(measurement: Measurement, fit: Fit) -> str | None:
     if not measurement._truncated:
         return None
     top = np.asarray(fit.rho)[..., -1, -1].real.max(initial=0.0)

@@ -2,6 +2,7 @@
 stay finite at repeated and zero eigenvalues.
 """
 
+from .channels import diamond_distance
 from .entanglement import chsh, concurrence, negativity, partial_trace
 from .states import (
     OUTSIDE,
@@ -24,6 +25,7 @@ __all__ = [
     "concurrence",
     "conditional_entropy",
     "conditional_entropy_of",
+    "diamond_distance",
     "entropy",
     "entropy_of",
     "fidelity",

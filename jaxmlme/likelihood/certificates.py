@@ -103,6 +103,8 @@ def certificate_bytes(measurement: Measurement) -> float:
 
 
 def log_likelihood_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
+    if measurement._gaussian:
+        return -jnp.sum(measurement._residuals(counts, p) ** 2) / 2
     seen = counts > 0
     totals = 1.0 if measurement._continuous else measurement._grouping.own_total(p)
     # Masking before the division keeps the gradient finite where count and probability are 0.
@@ -131,7 +133,8 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
         root = only_if(problem.lossy, lambda: inverse_root(problem.total), root)
     values, basis = eigh(r if complete else product(product(root, r), root))
     cost = problem.frequencies @ jnp.log(jnp.where(lift > 0, lifted / p, 1.0))
-    possible = jnp.all(problem.on_equalities(abs(p) < _NOT_PRESERVED, (p > 0) | ~problem.observed))
+    met = abs(p - problem.preserved(p)) < _NOT_PRESERVED
+    possible = jnp.all(problem.on_equalities(met, (p > 0) | ~problem.observed))
     gap = jnp.where(possible, jnp.maximum(values[-1] - 1 + cost, 0.0), jnp.inf)
 
     # The face is the kernel of G − R, as far as the gap and the lifts can tell.

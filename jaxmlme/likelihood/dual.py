@@ -32,6 +32,17 @@ class PathPoint(NamedTuple):
     def y(self, problem: Problem) -> Outcomes:
         return problem.on_equalities(1.0, 1 + self.u / self.t)
 
+    def wanted(self, problem: Problem) -> Outcomes:
+        """The probabilities at which this point lies on the path."""
+        wanted = self.g * problem.frequencies / self.y(problem)
+        if problem.targets is None:
+            return wanted
+        return wanted + problem.targets - self.give(problem) * self.u
+
+    def give(self, problem: Problem) -> Outcomes:
+        """How much less an equality wants for each unit of its u."""
+        return problem.measurement._softness / (self.t * self.g)
+
     def exponent(self, problem: Problem) -> Matrix:
         return problem.combine(self.u) - self.t * problem.unobserved
 

@@ -48,9 +48,11 @@ class _Moments(NamedTuple):
 
 
 def deviance_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
-    """2 Σ_s N_s KL(f_s ‖ p_s). Samples from a continuum have none."""
-    if measurement._continuous:
+    """2 Σ_s N_s KL(f_s ‖ p_s). For values it is χ². Samples from a continuum have none."""
+    if _is_untestable(measurement):
         return jnp.float64(jnp.nan)
+    if measurement._gaussian:
+        return jnp.sum(measurement._residuals(counts, p) ** 2)
     own_total, seen = measurement._grouping.own_total, counts > 0
     expected = own_total(counts) * p / jnp.where(seen, own_total(p), 1.0)
     ratios = jnp.where(seen, counts, 1.0) / jnp.where(seen, expected, 1.0)
@@ -70,10 +72,23 @@ def goodness_of(
     measurement = problem.measurement
     p = measurement._forward(rho) if p is None else p  # type: ignore[arg-type]
     deviance = deviance_of(measurement, counts, p)
-    if measurement._continuous:
+    if _is_untestable(measurement):
         return Goodness(deviance, deviance)
     perfect = Goodness(jnp.float64(1.0), jnp.float64(_LEAST_MEAN))
-    return or_else(deviance < _MATCHED, perfect, _tail, problem, counts, rho, p, deviance)
+    tail = _gaussian_tail if measurement._gaussian else _tail
+    return or_else(deviance < _MATCHED, perfect, tail, problem, counts, rho, p, deviance)
+
+
+def _is_untestable(measurement: Measurement) -> bool:
+    return measurement._continuous or (measurement._gaussian and measurement._errors is None)
+
+
+def _gaussian_tail(
+    problem: Problem, _: Outcomes, rho: Matrix, p: Outcomes, deviance: Scalar
+) -> Goodness:
+    absorbed = _leverages(problem, rho, p)[1:].sum() if is_quick(problem.measurement) else 0.0
+    mean = jnp.maximum(len(p) - 1 - absorbed, _LEAST_MEAN)
+    return Goodness(gammaincc(mean / 2, deviance / 2), mean + _SIGMAS * jnp.sqrt(2 * mean))
 
 
 def is_misfit(p_value: Scalar) -> Bool[Array, ""]:
@@ -138,7 +153,8 @@ def _leverages(problem: Problem, sigma: Matrix, p: Outcomes) -> Outcomes:
     values, basis = eigh(sigma - problem.balanced(slack, sigma))
     weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
     roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))
-    scales = problem.on_equalities(_RIGID, problem.weights / jnp.sqrt(p))
+    stiffness = measurement._softness**-0.5 if measurement._gaussian else _RIGID
+    scales = problem.on_equalities(stiffness, problem.weights / jnp.sqrt(p))
     if is_tall(measurement) and (fisher := measurement._fisher(scales**2)) is not None:
         # The generators are far fewer than the outcomes, so all products are taken among them.
         rows = measurement._generators(basis) * roots.ravel()

@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     total: Matrix  # G
     unobserved: Matrix  # Z = G − Σ Π_j over observed outcomes
     traces: Outcomes  # tr Π_j, or 0 where unobserved; D for an equality
+    targets: Outcomes | None = None  # of equalities that are measured means, and so are soft
 
     @property
     def dim(self) -> int:
@@ -58,6 +59,15 @@ class Problem(NamedTuple):
         if not (count := self.measurement._equalities):
             return others
         return jnp.where(np.arange(len(others))[::-1] < count, value, others)
+
+    @property
+    def wanted(self) -> Outcomes:
+        """The shares of a state that would match the data."""
+        return self.frequencies if self.targets is None else self.frequencies + self.targets
+
+    def preserved(self, shares: Outcomes) -> Outcomes:
+        """With a channel's equalities met exactly."""
+        return shares if self.targets is not None else self.on_equalities(0.0, shares)
 
     def for_solver(self) -> "Problem":
         """The same problem with quicker maps, which derivative rules cannot use."""
@@ -100,7 +110,10 @@ class Problem(NamedTuple):
         return from_parts(found.slope)
 
     def ratios(self, p: Outcomes) -> Outcomes:
-        """f_j/p_j, or 0 where unobserved."""
+        """The weights of R, which has mean 1: f_j/p_j, or 0 where unobserved."""
+        if self.targets is not None:
+            pulls = (self.targets - p)[1:] / self.measurement._softness[1:]
+            return jnp.append(1 - pulls @ p[1:], pulls)
         return self.frequencies / jnp.where(self.observed, p, 1.0)
 
     def shares(self, rho: Matrix) -> Outcomes:
@@ -109,17 +122,23 @@ class Problem(NamedTuple):
 
     def divergence(self, rho: Matrix) -> Scalar:
         """KL(f ‖ q), which is −log L/N up to a constant."""
+        if self.targets is not None:
+            return (self.ratios(p := self.shares(rho)) * (self.targets - p))[1:].sum() / 2
         ratios = self.ratios(jnp.maximum(self.shares(rho), 0.0))
         return self.frequencies @ jnp.log(jnp.where(self.observed, ratios, 1.0))
 
     def is_pressed(self, rho: Matrix) -> Bool[Array, ""]:
         """Whether ρ fails to match the frequencies, so that R is not a multiple of G."""
-        return jnp.abs(self.shares(rho) - self.frequencies).sum() > 1e-8
+        return jnp.abs(self.shares(rho) - self.wanted).sum() > 1e-8
 
 
 def make_problem(measurement: Measurement, counts: Outcomes) -> Problem:
     """Rescale counts that `screen` has cleaned."""
     grouping, dim = measurement._grouping, measurement.dim
+    if measurement._gaussian:
+        ones, one = jnp.ones(len(counts)), jnp.eye(dim, dtype=complex)
+        certain, targets = jnp.eye(1, len(counts))[0], measurement._targets(counts)
+        return Problem(measurement, ones, certain, one, 0 * one, dim * ones, targets)
     frequencies = counts / counts.sum()
     observed = frequencies > 0
     traces = measurement._traces()
@@ -154,7 +173,7 @@ def without_empty_settings(measurement: Measurement, counts: Any) -> tuple[Measu
     """A large gate's circuits are mostly not run, and then are not worth carrying along."""
     if measurement._sides is None or is_quick(measurement) or is_traced(measurement, counts):
         return measurement, counts
-    if measurement._background is not None:
+    if measurement._background is not None or measurement._lossy:
         return measurement, counts
     shots = np.bincount(
         measurement.settings, np.asarray(counts).reshape(-1, measurement.outcomes).sum(0)
@@ -185,6 +204,12 @@ def screen(
         operators_valid = lax.stop_gradient(measurement)._is_valid()
         measurement = measurement._harmless(operators_valid)
     measurement, counts = measurement._with_equalities(), counts.astype(float)
+    if measurement._gaussian:
+        status = first_failure(
+            (~operators_valid, Status.INVALID_OPERATORS),
+            (~jnp.isfinite(counts).all(), Status.INVALID_COUNTS),
+        )
+        return measurement, jnp.append(1.0, jnp.where(status == 0, counts, 0.0)), status
     if measurement._equalities:
         counts = jnp.pad(counts, (0, measurement._equalities))
     size = counts.sum()
@@ -222,6 +247,13 @@ def looks_like_probabilities(counts: Float[Any, "*batch m"]) -> Bool[Array, " *b
     return (counts <= 1 + 1e-9).all(axis=-1) & (counts % 1 != 0).any(axis=-1)
 
 
+def lacks_statistics(measurement: Measurement, counts: Any) -> Any:
+    """Whether nothing says how far these numbers scatter."""
+    if measurement._gaussian:
+        return np.full(counts.shape[:-1], measurement._errors is None)
+    return looks_like_probabilities(counts)
+
+
 def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]:
     """Check the shape always, and the values where they are concrete."""
     require_measurement(measurement)
@@ -237,7 +269,10 @@ def as_counts(measurement: Measurement, counts: Any) -> Float[Array, "*batch m"]
     if is_traced(counts):
         return counts
     values = np.asarray(counts, float)
-    if not _are_plainly_valid(values):
+    if measurement._gaussian:
+        if not np.isfinite(values).all():
+            raise ValueError("A value is not finite. Correct it, or leave out its observable.")
+    elif not _are_plainly_valid(values):
         _explain(values)
     return counts if isinstance(counts, jax.Array) else values  # type: ignore[return-value]
 

@@ -30,7 +30,7 @@ def unmeasured_part(
     def traceless(packed: Float[Array, "*k d*d"]) -> Float[Array, "*k d*d"]:
         return packed * mask - jnp.sum(packed * unit, -1, keepdims=True) / support.sum() * unit
 
-    sizes = jnp.where(problem.binding, problem.traces + fitted * problem.dim, 1.0)
+    sizes = jnp.where(problem.binding, problem.traces + abs(fitted) * problem.dim, 1.0)
 
     def mix(parts: Float[Array, "g+1 k"]) -> Float[Array, "m k"]:
         """From the generators and G to each Π_j − q_j G."""

@@ -1,4 +1,4 @@
-"""One mode of light in a truncated Fock basis: homodyne detection and displaced parity."""
+"""One mode of light in a truncated Fock basis: homodyne, heterodyne and displaced parity."""
 
 import math
 from typing import Any
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..base.checks import as_numbers, is_traced, require_memory, require_positive, require_whole
 from ..linalg.matrices import Matrix, dagger, pack, unpack
+from ..physics.light import coherent_kets
 from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 from .povm import POVM
@@ -42,8 +43,7 @@ class Homodyne(Projectors):
         vacuum_variance: float = 0.5,
     ) -> None:
         theta, x = as_numbers(phases, "phases"), as_numbers(quadratures, "quadratures")
-        eta = as_numbers(efficiency, "efficiency")
-        _require_cutoff(cutoff)
+        require_cutoff(cutoff)
         require_positive(vacuum_variance, "vacuum_variance")
         if x.ndim != 1 or theta.shape != x.shape or not x.size or "c" in (x + theta).dtype.kind:
             raise ValueError(
@@ -51,9 +51,7 @@ class Homodyne(Projectors):
                 "phase and one real quadrature for each sample."
             )
         require_memory(64 * x.size * cutoff, "Storing these samples", "Lower the cut-off")
-        self._validated = not is_traced(theta, x, eta)
-        if eta.ndim or not (is_traced(eta) or 0 < float(eta) <= 1):
-            raise ValueError(f"`efficiency` is {efficiency}. Pass one number in (0, 1].")
+        self._validated = not is_traced(theta, x, efficiency)
         xp: Any = np if self._validated else jnp
         theta, x = (xp.asarray(a, float) for a in (theta, x))
         if self._validated and not np.isfinite(theta + x).all():
@@ -61,7 +59,7 @@ class Homodyne(Projectors):
         waves = _hermite_functions(x / math.sqrt(2 * vacuum_variance), cutoff, xp)
         self._grouping = Grouping(None, len(x))
         self.kets = as_leaf(xp.exp(1j * theta[:, None] * np.arange(cutoff)) * waves, complex)
-        self.efficiency: Float[Array, ""] = as_leaf(eta, float)
+        self.efficiency: Float[Array, ""] = _as_efficiency(efficiency)
 
     _on_host = Measurement._on_host  # type: ignore[assignment]
 
@@ -91,6 +89,34 @@ class Homodyne(Projectors):
         return super()._is_valid() & (self.efficiency > 0) & (self.efficiency <= 1)
 
 
+class Heterodyne(Homodyne):
+    """One outcome |α><α|/π for each complex sample α = I + iQ; pass counts of 1.
+
+    The vacuum gives I and Q a variance of 1/2 each. The other arguments are as for `Homodyne`.
+
+    Examples:
+        >>> print(jm.Heterodyne([0.3 + 1j, -0.2j], cutoff=5).outcomes)
+        2
+    """
+
+    def __init__(
+        self, samples: Complex[ArrayLike, " m"], cutoff: int, efficiency: Float[ArrayLike, ""] = 1.0
+    ) -> None:
+        alphas = as_numbers(samples, "samples")
+        require_cutoff(cutoff)
+        self._validated = not is_traced(alphas, efficiency)
+        if (
+            alphas.ndim != 1
+            or not alphas.size
+            or not (is_traced(alphas) or np.isfinite(alphas).all())
+        ):
+            raise ValueError(f"`samples` has shape {alphas.shape}. Pass a list of finite I + iQ.")
+        require_memory(64 * alphas.size * cutoff, "Storing these samples", "Lower the cut-off")
+        kets = coherent_kets(alphas + 0j, cutoff, jnp if is_traced(alphas) else np)
+        self._grouping, self.efficiency = Grouping(None, len(alphas)), _as_efficiency(efficiency)
+        self.kets = as_leaf(kets / math.pi**0.5, complex)
+
+
 class DisplacedParity(POVM):
     """One setting for each displacement α, with the outcomes even, then odd, of D(α) P D(α)†.
 
@@ -103,7 +129,7 @@ class DisplacedParity(POVM):
 
     def __init__(self, displacements: Complex[ArrayLike, " s"], cutoff: int) -> None:
         alphas = as_numbers(displacements, "displacements")
-        _require_cutoff(cutoff)
+        require_cutoff(cutoff)
         if is_traced(alphas) or alphas.ndim != 1 or not np.isfinite(np.asarray(alphas)).all():
             raise ValueError("Pass `displacements` as a concrete list of finite complex numbers.")
         require_memory(256 * len(alphas) * cutoff**2, "These operators", "Lower the cut-off")
@@ -134,7 +160,14 @@ def _hermite_functions(x: Float[Array, " m"], cutoff: int, xp: Any) -> Float[Arr
     return xp.stack(waves[1:], axis=1)
 
 
-def _require_cutoff(cutoff: int) -> None:
+def _as_efficiency(efficiency: Any) -> Float[Array, ""]:
+    eta = as_numbers(efficiency, "efficiency")
+    if eta.ndim or not (is_traced(eta) or 0 < float(eta) <= 1):
+        raise ValueError(f"`efficiency` is {efficiency}. Pass one number in (0, 1].")
+    return as_leaf(eta, float)
+
+
+def require_cutoff(cutoff: int) -> None:
     require_whole(cutoff, "cutoff", least=2)
     if cutoff > MAX_CUTOFF:
         raise ValueError(f"`cutoff` is {cutoff}. Keep at most {MAX_CUTOFF} Fock levels.")

@@ -15,7 +15,38 @@ from .base import Measurement, as_leaf
 from .grouping import Grouping, Outcomes
 
 
-class POVM(Measurement):
+class Dense(Measurement):
+    """Any Hermitian operators, written out."""
+
+    operators: Complex[Array, "m d d"]
+
+    @property
+    def dim(self) -> int:
+        return self._shape("operators")[-1]
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        return np.asarray(self.operators)
+
+    def _forward(self, rho: Matrix) -> Outcomes:
+        return self._rows() @ pack(rho)
+
+    def _adjoint(self, y: Outcomes) -> Matrix:
+        return unpack(y @ self._rows())
+
+    def _rows(self) -> Float[Array, "m d*d"]:
+        return pack(self.operators + dagger(self.operators)) / 2
+
+    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        # pack(U†ΠU) = Re(U†(1 − i)ΠU), in two real matrix products over all outcomes at once.
+        dim, (a, b) = self.dim, (basis.real, basis.imag)
+        x = self._rows().reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
+        both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
+        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
+        half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
+        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+
+
+class POVM(Dense):
     """Positive operators of shape (outcomes, D, D). They need not sum to the identity.
 
     `settings` gives one integer per outcome; outcomes counted in the same run share one.
@@ -43,32 +74,7 @@ class POVM(Measurement):
             require_hermitian(given, "operators")
             require_positive_operators(np.asarray(given), "operators", self._tolerance)
             self._validated = True
-        self.operators: Complex[Array, "m d d"] = as_leaf(given, complex)
-
-    @property
-    def dim(self) -> int:
-        return self._shape("operators")[-1]
-
-    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
-        return np.asarray(self.operators)
-
-    def _forward(self, rho: Matrix) -> Outcomes:
-        return self._rows() @ pack(rho)
-
-    def _adjoint(self, y: Outcomes) -> Matrix:
-        return unpack(y @ self._rows())
-
-    def _rows(self) -> Float[Array, "m d*d"]:
-        return pack(self.operators + dagger(self.operators)) / 2
-
-    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
-        # pack(U†ΠU) = Re(U†(1 − i)ΠU), in two real matrix products over all outcomes at once.
-        dim, (a, b) = self.dim, (basis.real, basis.imag)
-        x = self._rows().reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
-        both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
-        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
-        half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
-        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+        self.operators = as_leaf(given, complex)
 
     def _is_valid(self) -> Bool[Array, ""]:
         return are_positive(self.operators, jnp.float64(self._tolerance))

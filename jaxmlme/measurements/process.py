@@ -36,6 +36,9 @@ class Process(Measurement):
 
     If the outcomes are one group that does not sum to 1, all inputs are taken as equally bright.
 
+    With `lossy=True` the gate may lose, or be post-selected, depending on its input. Every input
+    must then be sent equally often, as their relative totals are data. See `Fit.success`.
+
     Examples:
         >>> m = jm.Process(["0", "1", "+", "+i"], jm.Pauli(["X", "Y", "Z"]))
         >>> print(m.dim, m.outcomes)
@@ -43,12 +46,12 @@ class Process(Measurement):
     """
 
     _arrays = ("inputs", "measurement")
-    _static = ("_grouping", "_sides")
+    _static = ("_grouping", "_sides", "_lossy")
     _sides: Sides
 
-    def __init__(self, inputs: Inputs, measurement: Measurement) -> None:
+    def __init__(self, inputs: Inputs, measurement: Measurement, lossy: bool = False) -> None:
         require_measurement(measurement)
-        if measurement._continuous or measurement._sides is not None:
+        if measurement._continuous or measurement._gaussian or measurement._sides is not None:
             raise ValueError(
                 f"{measurement} cannot follow a process. Pass a list of outcomes, such as jm.Pauli."
             )
@@ -61,7 +64,11 @@ class Process(Measurement):
         self._validated = measurement._validated and not is_traced(states)
         count = measurement._grouping.count
         settings = np.add.outer(count * np.arange(len(states)), measurement.settings).ravel()
-        self._grouping = Grouping(None if _is_lossy(states, measurement) else settings, outcomes)
+        self._lossy = bool(lossy)
+        if lossy:  # a setting's counts from all inputs are compared
+            settings = np.tile(measurement.settings, len(states))
+        together = not lossy and _is_lossy(states, measurement)
+        self._grouping = Grouping(None if together else settings, outcomes)
 
     @property
     def dim(self) -> int:
@@ -69,7 +76,7 @@ class Process(Measurement):
 
     @property
     def _complete(self) -> bool:  # type: ignore[override]
-        return self.measurement._complete or self._sides.classical
+        return (self.measurement._complete or self._sides.classical) and not self._lossy
 
     @property
     def _fast(self) -> bool:  # type: ignore[override]
@@ -85,7 +92,7 @@ class Process(Measurement):
         return Circuits(self, left, right, kept)
 
     def _with_equalities(self) -> Circuits:
-        return self._circuits()._with_equalities()
+        return self._circuits()._as_state() if self._lossy else self._circuits()._with_equalities()
 
     def _only(self, outcomes: Bool[np.ndarray, " m"]) -> Circuits:
         fewer = self._circuits(as_leaf(np.flatnonzero(outcomes), float))
@@ -119,7 +126,7 @@ class Process(Measurement):
         return self._unflatten(self._flatten()[1], (self.inputs, self.measurement._as_data()))
 
     def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
-        whole = self._only(used)._with_equalities()
+        whole = self._only(used) if self._lossy else self._only(used)._with_equalities()
         return whole._span_dimension(np.ones(whole.outcomes, bool))
 
 

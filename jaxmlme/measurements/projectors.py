@@ -49,7 +49,7 @@ class Projectors(Measurement):
 
     def _padded(self) -> "Projectors":
         least, usual = _USUAL.get(self.dim, (0, 0))
-        if self._grouping.count > 1 or not least <= self.outcomes < usual:
+        if self._continuous or self._grouping.count > 1 or not least <= self.outcomes < usual:
             return self
         kets = self.kets if is_traced(self) else np.asarray(self.kets)
         rows = (jnp if is_traced(self) else np).pad(kets, [(0, usual - self.outcomes), (0, 0)])

@@ -45,10 +45,12 @@ class MeasurementProtocol(ABC):
     _complete: bool = False  # every setting sums to a multiple of 1 by construction
     _continuous: ClassVar[bool] = False  # the outcomes are samples from a complete continuum
     _fast: ClassVar[bool] = False  # `_forward` costs far less than a product with dense operators
-    _truncated: ClassVar[bool] = False  # the basis is the lowest Fock states
+    _gaussian: ClassVar[bool] = False  # the data are means with errors, and not counts
     _sitewise: ClassVar[bool] = False  # `_for_solver` gives a measurement on factors
     _on_factors: ClassVar[bool] = False  # it offers `_through_factor`
 
+    _truncated: bool = False  # the basis is the lowest Fock states
+    _lossy: bool = False  # the unknown is a channel that need not preserve the trace
     _rotates: bool = False  # each site is a qubit with two outcomes that commute
     _sides: Sides | None = None  # if the unknown is a channel
     _equalities: int = 0  # trailing rows that are no outcomes, but operators E with tr σE = 0
@@ -74,6 +76,35 @@ class MeasurementProtocol(ABC):
     def _background(self) -> Float[Array, "2 m"] | None:
         """Expected background counts, and the share of its setting that the operators give them."""
         return None
+
+    # The next five are for Gaussian data. All but the first two are offered with the equalities.
+    @property
+    def _errors(self) -> Outcomes | None:
+        """The standard error of each row, if it is known."""
+        return None
+
+    def _residuals(self, values: Outcomes, p: Outcomes) -> Outcomes:
+        """In units of those errors."""
+        raise NotImplementedError
+
+    @property
+    def _worth(self) -> Any:
+        """What stands for the number of counts, by which the log-likelihood is divided."""
+        raise NotImplementedError
+
+    @property
+    def _softness(self) -> Any:
+        """How far each row gives way. A channel's equalities do not."""
+        return 0.0
+
+    def _targets(self, values: Outcomes) -> Outcomes:
+        """The means that the rows should have."""
+        raise NotImplementedError
+
+    def _outcomes_of(self, p: Outcomes) -> Outcomes:
+        """From the means of all rows to what the user's measurement gives."""
+        clipped = jnp.where(p < 0, p - jax.lax.stop_gradient(p), p)  # rounding can give −1e-17
+        return clipped[: self.outcomes - self._equalities]
 
     @abstractmethod
     def _place_later(self) -> None:

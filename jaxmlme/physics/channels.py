@@ -90,6 +90,19 @@ class Sides(NamedTuple):
         before, after = (np.array(list(map(pauli_matrix, pauli_labels(d)))) for d in self[:2])
         return _transfer(self, sigma, after, before)
 
+    def chi(self, sigma: Matrices) -> Matrices:
+        if self.d_in != self.d_out or self.dim.bit_count() > 1:
+            raise ValueError(
+                f"Dimensions {self[:2]} are not those of a gate on qubits. Use `choi`."
+            )
+        kets = np.array([pauli_matrix(label).T.ravel() for label in pauli_labels(self.d_in)])
+        return kets.conj() @ sigma @ kets.T / self.d_in
+
+    def brightest(self, sigma: Matrices) -> Matrices:
+        """σ, scaled so that the input that passes best always does."""
+        values = jnp.linalg.eigvalsh(self.d_in * self.marginal(sigma))
+        return sigma / values[..., -1, None, None]
+
     def kraus(self, sigma: Matrices) -> Complex[Array, "*batch d o i"]:
         values, vectors = jnp.vectorize(eigh, signature="(d,d)->(d),(d,d)")(self.d_in * sigma)
         kept = values > 0

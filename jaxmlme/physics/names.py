@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.choices import TARGETS
+from .light import named_mode
 from .paulis import pauli_matrix
 
 Ket = Complex[np.ndarray, " d"]
@@ -58,6 +59,8 @@ def named_ket(name: str, dim: int, *, plus: bool = True) -> Ket:
     elif key in ("ghz", "w"):
         members = [0, 2**qubits - 1] if key == "ghz" else 2 ** np.arange(qubits)
         ket = np.bincount(members, minlength=2**qubits)
+    elif (mode := named_mode(key, dim)) is not None:
+        ket = mode
     elif products:
         ket = product_ket(products[0], plus=plus)
     else:

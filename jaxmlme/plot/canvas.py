@@ -19,7 +19,8 @@ State = Complex[ArrayLike, "d d"]
 Labels = str | Sequence[str] | None
 
 # These differ in lightness, so they stay apart in grey print and for every kind of colour vision.
-BLUE, ORANGE, SCALE = "#2166ac", "#f4b860", "cividis"
+BLUE, ORANGE = "#2166ac", "#f4b860"
+SCALE = "RdBu_r"  # white at zero, red above and blue below
 
 
 def axes_for(ax: "Axes | None", size: tuple[float, float] = (4.2, 3.2)) -> "Axes":

@@ -97,9 +97,13 @@ def residuals(
         >>> fit = jm.estimate(m, counts)
         >>> figure = jm.plot.residuals(m, counts, fit.rho)
     """
-    seen, fitted, shots = _against_fit(measurement, observed, rho)
-    variances = fitted * (1 - fitted / np.maximum(shots, 1e-300))
-    sizes = (seen - fitted) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    if measurement._gaussian:
+        seen, means = as_counts(measurement, observed), measurement.probabilities(as_one_state(rho))
+        sizes, shots = -np.asarray(measurement._residuals(seen, means)), np.ones(len(seen))
+    else:
+        seen, fitted, shots = _against_fit(measurement, observed, rho)  # type: ignore[assignment]
+        variances = fitted * (1 - fitted / np.maximum(shots, 1e-300))
+        sizes = (seen - fitted) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
     lone = not measurement.settings.any()
     places = np.arange(len(seen)) if lone else measurement.settings
     count = places.max() + 1
@@ -164,6 +168,8 @@ def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[n
     seen = np.asarray(as_counts(measurement, observed))
     if measurement._continuous:
         raise ValueError("Homodyne samples have no counts to compare. Plot the Wigner function.")
+    if measurement._gaussian:
+        raise ValueError("These are values, and not counts. Plot their residuals.")
     if seen.ndim > 1:
         raise ValueError(f"The counts are a batch, {seen.shape}. Pass those of one state.")
     p = np.maximum(measurement.probabilities(as_one_state(rho)), 0)

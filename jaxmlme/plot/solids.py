@@ -44,7 +44,7 @@ def bars(rho: State, target: Any = None, *, labels: Labels = None, ax: Any = Non
     ideal = 0 * matrix if target is None else target_matrix(target, dim)
     parts = [np.real, np.imag]
     every = np.array([part(a) for part in parts for a in (matrix, ideal)])
-    ticks, names = basis_ticks(dim, labels, 8 if dim <= 8 else 4)
+    ticks, names = basis_ticks(dim, labels, dim if dim <= 9 else 4)
     axes = solid_axes(ax, 2, (8.0, 3.5))
     for own, part, title in zip(axes, parts, ("Re ρ", "Im ρ")):
         _fill(own, part(matrix))
@@ -62,7 +62,7 @@ def bars(rho: State, target: Any = None, *, labels: Labels = None, ax: Any = Non
             low, high = own.get_zlim()
             own.set_zticks([z for z in own.get_zticks() if low + (high - low) / 10 < z <= high])
         own.view_init(elev=26, azim=-56)
-        own.set_box_aspect((4, 4, 2.6), zoom=0.92 if dim <= 8 else 0.84)
+        own.set_box_aspect((4, 4, 2.6), zoom=0.92 if dim <= 9 else 0.84)
         own.text2D(0.5, 0.93, title, transform=own.transAxes, ha="center", fontsize=12)
     return figure_of(axes[0])
 

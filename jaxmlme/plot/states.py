@@ -19,6 +19,7 @@ from .canvas import (
     qubit_count,
     target_matrix,
 )
+from .library import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,18 +41,23 @@ def density_matrix(rho: State, *, labels: Labels = None, ax: "Axes | None" = Non
     image = ax.imshow(
         both, cmap=SCALE, vmin=-reach, vmax=reach, interpolation="nearest", aspect="auto"
     )
-    ticks, names = basis_ticks(dim, labels, 8)
+    ticks, names = basis_ticks(dim, labels, dim if dim <= 16 else 8)
     ax.set_xticks(
         [*ticks, *(ticks + dim + gap)],
         names * 2,
         rotation=90 * (len(names[-1]) > 2),
         parse_math=False,
+        fontsize=8 if dim > 8 else 10,
     )
-    ax.set_yticks(ticks, names, parse_math=False)
+    ax.set_yticks(ticks, names, parse_math=False, fontsize=8 if dim > 8 else 10)
     for offset, title in ((0, "Re ρ"), (dim + gap, "Im ρ")):
         ax.text(offset + (dim - 1) / 2, -0.5 - dim / 40, title, ha="center", va="bottom")
     ax.set_title(" ")  # keeps room for those two
     ax.set_frame_on(False)
+    for offset in (0, dim + gap):
+        ax.add_patch(
+            pyplot().Rectangle((offset - 0.5, -0.5), dim, dim, fill=False, lw=0.6, clip_on=False)
+        )
     ax.figure.colorbar(image, ax=ax, shrink=0.8)
     return figure_of(ax)
 
@@ -125,7 +131,13 @@ def wigner(rho: State, *, reach: float | None = None, ax: "Axes | None" = None) 
         axis, axis, values, cmap=SCALE, vmin=-top, vmax=top, shading="gouraud", rasterized=True
     )
     if values.min() < -top / 50:
-        ax.contour(axis, axis, values, [-top / 50], colors="white", linewidths=0.8)
-    ax.set(xlabel="x", ylabel="p", title="Wigner function", aspect="equal")
-    ax.figure.colorbar(image, ax=ax)
+        ax.contour(axis, axis, values, [-top / 50], colors="0.2", linewidths=0.8)
+    ticks = [
+        t
+        for t in pyplot().MaxNLocator(6, symmetric=True).tick_values(-reach, reach)
+        if abs(t) <= reach
+    ]
+    ax.set(xticks=ticks, yticks=ticks, xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set(xlabel="position quadrature x", ylabel="momentum quadrature p", title="Wigner function")
+    ax.figure.colorbar(image, ax=ax, label="W(x, p)")
     return figure_of(ax)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..base.checks import require_positive, require_whole
-from ..base.choices import CHOICES, MODEL_ROLES
+from ..base.choices import ARRAY_ROLES, CHOICES, MODEL_ROLES
 from ..measurements import Measurement
 from ..measurements.protocol import Provenance
+from ..physics.lexicon import as_lexicon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,8 @@ class Conventions:
     window: float | None = None  # ns
     register: int | None = None
     inputs: Any = None
+    states: Mapping[str, Any] | None = None
+    lossy: bool = False
     folder: Path | None = None  # of the file
     full_keys: bool = False  # bit strings come from a library, and have lost no leading zero
     _used: set[str] = field(default_factory=set)
@@ -50,10 +53,15 @@ class Conventions:
         if not isinstance(self.by, str | None) or not isinstance(self.columns, Mapping | None):
             raise ValueError("Pass `by` as a column's title, and `columns` as {title: role}.")
         for role in (self.columns or {}).values():
-            if str(role).partition(" ")[0] not in (*MODEL_ROLES, "ignore"):
+            if str(role).partition(" ")[0] not in (*MODEL_ROLES, *ARRAY_ROLES, "ignore"):
                 raise ValueError(
-                    f"{role!r} is not a role. Choose ignore, {', '.join(MODEL_ROLES)}."
+                    f"{role!r} is not a role. Choose ignore, {', '.join(MODEL_ROLES)}; or for "
+                    f"an array, {', '.join(ARRAY_ROLES)}."
                 )
+        if not isinstance(self.lossy, bool | np.bool_):
+            raise ValueError(f"`lossy` is {self.lossy!r}. Pass True or False.")
+        if self.states is not None:
+            object.__setattr__(self, "states", as_lexicon(self.states))
 
     def roles(self) -> dict[str, str]:
         """The roles that the user gave, by title in lower case."""

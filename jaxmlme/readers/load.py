@@ -16,8 +16,8 @@ from ..base.status import Caution
 from ..likelihood.problem import as_counts
 from ..measurements import Measurement
 from .data import Conventions, Data
-from .formats import dictionaries, kwiat, qiskit
-from .formats.arrays import read_npz
+from .formats import containers, dictionaries, kwiat, qiskit
+from .formats.arrays import NUMPY, parse_npz, read_arrays
 from .source import MAX_TEXT, decode, open_archive, read_bytes, unpacked
 from .table.cells import spreadsheet_rows
 from .table.header import table_from_text
@@ -44,6 +44,8 @@ def load(
     cutoff: int | None = None,
     efficiency: float | Sequence[Any] = 1.0,
     inputs: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    states: Mapping[str, Any] | None = None,
+    lossy: bool = False,
 ) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     """Read a measurement and its counts. Every cell is used or harmless, or the file is refused.
 
@@ -55,6 +57,8 @@ def load(
         register: Which register of Qiskit's keys holds the qubits, from 0 at the right.
         efficiency: A homodyne detector's; or for each qubit, those of its two detectors.
         inputs: For a process or a detector, the state of each label; or a table of Bloch vectors.
+        states: Your own labels. Each stands for a ket, or for a basis with one ket in each row.
+        lossy: The process may lose some inputs more than others, and all were sent equally often.
 
     docs/formats.md lists the formats and the other options.
 
@@ -80,6 +84,8 @@ def load(
         cutoff=cutoff,
         efficiency=efficiency,
         inputs=inputs,
+        states=states,
+        lossy=lossy,
     )
     try:
         data = read(Path(path), conventions)
@@ -106,7 +112,7 @@ def finished(data: Data) -> Data:
     """With its counts checked, and with what claims must know handed to its measurement."""
     if isinstance(data.measurement, Measurement):
         data = replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
-    if np.any(data.counts % 1) and np.max(data.counts) > 1:
+    if not data.measurement._gaussian and np.any(data.counts % 1) and np.max(data.counts) > 1:
         data = data.noting("the counts are not whole, so no confidence level is guaranteed")
     data.measurement._provenance = data.provenance
     for member in data.members:
@@ -121,14 +127,17 @@ def handed_over(data: Data) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]
 
 
 def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
+    if arrays := containers.arrays_in(content):
+        return read_arrays(*arrays, conventions)
     if content.startswith(b"PK\x03\x04"):
         archive = open_archive(content)
         if "xl/workbook.xml" not in archive.namelist():
-            return read_npz(archive, conventions)
+            return read_arrays(parse_npz(archive), NUMPY, conventions)
         sheets = spreadsheet_rows(unpacked(archive, MAX_TEXT, "The spreadsheet"))
         return read_table(table_from_sheets(sheets, conventions), conventions)
 
     text = decode(content)
+    del content  # a register's file is large
     if not text or text.isspace():
         raise ValueError("The file is empty. Add the counts.")
     if not _is_json(text):
@@ -152,4 +161,4 @@ def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
 
 def _is_json(text: str) -> bool:
     start = "".join(text[:1000].split())
-    return start.startswith(("{", "[{", "[[", "[]"))
+    return start.startswith(("{", "[{", "[[", "[]", "Counter({"))

@@ -13,6 +13,7 @@ from ..measurements.qubits.pauli import MAX_QUBITS
 from ..physics.paulis import pauli_matrix
 from .shots import IDLE, LETTERS, Shots, as_shots
 
+_BLOCK = 2**14  # outcomes that are tallied at once, and stay in the cache
 _PAULIS = np.array([pauli_matrix(letter) for letter in "XYZ"])
 
 
@@ -50,13 +51,14 @@ def marginal(
     )
     flat, outcomes = counts.reshape(-1, shots.outcomes), int(kept.sum()) << size
     require_memory(24.0 * len(flat) * len(subsets) * outcomes, "These counts", "Keep fewer qubits")
-    tallies = np.empty((len(flat), len(subsets), outcomes))
+    tallies = np.zeros((len(flat), len(subsets), outcomes))
     for member, (subset, own) in enumerate(zip(subsets, rows)):
-        places = own[shots.settings]
-        for bits in shots.bits(subset):
-            places <<= 1
-            places += bits
-        tallies[:, member] = [np.bincount(places, n, outcomes)[:outcomes] for n in flat]
+        for block in (slice(start, start + _BLOCK) for start in range(0, shots.outcomes, _BLOCK)):
+            places = own[shots.settings[block]]
+            for bits in shots.bits(subset, block):
+                places <<= 1
+                places += bits
+            tallies[:, member] += [np.bincount(places, n[block], outcomes)[:outcomes] for n in flat]
         if not tallies[:, member].any():
             raise ValueError(
                 f"No shot that is kept measures the qubits {subset.tolist()}. Choose others."

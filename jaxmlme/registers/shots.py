@@ -21,7 +21,7 @@ class Shots:
     """What `from_shots` returns. Outcome j is one string of bits, seen in `settings[j]`."""
 
     _sides = None
-    _truncated = False
+    _truncated = _gaussian = _lossy = False
     _provenance = Provenance()
 
     def __init__(
@@ -52,7 +52,7 @@ class Shots:
 
     def bits(self, qubits: Any, outcomes: Any = slice(None)) -> UInt8[np.ndarray, "k m"]:
         places = np.asarray(qubits, int)
-        rows = self.by_qubit[places >> 3][:, outcomes]
+        rows = self.by_qubit[:, outcomes][places >> 3]
         return (rows >> (7 - places % 8).astype(np.uint8)[:, None]) & 1
 
     def as_counts(self, counts: Any) -> Float[np.ndarray, "*batch m"]:

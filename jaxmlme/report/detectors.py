@@ -26,7 +26,7 @@ def unequal_detectors(data: Data) -> list[str]:
     if isinstance(measurement, Pauli) and measurement.readout is None:
         outcomes = np.arange(measurement.outcomes)[:, None]
         ports = outcomes >> np.arange(len(measurement.labels[0]))[::-1] & 1
-    if ports is None or measurement._background is not None:
+    if ports is None or measurement._gaussian or measurement._background is not None:
         return []
     operators = measurement._on_host().reshape(measurement.outcomes, -1)
     settings = measurement.settings

@@ -20,7 +20,7 @@ from ..certify.level import MARGIN
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
 from ..likelihood.cost import is_quick
-from ..likelihood.problem import looks_like_probabilities
+from ..likelihood.problem import lacks_statistics
 from ..linalg.matrices import Matrix, dagger
 from ..physics.gates import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
@@ -38,7 +38,7 @@ _DAMPED = (
     "Resamples were kept from collapsing to a low rank, so a figure that entropy chooses may "
     "scatter more than its ±."
 )
-_TITLES = {"chsh": "CHSH", "schmidt_number": "Schmidt number"}
+_TITLES = {"chsh": "CHSH"}
 
 
 class Request(NamedTuple):
@@ -103,11 +103,12 @@ def claims_under_way(data: Data, request: Request) -> Iterator[Claims]:
 
 
 def with_error_bars(data: Data, fit: Fit, request: Request) -> Analysis:
-    counted = not looks_like_probabilities(data.counts)
+    counted = not lacks_statistics(data.measurement, data.counts)
     usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
     samples = counted * (usual if request.samples is None else request.samples)
     states, converged, damped = _with_resamples(data, fit, samples, request.method)
-    notes = ["The file has probabilities and no shots, so there are no error bars."] * (not counted)
+    given = "values and no errors" if data.measurement._gaussian else "probabilities and no shots"
+    notes = [f"The file has {given}, so there are no error bars."] * (not counted)
     notes += ["Add --figures or --target for error bars."] * (counted and request.samples == 0)
     notes += ["Some resamples did not converge, so the errors are unreliable."] * (not converged)
     notes += [_DAMPED] * damped
@@ -151,7 +152,8 @@ def _means(targets: list[Target]) -> dict[str, Target]:
 def _with_average(figures: dict[str, Figure], data: Data) -> dict[str, Figure]:
     """The average gate fidelity is linear in the process fidelity."""
     sides = data.measurement._sides
-    if sides is None or sides.d_in != sides.d_out or "fidelity" not in figures:
+    square = sides is not None and sides.d_in == sides.d_out
+    if not (sides and square) or data.measurement._lossy or "fidelity" not in figures:
         return figures
     own, dim = figures["fidelity"], sides.d_in
     value, lower, upper = (
@@ -207,7 +209,7 @@ def _figure_names(dims: tuple[int, ...] | None) -> list[str]:
 
 
 def _can_certify(data: Data, request: Request) -> bool:
-    counted = not looks_like_probabilities(data.counts)
+    counted = not lacks_statistics(data.measurement, data.counts)
     return not data.measurement._continuous and (counted or request.confidence is None)
 
 
@@ -234,6 +236,8 @@ def _intervals(data: Data, request: Request) -> _Intervals:
     bound: Any = partial(bounds, data.measurement, data.counts, **terms)  # type: ignore[arg-type]
     asked: dict[str, Any] = {k: t.candidates[0] for k, t in targets.items() if len(t.names) == 1}
     if data.measurement.dim <= _SEARCHED:
+        qudits = len(dims or ()) == 2 and min(dims or ()) > 2
+        asked |= {"schmidt_number": "schmidt_number"} if qudits else {}
         asked |= {name: name for name in _figure_names(data.dims)}
     results = []
     try:
@@ -248,6 +252,8 @@ def _intervals(data: Data, request: Request) -> _Intervals:
             found.ends[key] = {"lower": float(own.lower.max()), "upper": float(own.upper.max())}
     except ValueError as error:  # too large
         found.findings.append(f"There are no intervals. {error}")
+    if (number := found.ends.get("schmidt_number")) and not doubts_of(results[0]):
+        found.findings.append(f"The Schmidt number is at least {number['lower']:.0f}.")
     if dims and len(dims) > 2 and results and not doubts_of(results[0]):
         for key in targets.keys() & found.ends.keys():
             most = biseparable_fidelity(targets[key].candidates[0], dims)

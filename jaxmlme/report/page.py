@@ -10,7 +10,7 @@ from .. import plot
 from .._version import __version__
 from ..base.files import atomic_write
 from ..certify.bounds import bounds
-from ..likelihood.problem import looks_like_probabilities
+from ..likelihood.problem import lacks_statistics
 from ..readers.data import Data
 from ..text import claims
 from ..text.fits import certificate_line, state_rows
@@ -82,7 +82,11 @@ def _section(section: Section, request: Request, options: str) -> list[str]:
             " ".join(wording.error_notes(analysis, fit) + wording.claim_notes(analysis)), "note"
         ),
         _image(picture(usual_kind(section), section), "The estimate"),
-        _image(picture("spectrum", section), "Eigenvalues"),
+        *(
+            []
+            if fit.sides and fit.sides.classical
+            else [_image(picture("spectrum", section), "Eigenvalues")]
+        ),
         *matrices,
         "<h2>Claims</h2>",
         *_claims(section, request),
@@ -92,6 +96,7 @@ def _section(section: Section, request: Request, options: str) -> list[str]:
             [*fit_rows(fit, facts), *state_rows(fit)[-1:], ("certificate", certificate_line(fit))]
         ),
         "<h2>Methods</h2>",
+        _paragraph("A paragraph to adapt for your paper. Its references are at the end.", "note"),
         _paragraph(
             wording.methods_paragraph(
                 data, fit, analysis, options, testable=is_testable(fit, facts)
@@ -151,7 +156,7 @@ def _claims(section: Section, request: Request) -> list[str]:
         parts.append(
             _paragraph(unmeasured if seen < every else f"All {every} {noun} were measured.")
         )
-    counted = not looks_like_probabilities(data.counts)
+    counted = not lacks_statistics(data.measurement, data.counts)
     if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]

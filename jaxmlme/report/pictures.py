@@ -9,6 +9,7 @@ import numpy as np
 from .. import plot
 from ..base.choices import PLOTS
 from ..base.files import atomic_write
+from ..plot.channels import elements
 from ..plot.library import pyplot
 from ..readers.data import Data
 from .summary import Section
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 
 MARK = "jaxmlme plot, version 1"  # lets a later run replace the file
 _METADATA = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
-_MOST_BARS = 64  # the dimension beyond which bars cannot be told apart
+_MOST_BARS = 9  # the dimension beyond which bars hide each other
+_MOST_CELLS = 32  # and beyond which a matrix's cells are too small to see
+_MOST_PAULIS = 1024  # and beyond which all Pauli means take too long
 
 
 def usual_kind(section: Section) -> str:
@@ -28,7 +31,10 @@ def usual_kind(section: Section) -> str:
         return "matrix" if sides.classical or sides.dim.bit_count() > 1 else "transfer"
     if measurement._truncated:
         return "wigner"
-    return "bars" if measurement.dim <= _MOST_BARS else "matrix"
+    if measurement.dim <= _MOST_BARS:
+        return "bars"
+    qubits = measurement.dim.bit_count() == 1
+    return "paulis" if qubits and _MOST_CELLS < measurement.dim <= _MOST_PAULIS else "matrix"
 
 
 def picture(kind: str, section: Section) -> "Figure":
@@ -37,6 +43,8 @@ def picture(kind: str, section: Section) -> "Figure":
     settings = data.measurement._grouping.count
     places = settings if settings > 1 else data.measurement.outcomes
     names = data.names if len(data.names) == places else None
+    if kind in ("bars", "matrix") and section.fit.sides and section.fit.sides.classical:
+        return elements(section.fit.povm)
     return {
         "bars": lambda: plot.bars(rho, target, labels=basis_names(data)),
         "matrix": lambda: plot.density_matrix(rho, labels=basis_names(data)),

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from ..estimators.result import Fit, cutoff_warning
+from ..estimators.result import Fit, warning_on
 from ..likelihood.misfit import MISFIT
+from ..measurements import Measurement
 from ..physics.states import with_its_spectrum
 from ..readers.data import Data
 from ..text.fits import certificate_line, channel_phrase, paper_rows, state_rows
@@ -41,11 +42,10 @@ class Section(NamedTuple):
 def describe(data: Data, fit: Fit) -> Facts:
     measurement = data.measurement
     used = (np.bincount(measurement.settings, data.counts) > 0)[measurement.settings]
-    directions = measurement._span_dimension(used)
-    free = used.sum() - len(np.unique(measurement.settings[used]))
-    sides = measurement._sides
-    known = 1 if sides is None else sides.d_in**2  # the directions that need no data
-    warnings = [*data_warnings(data, bool(fit.misfit)), cutoff_warning(measurement, fit)]
+    used |= measurement._gaussian
+    directions, known = measurement._span_dimension(used), _known_directions(measurement)
+    free = used.sum() - len(np.unique(measurement.settings[used])) * (not measurement._gaussian)
+    warnings = [*data_warnings(data, bool(fit.misfit)), warning_on(measurement, data.counts, fit)]
     return Facts(
         dim=measurement.dim,
         counts=float(data.counts.sum()),
@@ -54,6 +54,11 @@ def describe(data: Data, fit: Fit) -> Facts:
         purity=float(np.sum(np.abs(np.asarray(with_its_spectrum(fit))) ** 2)),
         warnings=[warning for warning in warnings if warning],
     )
+
+
+def _known_directions(measurement: Measurement) -> int:
+    """Those that need no data."""
+    return 1 if measurement._sides is None or measurement._lossy else measurement._sides.d_in**2
 
 
 def data_warnings(data: Data, misfit: bool) -> list[str]:
@@ -75,7 +80,7 @@ def coverage(data: Data, facts: Facts) -> tuple[int, int, str] | None:
     """How many directions were measured, and of how many."""
     if (seen := facts.measured_directions) is None:
         return None
-    if (sides := data.measurement._sides) is None:
+    if (sides := data.measurement._sides) is None or data.measurement._lossy:
         return seen, facts.dim**2, "directions"
     return seen - sides.d_in**2, sides.parameters, "parameters"
 
@@ -91,10 +96,17 @@ def data_rows(data: Data, facts: Facts) -> Rows:
             f"{every - seen} unmeasured, filled by maximum entropy" if seen < every else "complete"
         )
         measured = f"{seen} of {every} {noun} ({rest})"
-    size = f"{facts.dim}" + (f" ({len(data.dims)}-qubit state)" if data.dims else "")
+    size, amount = f"{facts.dim}", ("counts", f"{facts.counts:.10g} in {layout}")
+    if data.dims:
+        qubits = set(data.dims) == {2}
+        size += (
+            f" ({len(data.dims)}-qubit state)" if qubits else f" {data.dims}" * (len(data.dims) > 1)
+        )
+    if measurement._gaussian:
+        amount = "values", f"{measurement.outcomes} means"
     return [
         ("dimension", size if measurement._sides is None else channel_phrase(measurement._sides)),
-        ("counts", f"{facts.counts:.10g} in {layout}"),
+        amount,
         ("measured", measured),
     ]
 

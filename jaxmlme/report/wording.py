@@ -14,7 +14,7 @@ from ..text import claims
 from ..text.tables import Rows
 from .figures import Analysis, Figure
 
-_PRINTED = 8  # the dimension up to which a matrix fits a terminal
+_PRINTED = 9  # the dimension up to which a matrix fits a terminal
 
 REFERENCES = [
     'Y. S. Teo, B.-G. Englert, J. Řeháček, Z. Hradil and D. Mogilevtsev, "Verification of state '
@@ -25,8 +25,10 @@ REFERENCES = [
 
 def basis_names(data: Data) -> list[str]:
     dim, letters = data.measurement.dim, str.maketrans("01", data.letters)
-    if data.dims is None or set(data.dims) != {2}:
+    if data.dims is None:
         return [str(i) for i in range(dim)]
+    if set(data.dims) != {2}:
+        return [("," * (max(data.dims) > 10)).join(map(str, own)) for own in np.ndindex(data.dims)]
     return [f"{i:0{len(data.dims)}b}".translate(letters) for i in range(dim)]
 
 
@@ -47,9 +49,15 @@ def _channel_rows(sides: Sides, fit: Fit) -> Rows:
             for k, element in enumerate(np.asarray(fit.povm))
             for name, part in parts.items()
         ]
+    rows = []
     if sides.dim == 4:
-        return [("transfer", grid(np.asarray(fit.ptm), list("IXYZ"), list("IXYZ")))]
-    return []
+        rows.append(("transfer", grid(np.asarray(fit.ptm), list("IXYZ"), list("IXYZ"))))
+    if fit.lossy:
+        values = ", ".join(f"{v:.4f}" for v in np.linalg.eigvalsh(np.asarray(fit.success))[::-1])
+        rows.append(
+            ("success", f"{values}: the chance of passing, from the best input to the worst")
+        )
+    return rows
 
 
 def grid(numbers: np.ndarray, side: list[str], top: list[str]) -> str:
@@ -139,9 +147,11 @@ def methods_paragraph(
     """What was done, in words that can go into a paper."""
     measurement, libraries = data.measurement, [f"{n} {version(n)}" for n in ("jax", "numpy")]
     unknown = "state" if fit.sides is None else "detector" if fit.sides.classical else "process"
+    source = f"{data.counts.sum():.10g} counts in {measurement.outcomes} outcomes"
+    source = f"{measurement.outcomes} measured means" if measurement._gaussian else source
     sentences = [
-        f"The {unknown} was reconstructed from {data.counts.sum():.10g} counts in "
-        f"{measurement.outcomes} outcomes as the one of largest von Neumann entropy among those "
+        f"The {unknown} was reconstructed from {source} "
+        f"as the one of largest von Neumann entropy among those "
         f"of maximum likelihood [1], with jaxmlme {__version__} [2] ({', '.join(libraries)}; "
         f"method: {fit.method}).",
         f"Its log-likelihood per count is within {claims.up(fit.gap, 1)} of the maximum, and its "
@@ -153,7 +163,8 @@ def methods_paragraph(
         )
     if fit.sides is not None:
         sentences.append(
-            "The entropy is that of the normalised Choi matrix, and the trace is preserved. "
+            "The entropy is that of the normalised Choi matrix, and the trace is "
+            f"{'free, so the loss may depend on the input' if fit.lossy else 'preserved'}. "
             "Errors of preparation and readout that are not in the model are charged to it."
         )
     if not fit.converged:

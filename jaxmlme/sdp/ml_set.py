@@ -97,7 +97,6 @@ def ml_set(
     to_outcomes = scales[:, None] * left * active / jnp.where(active, sizes, 1.0)
     states = whole._replace(constraints=unpack(right * active[:, None]), active=active)
     errors = (
-        jnp.abs(shares - problem.on_equalities(0.0, likeliest))
-        + (error + _SHARE_ROUNDING) * problem.traces
+        jnp.abs(shares - problem.preserved(likeliest)) + (error + _SHARE_ROUNDING) * problem.traces
     )
     return MLSet(problem, states, to_outcomes, shares, errors, tilt)

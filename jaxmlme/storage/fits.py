@@ -18,7 +18,9 @@ from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
 _ARRAYS = [
-    f.name for f in fields(Fit) if f.name not in ("rho", "factor", "details", "method", "sides")
+    f.name
+    for f in fields(Fit)
+    if f.name not in ("rho", "factor", "details", "method", "sides", "lossy")
 ]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
@@ -39,6 +41,8 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
         arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
     if fit.sides is not None:
         arrays["sides"] = np.array(fit.sides)
+    if fit.lossy:
+        arrays["lossy"] = np.array(True)
     with atomic_write(path) as stream:
         np.savez(stream, format=FORMAT, version=VERSION, method=fit.method, **arrays)
 
@@ -74,6 +78,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             n: jnp.asarray(arrays[n]) for n in [held, *_ARRAYS]
         }
         sides = _sides(arrays["sides"], values[held].shape[-2]) if "sides" in arrays else None
+        values["lossy"] = "lossy" in arrays
         return Fit(**values, details=details, method=str(arrays["method"]), sides=sides)
     except KeyError as error:
         raise ValueError(f"{os.fspath(path)}: The fit lacks {error}. Save it again.") from None

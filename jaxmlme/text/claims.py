@@ -102,6 +102,8 @@ def _condition(result: Claim, tolerance: Any, digits: int) -> str:
     percent = down(100 * float(tolerance), digits)
     if np.all(result.by_setting):
         return f"each setting's probabilities are right to within {percent}%"
+    if any("Gaussian" in assumption for assumption in result.assumptions):
+        return f"each mean is right to within {percent}% of full scale"
     return f"each projector is right to within {percent}%"
 
 

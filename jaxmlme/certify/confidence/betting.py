@@ -20,7 +20,16 @@ from ...measurements.base import Measurement
 from ...measurements.grouping import Outcomes
 from ...runtime.transforms import select
 from ...sdp.nearest import Aim, Cone, all_states, dual_sum, model_of, nearest
-from .rivals import Mixture, hedged, likeliest, multiplier_of, rival, shares_of, white_shares
+from .rivals import (
+    Mixture,
+    divergence,
+    hedged,
+    likeliest,
+    multiplier_of,
+    rival,
+    shares_of,
+    white_shares,
+)
 from .splitting import deal, key_for
 
 # The first chunk does not bet. It may be small where many settings pool their shots.
@@ -164,6 +173,8 @@ def against_mean(
         if isinstance(state, Mixture):
             found = rival(problem.for_solver(), q, state, centred / norm, radius)
             y = jnp.where(found.p > 0, q / jnp.maximum(found.p, 1e-300), 1.0)
+            if problem.targets is not None:
+                y = -divergence(problem, found.p, q)[1]
             shift = multiplier_of(problem, found, y, centred / norm)
             proof, p, done = Proof(y, None, None, found.tilt, shift), found.p, jnp.isfinite(y).all()
         else:

@@ -20,6 +20,7 @@ from ...sdp.sets import StateSet, likelihood_region
 from .background import NUISANCE_RISK, background_of
 from .betting import Table, lay_table, rough_fit
 from .calibration import calibration_tolerance
+from .gaussian import apparatus_of_values, table_of_values, tolerance_of_values
 from .tolerance import Apparatus, apparatus_of, least_tolerance
 
 _SMALL = 8  # outcomes of a lone setting, up to which the region is as tight as bets
@@ -108,7 +109,8 @@ def as_terms(measurement: Measurement, confidence: float | None, tolerance: Any,
 def region_is_tight(measurement: Measurement) -> bool:
     """Whether there are so few frequencies that the region wastes no more than splitting does."""
     few = measurement.outcomes <= min(_SMALL, measurement.dim**2 // 2)
-    return few and measurement._grouping.count == 1 and measurement.dim <= _SMALL
+    lone = measurement._grouping.count == 1 and not measurement._gaussian
+    return few and lone and measurement.dim <= _SMALL
 
 
 def examine(
@@ -118,6 +120,8 @@ def examine(
     message = "Only bounds over the ML set have derivatives. Pass confidence=None."
     measurement, counts = without_derivative((measurement, counts), message)
     measurement, counts, status = screen(measurement, counts, validated=validated)
+    if measurement._gaussian:
+        return _examine_values(make_problem(measurement, counts), counts, terms, status)
     probabilities = looks_like_probabilities(counts)
     status = first_failure((status != 0, status), (probabilities, Status.NOT_COUNTS))
     # Every proof takes the counts as independent shots. A fraction of one cannot be dealt.
@@ -139,6 +143,18 @@ def examine(
     deviance = deviance_of(measurement, counts, measurement._forward(rho))
     return Experiment(
         problem, counts, terms, table, rho, apparatus, deviance, misfit, least, whole, status
+    )
+
+
+def _examine_values(problem: Problem, values: Outcomes, terms: Terms, status: Array) -> Experiment:
+    table, apparatus = table_of_values(problem, values, terms.key), apparatus_of_values(problem)
+    rho, measurement = table.rho, problem.measurement
+    goodness = goodness_of(problem, values, rho)
+    misfit, whole = is_misfit(goodness.p_value) & (status == 0), jnp.array(True)
+    least = jnp.where(misfit, tolerance_of_values(apparatus, rho, goodness.allowed), 0.0)
+    deviance = deviance_of(measurement, values, measurement._forward(rho))
+    return Experiment(
+        problem, values, terms, table, rho, apparatus, deviance, misfit, least, whole, status
     )
 
 

@@ -26,7 +26,7 @@ _SMALL, _TIGHT, _IDLE = 4, 0.9, 1e-6
 
 class LinearBound(NamedTuple):
     upper: Float[Array, " k"]
-    coefficients: Float[Array, "k m"]
+    inequalities: Float[Array, "k m"]  # the d with Σ d_j p_j ≥ 0 that each bound is
     applies: Bool[Array, " k"]  # decided by the operators and the shots alone
     tight: Bool[Array, " k"]  # likewise: bets would gain nothing
 
@@ -67,7 +67,8 @@ def linear_upper_bounds(
         variance = white @ c**2 - shots @ (grouping.totals(white * c) / shares) ** 2 / total
         used = shots @ (ranges > _IDLE * width) / total
         tight = (variance >= _TIGHT * used * width**2 / 4) | (problem.dim <= _SMALL)
-        return LinearBound(jnp.minimum(hoeffding, chernoff.min()) + leftover, c, applies, tight)
+        upper = jnp.minimum(hoeffding, chernoff.min()) + leftover
+        return LinearBound(upper, upper - c, applies, tight)
 
     return jax.vmap(one)(observables)
 

@@ -26,6 +26,7 @@ from .betting import (
     region_inequality,
 )
 from .experiment import Experiment, region_is_tight
+from .gaussian import direct_bounds, tested
 from .linear import is_affordable, linear_upper_bounds
 from .tangents import Figure
 from .tolerance import Line
@@ -57,7 +58,7 @@ class Means(NamedTuple):
 
 def needs_bets(measurement: Measurement) -> bool:
     """Whether every matrix does. A measured mean is otherwise bounded directly."""
-    if region_is_tight(measurement):
+    if region_is_tight(measurement) or measurement._gaussian:
         return False
     # In one large group a shot's term has a wide range, for which Chernoff's bound pays. So it
     # has for a channel, whose inputs are far from orthogonal.
@@ -93,14 +94,17 @@ def upper_lines(experiment: Experiment, aims: Aims, solver: str) -> Means:
 def _without_bets(experiment: Experiment, aims: Aims, solver: str) -> tuple[Means, Array]:
     """The bounds, and which of them are final."""
     problem, matrices = experiment.problem, aims.matrices
-    linear = linear_upper_bounds(problem, experiment.counts, matrices, aims.risk)
+    if problem.targets is None:
+        linear = linear_upper_bounds(problem, experiment.counts, matrices, aims.risk)
+    else:
+        linear = direct_bounds(problem, matrices, aims.risk)
 
     def one_line(upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:
         line = jax.vmap(experiment.apparatus.line)(upper, d)
         twice = jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line)
         return Means(twice, matrices, line.value, solved)
 
-    direct = one_line(linear.upper, linear.upper[:, None] - linear.coefficients, linear.applies)
+    direct = one_line(linear.upper, linear.inequalities, linear.applies)
     if not region_is_tight(problem.measurement):
         return direct, linear.applies & (linear.tight | aims.verdict)
 
@@ -124,11 +128,13 @@ def _by_bets(
 
     problem, risk = experiment.problem, jnp.where(kind > 0, aims.figure_risk, aims.risk)
     place = against_mean(problem, observable_at, table.seen[-1])
-    radius = experiment.radius(aims.region_risk) if aims.verdict else None
     fine = problem.dim <= _FINELY
-    won = bet(
-        problem, table, place, risk, MANY_STAKES if aims.verdict and fine else FULL_STAKE, radius
-    )
+    if problem.targets is None:
+        radius = experiment.radius(aims.region_risk) if aims.verdict else None
+        stakes = MANY_STAKES if aims.verdict and fine else FULL_STAKE
+        won = bet(problem, table, place, risk, stakes, radius)
+    else:
+        won = tested(problem, table, place, risk)
     proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *filter(None, won[:2]))
     search = _FINE_SEARCH if fine else _ROUGH_SEARCH
     lines = lax.map(lambda proof: _lines(experiment, proof, aims.verdict, *search), proofs)

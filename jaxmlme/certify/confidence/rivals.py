@@ -60,7 +60,16 @@ def shares_of(problem: Problem, state: Mixture) -> Outcomes:
         born = measurement._of_factor(factor)
     else:
         born = measurement._forward(product(factor, dagger(factor)))
-    return jnp.maximum(problem.weights * born, 0.0) + state.white * white_shares(problem)
+    born = problem.on_equalities(born, jnp.maximum(born, 0.0))
+    return problem.weights * born + state.white * white_shares(problem)
+
+
+def divergence(problem: Problem, p: Outcomes, q: Outcomes) -> tuple[Scalar, Outcomes]:
+    """KL(q ‖ p), or its like for measured means, and its slope in p."""
+    if problem.targets is None:
+        return weigh(p, q, jnp.ones_like(q))
+    slope = jnp.pad((p - q)[1:] / problem.measurement._softness[1:], (1, 0))
+    return slope @ (p - q) / 2, slope
 
 
 def likeliest(problem: Problem, f: Outcomes, gap: Scalar) -> Mixture:
@@ -100,12 +109,12 @@ def rival(problem: Problem, q: Outcomes, start: Mixture, aim: Matrix, radius: Sc
     steps = _BET_STEPS if problem.dim <= _FULL_WIDTH else _BET_STEPS // 2
 
     def one_round(last: Rival) -> Rival:
-        divergence = jnp.maximum(weigh(last.p, q, jnp.ones_like(q))[0], 1e-300)
-        change = jnp.clip(jnp.sqrt(radius / divergence), 1 / _TILT_CHANGE, _TILT_CHANGE)
+        reached = jnp.maximum(divergence(problem, last.p, q)[0], 1e-300)
+        change = jnp.clip(jnp.sqrt(radius / reached), 1 / _TILT_CHANGE, _TILT_CHANGE)
         tilt = jnp.minimum(last.tilt * jnp.where(last.rounds > 0, change, 1.0), _MOST_TILT)
         state, _, slope = _descend(problem, q, last.state, tilt * aim, tilt / 10, goal, steps)
         p = shares_of(problem, state)
-        miss = jnp.abs(jnp.log(weigh(p, q, jnp.ones_like(q))[0] / radius)) / 2
+        miss = jnp.abs(jnp.log(divergence(problem, p, q)[0] / radius)) / 2
         done = ((miss < _TILT_SETTLED) & (slope <= goal)) | (tilt == _MOST_TILT)
         return Rival(state, p, tilt, done, last.rounds + 1)
 
@@ -142,7 +151,7 @@ def _descend(
 
     def evaluate(x: Rows) -> tuple[Scalar, Rows]:
         state, pull_back = jax.vjp(state_at, x)
-        value, y = weigh(shares_of(problem, state), q, jnp.ones_like(q))
+        value, y = divergence(problem, shares_of(problem, state), q)
         if measurement._on_factors:
             turned = problem.applied(problem.weights * y, state.factor)
         else:

@@ -53,10 +53,7 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
 
     def conditions(measurement: Measurement, counts: Outcomes) -> tuple[Matrix, Outcomes]:
         moved = make_problem(measurement, counts)
-        return point.exponent(moved), moved.probabilities(path_rho) - wanted(moved)
-
-    def wanted(problem: Problem) -> Outcomes:
-        return point.g * problem.frequencies / point.y(problem)
+        return point.exponent(moved), moved.probabilities(path_rho) - point.wanted(moved)
 
     gibbs = response_of(point.exponent(problem))
     path_rho, response, lever = gibbs.rho, gibbs.to, gibbs.lever
@@ -64,7 +61,8 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
     if operators_move and regularisation is None:
         d_exponent -= _jump(problem, counts, rho, point, data_tangent[0])
 
-    diagonal = wanted(problem) / (point.t * point.y(problem))
+    wanted = point.wanted(problem)
+    diagonal = problem.on_equalities(point.give(problem), wanted / (point.t * point.y(problem)))
     solve = _balance_solver(problem, gibbs, diagonal)
 
     def rebalance(d_exponent: Matrix, d_balance: Outcomes) -> tuple[Outcomes, Matrix]:
@@ -74,9 +72,8 @@ def _jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> tuple
 
     # A regularised estimate has t = 1/(λg), so t moves with g.
     t_rate = 0.0 if regularisation is None else -1.0
-    du_by_g, exponent_by_g = rebalance(
-        -t_rate * point.t * problem.unobserved, -wanted(problem) - t_rate * diagonal * point.u
-    )
+    balance_by_g = problem.on_equalities(0.0, -wanted - t_rate * diagonal * point.u)
+    du_by_g, exponent_by_g = rebalance(-t_rate * point.t * problem.unobserved, balance_by_g)
     du, d_exponent = rebalance(d_exponent, d_balance)
     d_log_g: Scalar = -inner(lever, d_exponent) / inner(lever, exponent_by_g)
     d_rho = hermitian_part(response(d_exponent + d_log_g * exponent_by_g))
@@ -109,7 +106,7 @@ def _jump(
     """
     values, basis, _ = clustered_eigh(lambda r: (r > SUPPORT) == (r > SUPPORT)[:, None], rho)
     fitted = problem.shares(rho)
-    limit = point._replace(u=point.t * jnp.where(problem.observed, problem.ratios(fitted) - 1, 0))
+    limit = point._replace(u=point.t * (problem.ratios(fitted) - problem.observed))
 
     def growing(measurement: Measurement) -> Matrix:
         return limit.exponent(make_problem(measurement, counts))

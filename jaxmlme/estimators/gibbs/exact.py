@@ -90,7 +90,7 @@ def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_
         result = _Round(last.target, ~false, answer)
         return or_else(done, result, partial(_after_path, max_steps), problem, done, result)
 
-    first = _Round(Target(face, problem.frequencies, zero), skip, nothing)
+    first = _Round(Target(face, problem.wanted, zero), skip, nothing)
     answer = lax.fori_loop(0, 2, one_round, first).answer
     return answer._replace(rho=problem.feasible(answer.rho))
 
@@ -128,7 +128,7 @@ def _after_path(max_steps: int, problem: Problem, skip: Bool[Array, ""], last: _
         steps=end.steps,
     )
     projector = compose(1.0 * end.face.inside, end.face.basis)
-    shares = problem.on_equalities(0.0, problem.shares(projector @ end.rho @ projector))
+    shares = problem.preserved(problem.shares(projector @ end.rho @ projector))
     target = Target(end.face, shares, _TILT_MARGIN * end.tilt)
     return _Round(target, skip | ~rematch, answer)
 

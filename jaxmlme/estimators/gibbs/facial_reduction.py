@@ -22,7 +22,7 @@ _REFINEMENTS = 2
 def without_thin_directions(problem: Problem, answer: Answer) -> tuple[Face, Scalar]:
     """A smaller face, and a bound on the weight that an ML state has on what was dropped."""
     u, face = answer.witness
-    target = Target(face, problem.frequencies, jnp.float64(0.0))
+    target = Target(face, problem.wanted, jnp.float64(0.0))
     point = point_at(problem, target, u, gibbs_state_on(face, problem.combine(u)))
     state, z = point.state, u
     # Take from the exponent all that the state feels.

@@ -3,7 +3,8 @@
     φ(u) = log tr exp(H) − t·g·Σ f_j log y_j,   H = Σ u_j Π_j − tZ,   y = 1 + u/t.
 
 The gradient is p − g·f/y. The detected fraction g is 1 unless the measurement is lossy; then it
-is one more unknown, fixed by tr(ρH) = 0. An equality has a u_j, but no term in the sum.
+is one more unknown, fixed by tr(ρH) = 0. An equality has a u_j, but no term in the sum. A
+measured mean with target m_j and softness s_j has the term s_j u_j²/2t − m_j u_j instead.
 docs/methods.md has the derivation.
 """
 
@@ -49,11 +50,11 @@ def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
     spread = state.exponents - state.energy
     p = problem.probabilities(state.rho)
     b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
-    y = point.y(problem)
-    wanted = point.g * problem.frequencies / y
+    y, wanted = point.y(problem), point.wanted(problem)
 
     # The primal-dual diagonal p/(t·y) equals the Hessian's on the path, and is better off it.
-    diagonal = problem.on_equalities(0.0, jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y))
+    diagonal = jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y)
+    diagonal = problem.on_equalities(point.give(problem), diagonal)
     solve = newton_solver(problem, state, p, diagonal)
     newton, w, per_log_g = solve(jnp.stack([wanted - p, -b, wanted], axis=1)).T
 
@@ -107,4 +108,6 @@ def try_move(
 
 def _phi(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
     barrier = problem.frequencies @ jnp.log1p(problem.on_equalities(0.0, point.u) / point.t)
+    if problem.targets is not None:
+        barrier += (problem.targets - point.give(problem) * point.u / 2) @ point.u / point.t
     return state.log_trace - point.t * point.g * barrier

@@ -143,14 +143,14 @@ def solve_within_constraint(
     )
     free, along = solve(jnp.stack([rhs, q], axis=1)).T
     du = free - along * (q @ free) / (q @ along)
-    return du - (q @ du) / q.sum() * problem.observed
+    return du - (q @ du) / (q @ problem.observed) * problem.observed
 
 
 def point_at(problem: Problem, target: Target, u: Outcomes, state: GibbsState) -> Point:
     rho = state.rho
     p = problem.probabilities(rho)
     detected = problem.on_equalities(0.0, p).sum()
-    excess = p * (target.shares.sum() / detected) - target.shares
+    excess = p * (target.shares @ problem.observed / detected) - target.shares
     residual = jnp.max(jnp.abs(excess) / jnp.where(problem.binding, problem.traces, 1.0))
     return Point(u, state, rho, p, detected, excess, jnp.where(detected > 0, residual, jnp.inf))
 
@@ -161,4 +161,5 @@ def _norm(problem: Problem, target: Target, point: Point) -> Scalar:
 
 def _metric(problem: Problem, target: Target) -> Outcomes:
     """The shape of the ridge."""
-    return target.shares + _RARE * jnp.where(problem.binding, problem.traces, 1.0) / problem.dim
+    floor = _RARE * jnp.where(problem.binding, problem.traces, 1.0) / problem.dim
+    return problem.on_equalities(0.0, target.shares) + floor

@@ -28,7 +28,7 @@ class Gibbs(Method):
     max_steps: int = MAX_STEPS
 
     _name = "gibbs"
-    _proves_entropy = _fits_channels = True
+    _proves_entropy = _fits_channels = _fits_values = True
 
     def __post_init__(self) -> None:
         require_whole(self.max_steps, "max_steps")

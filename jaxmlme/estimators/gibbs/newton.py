@@ -28,11 +28,12 @@ def newton_solver(problem: Problem, state: GibbsState, p: Outcomes, diagonal: Ou
         return lambda rhs: cholesky_solve(factor, rhs)
 
     # With C = BBᵀ, Woodbury's identity needs only a D² × D² factor.
-    scale = 1 / jnp.sqrt(problem.on_equalities(1.0, diagonal))[:, None]
+    hard = 0 if measurement._gaussian else measurement._equalities
+    scale = 1 / jnp.sqrt(problem.on_equalities(1.0, diagonal) if hard else diagonal)[:, None]
     rows = measurement._packed(state.basis) * weights[:, None]
     rows = (rows - jnp.outer(p, jnp.eye(problem.dim).ravel())) * roots.ravel() * scale
-    own = problem.on_equalities(diagonal, jnp.ones_like(p))[:, None]
-    woodbury = _woodbury(rows, own, len(p) - measurement._equalities)
+    own = problem.on_equalities(diagonal if hard else 1.0, jnp.ones_like(p))[:, None]
+    woodbury = _woodbury(rows, own, len(p) - hard)
 
     def solve(rhs: Array) -> Array:
         # Its subtraction loses a factor t of accuracy, and one refinement wins it back.

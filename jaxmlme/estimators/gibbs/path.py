@@ -121,6 +121,8 @@ def follow_path(
 
 def natural_t(problem: Problem) -> Scalar:
     """Operators of size 1/k need t of order k before the likelihood outweighs the entropy."""
+    if problem.targets is not None:
+        return 1 / jnp.mean(1 / problem.measurement._softness[1:])
     return problem.dim**0.5 / (problem.frequencies @ problem.traces)
 
 

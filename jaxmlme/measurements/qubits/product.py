@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import product
 from typing import Any
 
 import jax.numpy as jnp
@@ -70,6 +71,11 @@ class Product(Measurement):
     @property
     def dim(self) -> int:
         return math.prod(site.shape[-1] for site in self.sites)
+
+    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
+        sites = [np.asarray(site) for site in self.sites]
+        each = (product(*(site[c] for site, c in zip(sites, row))) for row in self.choices)
+        return np.array([reduce(np.kron, factors) for own in each for factors in own])
 
     def _as_data(self) -> "Product":
         return self._with_known_form if self._validated else self

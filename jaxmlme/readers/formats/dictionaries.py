@@ -1,10 +1,12 @@
 """Counts in dictionaries, from JSON or from other libraries, rewritten as a table."""
 
+import ast
 import json
 import numbers
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +15,10 @@ import numpy as np
 from ...measurements.qubits.pauli import MAX_QUBITS
 from ..data import Conventions, Data
 from ..table.cells import Row, as_text, clean
-from ..table.columns import Column, Table
+from ..table.columns import AMOUNTS, Column, Table
 from ..table.header import find_header, table_from_rows
 from ..table.labels import as_basis, as_projector
-from ..table.layout import AMOUNTS, NO_HEADER
+from ..table.layout import NO_HEADER
 from ..table.models.register import register_data
 from ..table.pipeline import read_table
 from ..table.titles import meaning_of
@@ -24,13 +26,15 @@ from ..table.unused import account_for_keys
 
 Record = dict[str, str]
 
+_LONGEST_PRINTED = 2**22  # characters, as a syntax tree takes a hundred times as much memory
+_WRAPPERS = ("Counter", "OrderedDict", "array", "int32", "int64", "float64", "str_")
 _EXAMPLE = 'Give counts per setting, such as {"ZZ": {"00": 480, "11": 520}}.'
 
 
 class _Object(dict[str, Any]):
     """A JSON object that remembers repeated keys, whose counts add up."""
 
-    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
+    def __init__(self, pairs: list[tuple[Any, Any]]) -> None:
         super().__init__(pairs)
         self.pairs = pairs
 
@@ -46,9 +50,26 @@ def parse_json(text: str) -> Any:
             and all(s.strip()[:1] in "{" for s in lines)
         ):
             return [parse_json(line) for line in lines if line.strip()]  # one record to a line
+        with suppress(SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
+            if len(text) <= _LONGEST_PRINTED:
+                return _literal(ast.parse(text.strip(), mode="eval").body)
         raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
     except RecursionError:
         raise ValueError("The JSON is nested too deeply. Give counts per setting.") from None
+
+
+def _literal(node: ast.expr | None) -> Any:
+    """What Python prints for dictionaries, lists and numbers. Nothing is evaluated."""
+    match node:
+        case ast.Dict(keys, values):
+            return _Object([(_literal(key), _literal(value)) for key, value in zip(keys, values)])
+        case ast.List(parts):
+            return list(map(_literal, parts))
+        case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner], []) if name in _WRAPPERS:
+            return _literal(inner)
+        case ast.Constant() | ast.UnaryOp() | ast.Tuple():
+            return ast.literal_eval(node)
+    raise ValueError
 
 
 def items(mapping: Any, where: str) -> list[tuple[Any, Any]]:

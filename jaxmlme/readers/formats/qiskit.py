@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..data import Conventions, Data
 from ..table.pipeline import read_table
 from .dictionaries import cell, items, table_of
 
 BASES = dict(enumerate("ZXY"))
-_PREPARATIONS = dict(enumerate(["0", "1", "+", "+i"]))
+_FOUR, _SIX = ["0", "1", "+", "+i"], ["0", "1", "+", "-", "+i", "-i"]  # its two bases of inputs
 _MOST_BITS = 4096
 _ORDER = "qubit 0 is the first Kronecker factor, the reverse of Qiskit's matrices"
 
@@ -19,7 +21,7 @@ _ORDER = "qubit 0 is the first Kronecker factor, the reverse of Qiskit's matrice
 def is_experiment(document: Any) -> bool:
     first = document[0] if isinstance(document, list) and document else None
     metadata = first.get("metadata") if isinstance(first, Mapping) else None
-    return isinstance(metadata, Mapping) and "m_idx" in metadata
+    return isinstance(metadata, Mapping) and bool({"m_idx", "composite_metadata"} & set(metadata))
 
 
 def is_result(document: Any) -> bool:
@@ -46,13 +48,25 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     """`ExperimentData.data()`."""
     if conventions.bit_order != "same":
         raise ValueError("Qiskit Experiments data fix their own bit order. Leave `bit_order` out.")
-    records = []
-    for number, entry in enumerate(entries):
-        with _needs(number, "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`"):
-            metadata = entry["metadata"]
+    records, calibration, needed = (
+        [],
+        [],
+        "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`",
+    )
+    with _needs(0, needed):
+        described = [_own_metadata(entry["metadata"]) for entry in entries]
+        most = max((i for own in described for i in own.get("p_idx") or ()), default=0)
+    preparations = dict(enumerate(_SIX if most >= len(_FOUR) else _FOUR))
+    for number, (entry, metadata) in enumerate(zip(entries, described)):
+        with _needs(number, needed):
+            if "state_label" in metadata:
+                calibration.append(
+                    (metadata["state_label"], items(entry["counts"], f"Entry {number}"))
+                )
+                continue
             if metadata.get("cond_clbits"):
                 raise ValueError(f"Entry {number} is conditional tomography. Use the fitter.")
-            prepared = ",".join(_PREPARATIONS[i] for i in metadata.get("p_idx") or ())
+            prepared = ",".join(preparations[i] for i in metadata.get("p_idx") or ())
             shared = {"input": prepared} if prepared else {}
             label, clbits = "".join(BASES[i] for i in metadata["m_idx"]), metadata["clbits"]
             for key, count in items(entry["counts"], f"Entry {number}"):
@@ -62,8 +76,35 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
                 records.append(
                     (number, shared | {"setting": label, "outcome": bits, "count": cell(count)})
                 )
-    conventions = replace(conventions, folder=None)
-    return _named(read_table(table_of(records), conventions), "Qiskit Experiments data")
+    conventions, kind = replace(conventions, folder=None), "Qiskit Experiments data"
+    if calibration and conventions.readout is None:
+        with _needs(0, "a `state_label` with one bit for each qubit"):
+            conventions = replace(conventions, readout=_readout_counts(calibration))
+        kind += ", with its readout calibration"
+    if any(own.get("p_idx") for own in described):
+        kind += f", with the inputs {', '.join(preparations.values())} on each qubit"
+    return _named(read_table(table_of(records), conventions), kind)
+
+
+def _own_metadata(metadata: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An experiment with readout mitigation is a batch of two."""
+    parts = metadata.get("composite_metadata")
+    if parts is not None and len(parts) != 1:
+        raise ValueError("These experiments ran in parallel. Save the data of one child alone.")
+    return metadata if parts is None else _own_metadata(parts[0])
+
+
+def _readout_counts(circuits: list[tuple[str, list[tuple[str, int]]]]) -> np.ndarray:
+    """For each qubit, how often each prepared bit (column) was read as each bit (row)."""
+    qubits = len(circuits[0][0])
+    counts = np.zeros((qubits, 2, 2))
+    for label, results in circuits:
+        for key, count in results:
+            read, true = (
+                [int(bit) for bit in own[::-1][:qubits]] for own in (_binary(key, qubits), label)
+            )
+            counts[range(qubits), read, true] += count
+    return counts
 
 
 def read_result(document: Mapping[str, Any], conventions: Conventions) -> Data:
@@ -73,7 +114,7 @@ def read_result(document: Mapping[str, Any], conventions: Conventions) -> Data:
         with _needs(number, "`data` with `counts`, and a `header` with `memory_slots`"):
             header, counts = result["header"], result["data"]["counts"]
             metadata = header.get("metadata") or {}
-            if "m_idx" in metadata:
+            if is_experiment([{"metadata": metadata}]):
                 experiment.append({"counts": counts, "metadata": metadata})
                 continue
             label, width = _setting(number, header["name"], metadata), header["memory_slots"]

@@ -13,6 +13,7 @@ _NANOSECOND = 1e-9
 _USUAL_WINDOWS = (0.05, 100.0)  # ns: a window with no unit in this range can be in no other
 _LONGEST_WINDOW = 1e-5  # s: and one below this is in seconds
 _SAME_RATIO = 0.05  # how far a rounded rate or probability may be from proportional to the counts
+NO_ERRORS = "no errors are given, so all weigh the same, and there is no confidence level"
 _NO_LEVEL = ", so no confidence level is guaranteed. Give the raw counts."
 
 Ports = Int[np.ndarray, "rows n"]  # which of each qubit's two detectors counted
@@ -64,6 +65,18 @@ def read_amounts(
             "the numbers of counts are unknown, so there is no claim at a confidence level"
         )
     return Amounts(counts, exposures, background, trials, weighted, notes)
+
+
+def read_errors(table: Table, needed: Any = True) -> Numbers | None:
+    """Standard errors, which must be positive in the rows where they are `needed`."""
+    if not table.has("error"):
+        return None
+    column = table.one("error")
+    errors = table.numbers(column)
+    if {"percent", "relative", "rel"} & set(words_of(column.title)):
+        raise ValueError(f"{table.header}: {column.title!r} is relative. Give absolute errors.")
+    table.require(column, (errors > 0) | ~np.asarray(needed), "is not a positive error. Correct it")
+    return np.sqrt(abs(errors)) if {"var", "variance"} & set(words_of(column.title)) else errors
 
 
 def _detector_gains(efficiency: Any, ports: Ports) -> Numbers:

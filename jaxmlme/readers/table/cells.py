@@ -14,7 +14,7 @@ import numpy as np
 
 from ..source import require_cells
 
-DELIMITERS = (",", ";", "\t", "|", " ")
+DELIMITERS = (",", ";", "\t", "|", " ", ":", "=")
 # A spreadsheet writes these in place of a value. They start like a comment, and are none.
 _ERROR = re.compile(r"#+$(?<=##)|#[A-Z/0_.]+[!?]|#(N/A|NV|N/D|NUM|formula)")
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")

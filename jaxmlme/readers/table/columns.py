@@ -17,6 +17,8 @@ Codes = Int[np.ndarray, " rows"]
 Numbers = Float[np.ndarray, " rows"]
 T = TypeVar("T")
 
+AMOUNTS = ("count", "rate", "probability")
+FEW = 4  # rows, up to which a pattern may be chance
 LABELS = ("setting", "outcome", "projector", "qwp", "hwp")  # together they name an outcome
 _EACH_QUBIT = "If each belongs to one qubit, number their titles. If one only repeats, delete it."
 _SAMPLE = 2000  # cells that show what kind of column this is
@@ -163,6 +165,12 @@ class Table:
     def take(self, rows: Codes) -> "Table":
         columns = [column.take(rows) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows], notes=[*self.notes], used=[])
+
+
+def joined_texts(columns: list[Column], rows: Codes) -> list[str]:
+    """The cells of these rows, joined by commas. A row with an empty cell is empty."""
+    parts = [[column.texts[code] for code in column.codes[rows].tolist()] for column in columns]
+    return [",".join(texts) if all(texts) else "" for texts in zip(*parts)]
 
 
 def settle(title: str) -> str:

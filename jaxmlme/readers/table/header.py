@@ -11,7 +11,7 @@ from .cells import DELIMITERS, Row, all_rows, is_comment, split_line
 from .columns import Column, Table
 from .labels import as_basis, as_projector
 from .numerals import looks_numeric
-from .titles import as_outcome_column, meaning_of
+from .titles import as_outcome_column, field_roles, meaning_of
 
 _SEARCH = 200  # rows that may stand above the header
 _UNIT = re.compile(
@@ -30,12 +30,12 @@ def _is_label(cell: str) -> bool:
 
 def _is_data(row: Row) -> bool:
     """A label and a number. Numbers that are just 00, 01, 10 and 11 are titles."""
-    numbers = [cell for cell in row.cells if looks_numeric(cell)]
+    numbers = [cell for cell in row.cells if looks_numeric(cell.partition("±")[0])]
     titles = len(numbers) > 2 and set(numbers) == {
         f"{n:0{len(numbers).bit_length() - 1}b}" for n in range(len(numbers))
     }
     labelled = any(_is_label(cell) and re.search("[A-Za-z+]", cell) for cell in row.cells)
-    return labelled and bool(numbers) and not titles
+    return labelled and bool(numbers) and not titles and not is_comment(row)
 
 
 def _is_header(row: Row, stated: Stated) -> bool:
@@ -43,7 +43,11 @@ def _is_header(row: Row, stated: Stated) -> bool:
     wide = any(map(as_outcome_column, row.cells)) and bool(
         roles & {"setting", "input", "qwp", "hwp"}
     )
-    return wide or bool(roles & _LABELS and roles & _VALUES)
+    return wide or bool(roles & _LABELS and roles & _VALUES) or bool(field_roles(row.cells, roles))
+
+
+def _is_remark(row: Row) -> bool:
+    return is_comment(row) and row.cells[0] != "#"
 
 
 def _uncommented(row: Row) -> Row:
@@ -82,19 +86,39 @@ def _by_cells(rows: list[Row]) -> Row | None:
     return None
 
 
+def _by_last_resort(rows: list[Row], stated: Stated) -> Row | None:
+    """Projectors as titles above numbers; or a title for counts, beside unknown labels."""
+    rows = [row for row in rows if not is_comment(row)]
+    for row, below in itertools.pairwise(rows):
+        roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
+        titled = sum(map(bool, map(as_projector, row.cells))) > 1 or roles & {"count", "rate"}
+        if (
+            titled
+            and len(below.cells) == len(row.cells) > 1
+            and any(map(looks_numeric, below.cells))
+        ):
+            return row
+    return None
+
+
 def find_header(rows: Iterable[Row], stated: Stated) -> Row | None:
     top = list(itertools.islice(rows, _SEARCH))
-    return _by_titles(top, stated) or _by_cells(top)
+    return _by_titles(top, stated) or _by_cells(top) or _by_last_resort(top, stated)
 
 
 def table_from_text(text: str, stated: Stated) -> Table | None:
+    if "±" in text or "+/-" in text:
+        text = re.sub(r"(?<=\d) *(±|\+/-) *(?=[\d.])", "±", text)
     lines = text.rstrip("\n").split("\n")
     tops = {mark: list(itertools.islice(all_rows(lines, mark), _SEARCH)) for mark in DELIMITERS}
+    # A mark that only a comment holds is no delimiter.
+    tops = {m: top for m, top in tops.items() if any(r.cells[1:] for r in top if not _is_remark(r))}
     titled = ((mark, _by_titles(top, stated)) for mark, top in tops.items())
     # With the wrong delimiter a decimal comma makes cells too, so take the one that finds most.
     by_labels = sorted(tops, key=lambda mark: -sum(map(_is_data, tops[mark])))
     untitled = ((mark, _by_cells(tops[mark])) for mark in by_labels)
-    for mark, header in itertools.chain(titled, untitled):
+    others = ((mark, _by_last_resort(top, stated)) for mark, top in tops.items())
+    for mark, header in itertools.chain(titled, untitled, others):
         if header:
             if mark == " " and header.cells[0] == "#":
                 header = Row(header.line, header.cells[1:])

@@ -11,21 +11,22 @@ from dataclasses import replace
 import numpy as np
 
 from ...measurements.qubits.pauli import MAX_QUBITS
-from .columns import LABELS, Column, Table, joint_codes, settle
+from ...physics.lexicon import Lexicon, spelled
+from .columns import AMOUNTS, FEW, LABELS, Column, Table, joint_codes, settle
 from .labels import as_basis, as_projector, is_outcome
 from .numerals import looks_numeric
 from .titles import (
     Meaning,
     as_outcome_column,
+    field_roles,
     is_corrected,
     meaning_of,
     party_of,
     scale_of,
     words_of,
 )
+from .wide import as_grid, as_long, by_titles
 
-AMOUNTS = ("count", "rate", "probability")
-_FEW = 4  # rows, up to which rising numbers may be chance
 _EPOCH = 1e9  # seconds since 1970 start here, and no exposure is that long
 _CLOCK = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
 NO_HEADER = (
@@ -34,16 +35,20 @@ NO_HEADER = (
 )
 
 
-def lay_out(table: Table, stated: Mapping[str, str]) -> tuple[str, Table]:
+def lay_out(table: Table, stated: Mapping[str, str], states: Lexicon) -> tuple[str, Table]:
     """The kind of model, and the table with its roles and one count in each row."""
     _state_roles(table, stated)
+    _split_errors(table)
     unstated = [column for column in table.columns if not column.stated]
     for column in unstated:
         column.meaning = _checked(column, meaning_of(column.title))
-    if grid := _as_grid(table):
+    _find_own_labels(table, unstated, states)
+    if kind := _field_kind(table, unstated):
+        return kind, table
+    if grid := as_grid(table):
         return "projectors", grid
     _find_labels(table, [column for column in unstated if column.role is None])
-    table = _as_long(table)
+    table = as_long(by_titles(table))
     kind = _kind(table)
     _find_counts(table, kind)
     return kind, table
@@ -67,9 +72,44 @@ def _state_roles(table: Table, stated: Mapping[str, str]) -> None:
             column.stated = True
 
 
+def _split_errors(table: Table) -> None:
+    """4768±69 is two cells."""
+    for column in [own for own in table.columns if own.mostly(re.compile(r"\d ?(±|\+/-)").search)]:
+        parts = [re.split(r"±|\+/-", cell, maxsplit=1) + [""] for cell in column.raw]
+        values, errors = ([own[k] for own in parts] for k in (0, 1))
+        table.columns[table.columns.index(column)] = replace(column, raw=values)
+        table.columns.append(Column(f"error of {column.title}", errors))
+
+
+def _find_own_labels(table: Table, unstated: list[Column], states: Lexicon) -> None:
+    kets = [label for label, entry in states.items() if entry.ndim == 1]
+    bases = [label for label in states if label not in kets]
+    free = [c for c in unstated if c.role in (None, "condition", "remark", "setting", "projector")]
+    for column in free if states else ():
+        if column.mostly(lambda text: spelled(text, [*bases, *"XYZ"])) and bases:
+            column.meaning = Meaning("setting", party_of(column.title))
+    for column in free if states else ():
+        if column.role != "setting" and column.mostly(lambda text: spelled(text, kets)):
+            role = "outcome" if table.has("setting") else "projector"
+            column.meaning = Meaning(role, party_of(column.title))
+
+
+def _field_kind(table: Table, unstated: list[Column]) -> str | None:
+    """Points of phase space: samples, or a grid with the Wigner function."""
+    roles = field_roles([c.title for c in unstated], {c.role for c in table.columns})
+    if not roles or table.has("setting", "projector", "outcome", "qwp", "hwp"):
+        for column in unstated:  # elsewhere these words say nothing that is understood
+            if column.role in ("real", "imag", "wigner", "parity"):
+                column.meaning = Meaning()
+        return None
+    for column in unstated:
+        column.meaning = Meaning(roles[column.title]) if column.title in roles else column.meaning
+    return "wigner" if table.has("wigner", "parity") else "heterodyne"
+
+
 def _counts_up(column: Column) -> bool:
     """Row numbers: they rise by one, and may start again."""
-    if len(column.head) <= _FEW or not all(map(re.compile("[0-9]{1,9}").fullmatch, column.head)):
+    if len(column.head) <= FEW or not all(map(re.compile("[0-9]{1,9}").fullmatch, column.head)):
         return False
     values = np.array(column.head, int)
     rises = np.diff(values) == 1
@@ -92,7 +132,7 @@ def _checked(column: Column, meaning: Meaning) -> Meaning:
             else Meaning("remark")
         )
     if meaning.weak and meaning.role == "index":
-        return meaning if _counts_up(column) or len(column.head) <= _FEW else Meaning()
+        return meaning if _counts_up(column) or len(column.head) <= FEW else Meaning()
     if (
         meaning.weak
         and meaning.role == "time"
@@ -101,55 +141,9 @@ def _checked(column: Column, meaning: Meaning) -> Meaning:
         times = np.array(column.head, float)
         if times.min() > _EPOCH:
             return Meaning("timestamp")
-        if len(times) > _FEW and np.all(np.diff(times) > 0):
+        if len(times) > FEW and np.all(np.diff(times) > 0):
             return Meaning()  # a clock, or exposures that happen to rise
     return meaning
-
-
-def _is_single(text: str) -> bool:
-    return len(as_projector(text) or "") == 1
-
-
-def _as_grid(table: Table) -> Table | None:
-    """A matrix of counts: the first photon down the side, and the second along the top."""
-    side, *others = [column for column in table.columns if column.role not in ("empty", "ignore")]
-    top = [column for column in others if as_projector(column.title) and not column.stated]
-    if (
-        len(top) < 2
-        or side.role == "setting"
-        or not (side.role == "input" or side.mostly(as_projector))
-    ):
-        return None
-    if (
-        side.role != "input"
-        and all(len(as_projector(column.title) or "") == 1 for column in top)
-        and not side.mostly(_is_single)
-    ):
-        return None  # bases of one photon, with a column for each outcome
-    if not all(column.is_numeric or not any(column.head) for column in top):
-        return None
-    if any(column.mostly(as_projector) or column.role in ("input", "setting") for column in others):
-        return None
-    names = re.split(r"[\\/]", re.sub(r"^column \d+$", "", side.title))
-    parties = [party_of(name) for name in names] if len(names) == 2 else [party_of(names[0]), None]
-    second = parties[0] is not None and parties[0] > (parties[1] or 1)
-    side_meaning, top_meaning = Meaning("projector", 1 + second), Meaning("projector", 2 - second)
-    note = f"the {'second' if second else 'first'} photon down the side"
-    if side.role == "input" and side.stated or meaning_of(names[0]).role == "input":
-        side_meaning, note = Meaning("input"), "the inputs down the side"
-    elif meaning_of(names[-1]).role == "input":
-        top_meaning, note = Meaning("input"), "the inputs along the top"
-    side.meaning = side_meaning
-    for column in others:
-        if column.title.lower() in ("total", "sum"):
-            column.meaning = Meaning("derived")
-    long = _melt(table, {"count": top}, [c.title for c in top], top_meaning)
-    filled = np.array([bool(text) for text in long.columns[-1].texts])[long.columns[-1].codes]
-    if not filled.any():
-        raise ValueError(f"{table.header}: the matrix is empty. Add the counts.")
-    long.notes.append(f"a matrix of counts, with {note}")
-    long.notes += ["empty cells were not measured"] * (not filled.all())
-    return long.take(np.flatnonzero(filled))
 
 
 def _find_labels(table: Table, unknown: list[Column]) -> None:
@@ -181,87 +175,6 @@ def _find_labels(table: Table, unknown: list[Column]) -> None:
             column.meaning = Meaning("outcome", party_of(column.title))
         elif not bases and column.mostly(as_projector):
             column.meaning = Meaning("projector", party_of(column.title))
-
-
-def _as_long(table: Table) -> Table:
-    """Rewrite a table that has a column for each outcome."""
-    detector = table.has("input") and not table.has("projector", "qwp", "hwp")
-    if not (table.has("setting", "qwp", "hwp") or detector) or table.has("outcome", "expectation"):
-        return table
-    several = sum(bool(as_outcome_column(column.title)) for column in table.columns) > 1
-    if not (table.has("setting") or detector or several):
-        return table
-    for column in table.columns:
-        found = None if column.stated else as_outcome_column(column.title)
-        a_word = column.meaning.weak and column.title.isalpha()  # such as t, for the time
-        if found and column.role not in (*LABELS, "input") and not a_word:
-            column.meaning = found
-    untitled = [c for c in table.columns if c.role is None and re.fullmatch(r"column \d+", c.title)]
-    bases = [as_basis(c.head[0]) or "" for c in table.columns if c.role == "setting"]
-    if len(untitled) == 2 ** min(len("".join(bases)), 20) > 1 and not table.has(*AMOUNTS):
-        for number, column in enumerate(untitled):
-            column.meaning = Meaning("count", outcome=f"{number:0{len(''.join(bases))}b}")
-        table.notes.append("the columns of counts are the outcomes in binary order")
-    blocks: dict[str, list[Column]] = {}
-    for column in table.columns:
-        if column.meaning.outcome is not None:
-            blocks.setdefault(str(column.role), []).append(column)
-    if not blocks:
-        return table
-    for role, block in blocks.items():
-        block.sort(key=lambda column: str(column.meaning.outcome))
-        for first, second in zip(block, block[1:]):
-            if first.meaning.outcome == second.meaning.outcome:
-                raise ValueError(
-                    f"{table.header}: the columns {first.title!r} and {second.title!r} could both "
-                    f"be the {role} of one outcome. {settle(second.title)}"
-                )
-    keys = {tuple(str(c.meaning.outcome) for c in block) for block in blocks.values()}
-    units = any(
-        len({(c.meaning.hertz, c.meaning.scale) for c in block}) > 1 for block in blocks.values()
-    )
-    whole = [
-        c for c in table.columns if c.role in (*AMOUNTS, "background") and not c.meaning.outcome
-    ]
-    for column in whole:  # a sum over the outcomes, or a background that may be one
-        column.meaning = Meaning("shots") if column.role == "count" else Meaning()
-    if len(keys) > 1 or units:
-        raise ValueError(
-            f"{table.header}: the columns of outcomes differ in kind or unit. Give every outcome "
-            "the same columns."
-        )
-    _require_every_outcome(table, next(iter(blocks.values())))
-    long = _melt(table, blocks, list(keys.pop()), Meaning("outcome", outcome="title"))
-    long.notes.append("one column for each outcome, where an empty cell is 0")
-    return long
-
-
-def _require_every_outcome(table: Table, block: list[Column]) -> None:
-    """An outcome may never occur. But where all others always do, its column was lost."""
-    filled = [column for column in block if any(column.head)]
-    width = max(len(str(column.meaning.outcome)) for column in block)
-    always = all(text not in ("", "0") for column in filled for text in column.head)
-    numbered = any(re.search("[2-9]", str(column.meaning.outcome)) for column in block)
-    whole = len(filled).bit_count() == 1 if numbered else len(filled) == 2**width
-    if always and len(table.lines) > _FEW and not whole:
-        raise ValueError(
-            f"{table.header}: an outcome has no column, or an empty one. Add it, with 0 where it "
-            "never occurred."
-        )
-
-
-def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: Meaning) -> Table:
-    """One row for each row and key. The blocks have a column for each key."""
-    size, melted = len(table.lines), [column for block in blocks.values() for column in block]
-    rest = replace(table, columns=[column for column in table.columns if column not in melted])
-    long = rest.take(np.repeat(np.arange(size), len(keys)))
-    long.columns.append(Column("the titles", keys * size, meaning=key))
-    for role, block in blocks.items():
-        cells = [cell for row in zip(*(column.raw for column in block)) for cell in row]
-        title = ", ".join(column.title for column in block[:4]) + ", ..." * (len(block) > 4)
-        meaning = block[0].meaning if block[0].meaning.outcome else Meaning(role)
-        long.columns.append(Column(title, cells, meaning=meaning))
-    return long
 
 
 def _kind(table: Table) -> str:
@@ -321,7 +234,7 @@ def _find_counts(table: Table, kind: str) -> None:
             f"not understood. {settle(unknown[0].title)}"
         )
     elif kind not in ("outcomes", "detector") or (
-        once and (kind == "detector" or len(labels[0]) > 2 * _FEW) and _is_listing(table)
+        once and (kind == "detector" or len(labels[0]) > 2 * FEW) and _is_listing(table)
     ):
         raise ValueError(
             f"{table.header}: no column holds the counts. Add the raw ones, as `count`."

@@ -8,12 +8,15 @@ from .columns import LABELS, Codes, Table, joint_codes
 from .header import find_header, table_from_rows
 from .layout import NO_HEADER, lay_out
 from .models.channels import as_process, read_detector
-from .models.homodyne import read_homodyne
+from .models.field import read_heterodyne, read_homodyne, read_wigner
 from .models.inputs import read_inputs
-from .models.pauli import read_expectations, read_outcomes
+from .models.labelled import read_labelled, uses_own_labels
+from .models.means import read_expectations
+from .models.pauli import read_outcomes
 from .models.polarisation import read_plates, read_projectors
 from .models.register import is_scan, is_wide, read_register
 from .models.sweeps import as_batch
+from .template import template_for
 from .unused import account_for
 
 _MODELS = {
@@ -22,12 +25,21 @@ _MODELS = {
     "projectors": read_projectors,
     "plates": read_plates,
     "homodyne": read_homodyne,
+    "heterodyne": read_heterodyne,
+    "wigner": read_wigner,
 }
 
 
 def read_table(table: Table, conventions: Conventions) -> Data:
     table.decimal = conventions.decimal or table.decimal
-    kind, table = lay_out(table, conventions.roles())
+    try:
+        return _read_table(table, conventions)
+    except ValueError as error:
+        raise ValueError(f"{error}{template_for(table, conventions.states or {})}") from error
+
+
+def _read_table(table: Table, conventions: Conventions) -> Data:
+    kind, table = lay_out(table, conventions.roles(), conventions.states or {})
     if conventions.by is None:
         return _one_unknown(kind, table, conventions)
 
@@ -61,7 +73,7 @@ def _one_unknown(kind: str, table: Table, conventions: Conventions) -> Data:
         data, outcomes = read_detector(table, inputs, conventions)
         return _accounted(table, data, outcomes)
     members = [_model(kind, part, conventions) for part in _parts(table, inputs.codes)]
-    return as_process(table, inputs, members)
+    return as_process(table, inputs, members, conventions)
 
 
 def _as_label(text: str) -> str:
@@ -73,6 +85,9 @@ def _as_label(text: str) -> str:
 
 
 def _model(kind: str, table: Table, conventions: Conventions) -> Data:
+    if kind in ("outcomes", "projectors") and uses_own_labels(table, conventions.states):
+        table.all_of("input")
+        return _accounted(table, *read_labelled(table, conventions))
     if kind == "outcomes" and (is_wide(table) or is_scan(table)) and not table.has("input"):
         return _accounted(table, *read_register(table, conventions))
     if kind not in _MODELS:

@@ -6,14 +6,19 @@ column unknown instead of being overlooked.
 
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...base.choices import MODEL_ROLES
 
 # The first role that has one of the title's words wins. The last six are never part of a model.
 _WORDS = {
-    "derived": "err error std stdev stddev stderr sigma sd se sem uncertainty variance var "
-    "expected theory theoretical predicted fitted fit ideal net corrected subtracted minus",
+    "derived": "expected theory theoretical predicted fitted fit ideal net corrected subtracted "
+    "minus",
+    "error": "err error std stdev stddev stderr sigma sd se sem uncertainty variance var",
+    "wigner": "wigner",
+    "parity": "parity",
+    "real": "re real",
+    "imag": "im imag imaginary",
     "qwp": "qwp quarter",
     "hwp": "hwp half",
     "window": "window gate",
@@ -52,7 +57,7 @@ _WEAK = {
     "count": "n",
     "shots": "total samples",
     "time": "seconds",
-    "expectation": "mean value",
+    "expectation": "mean value average",
     "phase": "angle",
     "quadrature": "x q",
     "index": "no nr num number i k",
@@ -60,7 +65,8 @@ _WEAK = {
 _WEAK_ROLE_OF = {word: role for role, words in _WEAK.items() for word in words.split()}
 _FILLER_WORDS = """of the in per for n no nr num number total sum raw measured measurement meas
 observed detected value label string name acquisition lo wave plate waveplate photon qubit arm
-detector det channel ch side mode pair fold two twofold ab relative rel q c s"""
+detector det channel ch side mode pair fold two twofold ab relative rel q c s
+alpha α beta part function displacement"""
 _FILLERS = frozenset(_FILLER_WORDS.split())
 _PARTIES = {"alice": 1, "bob": 2, "charlie": 3, "signal": 1, "idler": 2, "first": 1, "second": 2}
 _PARTIES |= {"third": 3, "left": 1, "right": 2, "sig": 1, "idl": 2}
@@ -147,6 +153,8 @@ def meaning_of(title: str) -> Meaning:
     scale, rest = scale_of(title)
     if (meaning := _meaning_of(rest)).role not in MODEL_ROLES or scale == 1:
         return meaning
+    if meaning.role == "error":
+        return Meaning("derived")
     return meaning._replace(scale=scale) if scale and meaning.role in _SCALABLE else Meaning()
 
 
@@ -175,6 +183,8 @@ def _meaning_of(title: str) -> Meaning:
     role = _settle(roles, words)
     if role == "count" and hertz:
         role = "rate"
+    if role == "error":  # of whatever else the title names
+        return Meaning(role)
     amount = role in MODEL_ROLES and role not in ("setting", "outcome", "projector", "input")
     checked = words if amount else bare
     strange = [w for w in checked if not (_stem(w) or w.isdigit() or w in tuple("abcdefgh"))]
@@ -225,3 +235,15 @@ def as_outcome_column(title: str) -> Meaning | None:
     if meaning.role not in ("count", "rate", "probability", "background"):
         return None
     return meaning._replace(outcome=re.sub("[ ,_]", "", key).upper(), party=None, weak=False)
+
+
+def field_roles(titles: list[str], roles: Any) -> dict[str, str]:
+    """The roles of short titles that have one only together: I and Q; or x and p, beside W."""
+    names = {re.sub(r"\s*[(\[].*", "", title).lower(): title for title in titles}
+    grid = {"wigner", "parity"} & set(roles) or "w" in names
+    pairs = [("i", "q"), ("x", "p"), ("q", "p"), ("x", "y")][: 4 if grid else 1]
+    found = {"": ""} if {"real", "imag"} <= set(roles) else {}
+    for real, imag in pairs:
+        if not found and {real, imag} <= set(names):
+            found = {names[real]: "real", names[imag]: "imag"}
+    return found | {names["w"]: "wigner"} if found and "w" in names else found

@@ -17,6 +17,7 @@ _HARMLESS = {
     "timestamp": "a timestamp",
     "remark": "a remark",
     "derived": "derived from the counts",
+    "error": "error bars, which the counts imply",
     "singles": "singles, with no coincidence window",
     "window": "a window, with no singles",
 }
@@ -48,7 +49,7 @@ def account_for(table: Table, outcomes: Codes) -> list[str]:
 
 
 def _why_harmless(table: Table, column: Column, outcomes: Codes) -> str:
-    if column.stated and column.role != "ignore":
+    if column.stated and column.role not in ("ignore", "error"):
         raise ValueError(
             f"{table.header}: this kind of table has no use for the role that was stated for "
             f"{column.title!r}. Check that role, and the columns that it needs beside it."

@@ -15,18 +15,26 @@ from .sweeps import as_batch
 _EXPOSURES = ("time", "shots", "efficiency", "background", "singles")
 
 
-def as_process(table: Table, inputs: Inputs, members: list[Data]) -> Data:
+def as_process(table: Table, inputs: Inputs, members: list[Data], conventions: Conventions) -> Data:
     """`members` has each input's outcomes, read as those of a state."""
     outputs = as_batch(members, "input", inputs.labels)
-    process = Process(inputs.states, outputs.measurement)
+    process = Process(inputs.states, outputs.measurement, conventions.use("lossy"))
     notes = [f"a process, with {len(members)} {inputs.note}", *outputs.notes[:-1]]
     counts = outputs.counts.ravel()
-    if process._grouping.count < len(members):
+    if conventions.lossy:
+        if any(m.measurement.outcomes < outputs.measurement.outcomes for m in members):
+            raise ValueError(
+                "With `lossy`, a circuit that was not run would pass for one that lost every "
+                "shot. List every setting for every input."
+            )
+        notes.append("the loss may depend on the input")
+    if conventions.lossy or process._grouping.count < len(members):
         for column in table.columns:
             if column.role in _EXPOSURES and np.ptp(column.codes):
                 raise ValueError(
-                    f"The projectors do not sum to 1, so all inputs must be counted alike, but "
-                    f"{column.title!r} varies. Add the missing projectors."
+                    "The gate is lossy or the projectors do not sum to 1, so all inputs must be "
+                    f"counted alike, but {column.title!r} varies. Add the missing projectors, or "
+                    "give counts for equal exposures."
                 )
         notes.append("all inputs are taken as equally bright")
     data = Data(
@@ -34,7 +42,8 @@ def as_process(table: Table, inputs: Inputs, members: list[Data]) -> Data:
     )
     settings = getattr(outputs.measurement, "labels", [""] * outputs.measurement._grouping.count)
     names = tuple(f"{label} {setting}".strip() for label in inputs.labels for setting in settings)
-    return replace(data, names=names)
+    equal = ("every input was sent equally often",) * conventions.lossy
+    return replace(data, names=names).noting(assumptions=equal)
 
 
 def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Reading:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ....base.checks import as_numbers
+from ....physics.lexicon import spelled
 from ....physics.names import named_inputs
 from ....physics.paulis import pauli_matrix
 from ...data import Conventions
@@ -42,6 +43,12 @@ def read_inputs(table: Table, conventions: Conventions) -> Inputs | None:
         table.require(column, np.array(column.texts)[column.codes] != "", "is no input. Fill it in")
     labels = [",".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
     listed, source = _listed_states(conventions)
+    kets = {name: ket for name, ket in (conventions.states or {}).items() if ket.ndim == 1}
+    if any(spelled(label, kets) for label in labels):
+        conventions.use("states")
+        usual = {name: named_inputs([name])[0] for name in ("0", "1", "+", "-", "+i", "-i")}  # type: ignore
+        listed = {name: _as_matrix(ket) for name, ket in (usual | kets).items()} | listed
+        source = "the given states"
     found = [_from_list(label, listed) for label in labels]
     if all(state is not None for state in found):
         if len({np.shape(state) for state in found}) > 1:  # type: ignore[arg-type]
@@ -50,9 +57,9 @@ def read_inputs(table: Table, conventions: Conventions) -> Inputs | None:
 
     circular = any(re.search("[RLrl]", label) for label in labels)
     plus = not circular or conventions.use("handedness") == "plus"
-    if conventions.inputs is None and (kets := named_inputs(labels, plus=plus)) is not None:
+    if conventions.inputs is None and (named_kets := named_inputs(labels, plus=plus)) is not None:
         sign = f", R = (H {'+' if plus else '-'} iV)/sqrt 2" * circular
-        return Inputs(kets, labels, codes, f"inputs by name, first qubit leftmost{sign}")
+        return Inputs(named_kets, labels, codes, f"inputs by name, first qubit leftmost{sign}")
     if conventions.inputs is None and len(labels) == 1 and not listed:
         for column in columns:
             column.meaning = Meaning("condition")
@@ -75,8 +82,8 @@ def read_inputs(table: Table, conventions: Conventions) -> Inputs | None:
 
 def _from_list(label: str, listed: States) -> np.ndarray | None:
     """A listed name, or one for each qubit."""
-    names = [label] if label in listed else re.split(r"[\s,_⊗]+", label)
-    if len(names) > _MOST_QUBITS or not all(name in listed for name in names):
+    names = spelled(label, listed)
+    if names is None or len(names) > _MOST_QUBITS:
         return None
     return reduce(np.kron, [listed[name] for name in names])
 

@@ -88,7 +88,8 @@ def projector_data(
         data = with_background(Data(Projectors(kets, runs), counts, dims, tuple(notes)), background)
         return data if weighted else without_weight(data)
     if trials is not None and exposures is None:
-        if (bases := _whole_bases(kets, counts, trials)) is not None:
+        qubits = kets.shape[1].bit_count() == 1
+        if qubits and (bases := _whole_bases(kets, counts, trials)) is not None:
             notes.append("the projectors of each basis share its shots")
             return with_background(
                 Data(Projectors(kets, bases), counts, dims, tuple(notes)), background

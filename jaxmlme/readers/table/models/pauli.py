@@ -1,4 +1,4 @@
-"""Counts by Pauli setting and outcome, and Pauli expectation values."""
+"""Counts by Pauli setting and outcome."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,12 +7,10 @@ import numpy as np
 
 from ....base.checks import require_memory
 from ....measurements import POVM, Pauli
-from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Data, Reading
-from ..amounts import Amounts, read_amounts, recovered
-from ..columns import Codes, Column, Table, factorise, joint_codes
+from ..amounts import Amounts, read_amounts
+from ..columns import Codes, Table, factorise, joined_texts, joint_codes
 from ..labels import EIGENSTATES, local_kets
-from ..titles import Meaning
 from .operators import operators_of, product_kets, projector_data, with_background, without_weight
 from .outcomes import Entry, Outcome, decode_outcomes
 
@@ -26,7 +24,9 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     entry_of, firsts = joint_codes([column.codes for column in settings + outcomes])
     entries = [
         Entry(table.where(row), *texts)
-        for row, *texts in zip(firsts, _joined(settings, firsts), _joined(outcomes, firsts))
+        for row, *texts in zip(
+            firsts, joined_texts(settings, firsts), joined_texts(outcomes, firsts)
+        )
     ]
     order = "in the same order" if conventions.bit_order == "same" else "in reverse"
     notes = [
@@ -50,11 +50,6 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
         letter in entry.setting + entry.outcome for entry in entries for letter in "HVhv"
     )
     return Reading(replace(data, letters="HV" if polarised else "01"), entry_of)
-
-
-def _joined(columns: list[Column], rows: Codes) -> list[str]:
-    parts = [[column.texts[code] for code in column.codes[rows]] for column in columns]
-    return [",".join(texts) if all(texts) else "" for texts in zip(*parts)]
 
 
 def _differ_within(values: np.ndarray | None, settings: Codes, outcomes: Codes) -> bool:
@@ -198,53 +193,3 @@ def _one_by_one(
     }
     kets = product_kets(local_kets(names, plus=True))
     return projector_data(kets, amounts._replace(**summed), notes)
-
-
-def read_expectations(table: Table, conventions: Conventions) -> Reading:
-    """Each row is a two-outcome setting (1 ± cP)/2, with c the readout calibration if given."""
-    if not table.has("shots", "count"):
-        raise ValueError("Expectation values need their weight. Add a column `shots`.")
-    settings, every = table.all_of("setting"), np.arange(len(table.lines))
-    entries = [
-        Entry(table.where(row), text, "0") for row, text in zip(every, _joined(settings, every))
-    ]
-    decoded = decode_outcomes(entries, Conventions(), [])
-    table.require(
-        settings[0], ["1" not in o.bits for o in decoded], "is no Pauli string. Write X, Y and Z"
-    )
-    labels = [outcome.label for outcome in decoded]
-    calibrated = table.has("raw_expectation") and table.has("calibration")
-    column = table.one(
-        "raw_expectation" if calibrated or not table.has("expectation") else "expectation"
-    )
-    weight = table.one("count" if table.has("count") else "shots")
-    means, contrast = table.numbers(column), np.ones(len(every))
-    shots = table.numbers(weight) * weight.meaning.scale
-    table.require(weight, shots >= 0, "is a negative count. Give raw counts")
-    if calibrated:
-        contrast = table.numbers(table.one("calibration"))
-        table.require(
-            table.one("calibration"), np.abs(contrast) <= 1, "is outside [-1, 1]. Correct it"
-        )
-    complaint = "is outside [-1, 1]. Give the columns raw_expectation and calibration instead"
-    table.require(column, np.abs(means) <= 1, complaint)
-    for other in table.columns:
-        if other.role in ("expectation", "raw_expectation", "time") and other is not column:
-            other.meaning = Meaning("derived")
-
-    dim = 2 ** len(labels[0])
-    require_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
-    signs = np.array([1, -1])
-    parities = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
-    operators = (np.eye(dim) + signs[:, None, None] * parities[:, None]) / 2
-    measurement = POVM(operators.reshape(-1, dim, dim), np.arange(2 * len(labels)) // 2)
-    ups = recovered(table, column, means, shots * (1 + means) / 2, shots / 2)
-    counts = np.c_[ups, np.maximum(shots - ups, 0.0)].ravel()
-    table.note(assumptions=("the calibration is exact",) * calibrated)
-    if any("I" in label for label in labels):  # ZI and ZZ can be read off the same shots
-        table.note(assumptions=("no two rows of the table share their shots",))
-    notes = ["Pauli expectation values, each from its own shots", "first qubit leftmost"]
-    notes += ["raw values, with the calibration in the operators"] * calibrated
-    return Reading(
-        Data(measurement, counts, (2,) * len(labels[0]), tuple(notes)), factorise(labels)[1]
-    )

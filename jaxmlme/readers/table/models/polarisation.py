@@ -10,6 +10,7 @@ from ...data import Conventions, Reading
 from ..amounts import Ports, read_amounts
 from ..columns import Codes, Column, Table, factorise, joint_codes
 from ..labels import EIGENSTATES, as_basis, as_projectors, local_kets
+from ..numerals import looks_numeric
 from ..titles import Meaning
 from .operators import product_kets, projector_data
 from .outcomes import Entry, decode_outcomes
@@ -47,6 +48,11 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
         if named or (column.role == "setting" and not table.has("projector")):
             column.meaning = column.meaning._replace(role="projector")
     columns = table.all_of("projector")
+    if all(column.mostly(looks_numeric) and _names_an_angle(column) for column in columns):
+        angles, unit = read_angles(table, columns, conventions, usual="degrees")
+        local = np.stack([np.cos(angles.T), np.sin(angles.T)], axis=-1) + 0j
+        notes = ["table of linear polarisers", f"{unit} from horizontal"]
+        return _reading(table, local, None, conventions, notes)
     complaint = (
         "is not a projector like the others. Write one of H, V, D, A, R and L for every photon, "
         "or add a column `outcome` to Pauli settings"
@@ -67,6 +73,12 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
     ports = np.array([[letter in "VAL" for letter in label] for label in distinct], int)[codes]
     data, same = _reading(table, local, ports, conventions, ["table of projectors", note])
     return Reading(replace(data, names=tuple(distinct[code] for code in codes)), same)
+
+
+def _names_an_angle(column: Column) -> bool:
+    return column.stated or bool(
+        re.search("polari[sz]er|analy[sz]er|angle|deg|rad|°", column.title.lower())
+    )
 
 
 def _one_for_each_photon(

@@ -10,7 +10,7 @@ from ....registers.recording import record
 from ....registers.shots import PAULI_AXES, letter_codes
 from ...data import Conventions, Data, Reading
 from ..amounts import read_amounts
-from ..columns import Codes, Column, Table, joint_codes
+from ..columns import Codes, Table, joined_texts, joint_codes
 from .outcomes import Entry, one_register
 from .polarisation import read_angles
 
@@ -45,7 +45,7 @@ def read_register(table: Table, conventions: Conventions) -> Reading:
     scan, outcomes = is_scan(table), table.all_of("outcome")
     labels = table.all_of("setting") + (table.all_of("phase") if scan else [])
     setting_of, firsts = joint_codes([column.codes for column in labels])
-    keys, names = _joined(outcomes, np.arange(len(setting_of))), _joined(labels, firsts)
+    keys, names = joined_texts(outcomes, np.arange(len(setting_of))), joined_texts(labels, firsts)
     width = len(re.sub(r"[\s,_]", "", keys[0]))
     notes = ["table of shots" + ", with a scan of the phase from X towards Y" * scan]
     if scan:
@@ -83,11 +83,6 @@ def register_data(
     data = Data(shots, counts, (2,) * shots.qubits, (notes[0], note, *notes[1:]))  # type: ignore[arg-type]
     exact = shots.readout is not None and shots.calibration is None
     return data.noting(assumptions=("the readout matrices are exact",) * exact)
-
-
-def _joined(columns: list[Column], rows: Codes) -> list[str]:
-    parts = ([column.texts[code] for code in column.codes[rows].tolist()] for column in columns)
-    return list(map(",".join, zip(*parts)))
 
 
 def _scan_axes(

@@ -59,6 +59,8 @@ def _union(kinds: list[Measurement]) -> tuple[Measurement, list[np.ndarray]]:
         return first, [np.arange(first.outcomes)]
     if first._continuous:
         raise ValueError("Homodyne records differ in their operators. Split the file.")
+    if first._gaussian:
+        raise ValueError("These values differ in their observables or errors. Split the file.")
     if first._sides is not None:
         raise ValueError("The members of this sweep differ in their circuits. Split the file.")
     paulis = [kind for kind in kinds if isinstance(kind, Pauli)]
