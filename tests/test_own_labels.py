@@ -17,6 +17,7 @@ from scipy.linalg import expm
 import jaxmlme as jm
 from benchmarks.families import pure
 from benchmarks.problems import born, random_state, trace_distance
+from jaxmlme.likelihood.loss import loss_warning
 from jaxmlme.physics.paulis import pauli_matrix
 
 from .test_laboratory_files import solved
@@ -160,13 +161,12 @@ def test_a_lossy_gate_comes_back_with_its_success(tmp_path):
 
 
 def test_even_and_arbitrary_totals_are_not_taken_for_loss():
-    from jaxmlme.likelihood.loss import loss_warning
-
     m, rng = jm.Process(list("HVDR"), jm.Pauli(["X", "Y", "Z"])), np.random.default_rng(0)
     for means in (np.full(24, 500), np.repeat(np.tile([500, 1000, 4000], 4), 2)):
         assert not any(loss_warning(m, rng.poisson(means)) for _ in range(200))
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_the_diamond_distance_in_closed_form_and_against_qiskit():
     angles, strengths = np.array([0, 1e-4, 0.3, 2, np.pi]), np.array([1e-6, 0.1, 0.5, 1, 4 / 3])
     chois = [2 * pure(expm(-0.5j * angle * (0.6 * X + 0.8 * Y)).T.ravel()) for angle in angles]

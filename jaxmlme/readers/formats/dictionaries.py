@@ -51,7 +51,7 @@ def parse_json(text: str) -> Any:
         ):
             return [parse_json(line) for line in lines if line.strip()]  # one record to a line
         with suppress(SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
-            if len(text) <= _LONGEST_PRINTED:
+            if len(text) <= _LONGEST_PRINTED and "'" in text:
                 return _literal(ast.parse(text.strip(), mode="eval").body)
         raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
     except RecursionError:

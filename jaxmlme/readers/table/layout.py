@@ -84,7 +84,9 @@ def _split_errors(table: Table) -> None:
 def _find_own_labels(table: Table, unstated: list[Column], states: Lexicon) -> None:
     kets = [label for label, entry in states.items() if entry.ndim == 1]
     bases = [label for label in states if label not in kets]
-    free = [c for c in unstated if c.role in (None, "condition", "remark", "setting", "projector")]
+    free = [
+        c for c in unstated if c.role not in ("input", "outcome") and not c.mostly(looks_numeric)
+    ]
     for column in free if states else ():
         if column.mostly(lambda text: spelled(text, [*bases, *"XYZ"])) and bases:
             column.meaning = Meaning("setting", party_of(column.title))

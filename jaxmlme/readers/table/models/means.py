@@ -73,6 +73,8 @@ def _as_values(table: Table, labels: list[str], means: Numbers, *, calibrated: b
     contrast = table.numbers(table.one("calibration")) if calibrated else np.ones(len(labels))
     errors, notes = read_errors(table, kept), ["Pauli expectation values", "first qubit leftmost"]
     column = next(c for c in table.used if c.role in ("expectation", "raw_expectation"))
+    if errors is None and len(labels) == 1:  # likelier a file that was cut short
+        raise ValueError("A lone mean needs its weight. Add a column `shots` or `error`.")
     slack = 0.0 if errors is None else 5 * errors
     complaint = "is far from what a state can give. Scale the signals so that they run from -1 to 1"
     excess = np.where(kept, abs(means) - 1, abs(means - 1))

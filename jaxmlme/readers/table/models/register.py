@@ -18,8 +18,10 @@ from .polarisation import read_angles
 def is_wide(table: Table) -> bool:
     settings = "".join(column.head[0] for column in table.columns if column.role == "setting")
     outcomes = "".join(column.head[0] for column in table.columns if column.role == "outcome")
-    lone = settings.upper() in ("X", "Y", "Z") and len(re.findall("[01]", outcomes)) > MAX_QUBITS
-    return lone or len(re.findall("[IXYZ]", settings.upper())) > MAX_QUBITS
+    lone, bits = settings.upper() in ("X", "Y", "Z"), len(re.findall("[01+-]", outcomes))
+    if len(re.findall("[IXYZ]", settings.upper())) > MAX_QUBITS:
+        return bits > 1 or outcomes.startswith("0x")
+    return lone and bits > MAX_QUBITS
 
 
 def is_scan(table: Table) -> bool:
