@@ -46,6 +46,13 @@ def test_against_two_stages_in_cvxpy(rng, kept, rank):
     assert trace_distance(fit.rho, models.two_stages(observables, means, errors)) < 1e-6
 
 
+def test_means_that_no_state_matches_leave_a_gap_of_rounding(rng):
+    for _ in range(30):
+        observables, values, errors = models.problem(rng, 12, 1)
+        fit = jm.estimate(jm.Values(observables, errors), values)
+        assert fit.converged and fit.gap < 1e-12
+
+
 def test_derivatives_error_bars_and_the_ml_set():
     m, z = jm.Values([np.diag([3.0, -1.0]), "X"], [0.2, 0.05]), np.diag([1.0, -1.0])
 

@@ -71,7 +71,8 @@ def estimate_from(
     """`estimate`, by a method that may start from the fits `near`. Their batch axes broadcast."""
     counts = as_counts(measurement, counts)
     fewer, kept = without_empty_settings(measurement, counts)
-    usual = with_usual_size(fewer, kept) if is_one_off() else (fewer, kept)
+    one_off = is_one_off() and is_eager(fewer, kept)
+    usual = with_usual_size(fewer, kept) if one_off else (fewer, kept)
     fit = _estimate(near, *usual, method, key, mesh)
     if fewer is not measurement:
         fit = changed(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))

@@ -81,6 +81,12 @@ class GibbsState(NamedTuple):
         return self.weights @ self.exponents
 
     @property
+    def spread(self) -> Spectrum:
+        """The exponents less the energy, whose own rounding would shift them all."""
+        depths = self.exponents - self.exponents[-1]
+        return depths - self.weights @ depths
+
+    @property
     def kernel(self) -> Float[Array, "d d"]:
         """K, with dρ = K ∘ (dH − tr ρ dH) in the eigenbasis."""
         return exp_divided_differences(self.exponents, self.weights)

@@ -33,6 +33,7 @@ from .targets import Target
 
 _SAMPLES, _FEW_SAMPLES = 200, 20  # error bars are then right to 5%, and to 16%
 _SEARCHED = 16  # the dimension up to which entanglement and uniqueness take seconds
+_GRID = 400  # means, from which a fit takes a good part of a second
 _FIXED = 1e-5  # a range over the ML set that is only the solver's error
 _DAMPED = (
     "Resamples were kept from collapsing to a low rank, so a figure that entropy chooses may "
@@ -104,7 +105,8 @@ def claims_under_way(data: Data, request: Request) -> Iterator[Claims]:
 
 def with_error_bars(data: Data, fit: Fit, request: Request) -> Analysis:
     counted = not lacks_statistics(data.measurement, data.counts)
-    usual = _SAMPLES if is_quick(data.measurement) else _FEW_SAMPLES
+    grid = data.measurement._gaussian and data.measurement.outcomes >= _GRID
+    usual = _SAMPLES if is_quick(data.measurement) and not grid else _FEW_SAMPLES
     samples = counted * (usual if request.samples is None else request.samples)
     states, converged, damped = _with_resamples(data, fit, samples, request.method)
     given = "values and no errors" if data.measurement._gaussian else "probabilities and no shots"

@@ -18,7 +18,7 @@ _PRINTED = 9  # the dimension up to which a matrix fits a terminal
 
 REFERENCES = [
     'Y. S. Teo, B.-G. Englert, J. Řeháček, Z. Hradil and D. Mogilevtsev, "Verification of state '
-    'and entanglement with incomplete tomography".',
+    'and entanglement with incomplete tomography", New J. Phys. 14, 105020 (2012).',
     f"The jaxmlme developers, jaxmlme, version {__version__}.",
 ]
 

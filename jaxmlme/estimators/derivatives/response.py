@@ -28,7 +28,7 @@ class Response(NamedTuple):
     @property
     def lever(self) -> Matrix:
         """ρ(1 + H − tr ρH), with d tr(ρH) = tr(lever·dH)."""
-        weights, spread = self.state.weights, self.state.exponents - self.state.energy
+        weights, spread = self.state.weights, self.state.spread
         return self.function(weights * (1 + spread), weights * (2 + spread))
 
     def to(self, d_exponent: Matrix) -> Matrix:

@@ -17,6 +17,7 @@ from ...likelihood.dual import Face, PathPoint, Witness, rounding
 from ...likelihood.problem import Problem
 from ...linalg.matrices import Matrix, Scalar, compose, dagger, eigh, hermitian_part, inner, trace
 from ...measurements.filtered import Filtered
+from ...measurements.grouping import Outcomes
 from ...runtime.transforms import or_else, select
 from .exponent import KERNEL
 from .matching import Match, Target, match_shares
@@ -53,11 +54,13 @@ def status_of(finished: Bool[Array, ""], error: Scalar) -> Int[Array, ""]:
 
 
 class _Round(NamedTuple):
-    """A matching problem that is waiting, and the answer that stands if it is skipped."""
+    """A matching problem that is waiting, and the answer that stands if it is skipped or fails."""
 
     target: Target
     skip: Bool[Array, ""]
     answer: Answer
+    u: Outcomes  # to which the match's own is added
+    error: Scalar  # likewise
 
 
 def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_STEPS) -> Answer:
@@ -83,24 +86,27 @@ def solve_exactly(problem: Problem, skip: Bool[Array, ""], max_steps: int = MAX_
     # Stages 1 and 3 are two rounds of one loop, so that they are compiled once.
     def one_round(index: Array, last: _Round) -> _Round:
         match = match_shares(problem, last.target, last.skip, last.answer.steps, max_steps)
-        answer = select(last.skip, last.answer, _after_match(problem, last.answer, match))
+        answer = _after_match(problem, last, match)
+        sound = match.done & (answer.error < ACCURACY)
+        no_gain = (index > 0) & ~sound & (last.answer.error < ACCURACY)
+        answer = select(last.skip | no_gain, last.answer._replace(steps=match.steps), answer)
         spent = ~answer.finished
         matched = (match.point.residual < _MATCHED) & (answer.error < ACCURACY)
         done = skip | (index > 0) | spent | matched
-        result = _Round(last.target, ~false, answer)
+        result = last._replace(skip=~false, answer=answer)
         return or_else(done, result, partial(_after_path, max_steps), problem, done, result)
 
-    first = _Round(Target(face, problem.wanted, zero), skip, nothing)
+    first = _Round(Target(face, problem.wanted, zero), skip, nothing, origin, zero)
     answer = lax.fori_loop(0, 2, one_round, first).answer
     return answer._replace(rho=problem.feasible(answer.rho))
 
 
-def _after_match(problem: Problem, before: Answer, match: Match) -> Answer:
-    u, rho = match.point.u, hermitian_part(match.point.rho)
-    error = before.error + match.error + rounding(problem, u)
+def _after_match(problem: Problem, last: _Round, match: Match) -> Answer:
+    before, u, rho = last.answer, match.point.u, hermitian_part(match.point.rho)
+    error = last.error + match.error + rounding(problem, u)
     return before._replace(
         rho=jnp.where(error < ACCURACY, rho, _likelier(problem, rho, before.rho)),
-        point=PathPoint(before.point.u + u, before.point.t, inner(rho, problem.total)),
+        point=PathPoint(last.u + u, before.point.t, inner(rho, problem.total)),
         witness=before.witness._replace(u=u),
         error=error,
         share_error=before.share_error + match.point.residual,
@@ -118,11 +124,11 @@ def _after_path(max_steps: int, problem: Problem, skip: Bool[Array, ""], last: _
     rematch = sound & (problem.lossy | (end.rounding > _PATH_ROUNDING))
     answer = Answer(
         rho=jnp.where(sound, end.rho, _likelier(problem, end.rho, last.answer.rho)),
-        point=end.point._replace(u=jnp.where(rematch, end.tangent, end.point.u)),
+        point=end.point,
         witness=Witness(end.point.u - end.tangent, end.face),
         tilt=end.tilt,
         matched=jnp.array(False),
-        error=end.error + jnp.where(rematch, end.tilt, end.rounding),
+        error=end.error + jnp.where(problem.lossy, jnp.inf, end.rounding),
         share_error=end.error,
         finished=end.finished,
         steps=end.steps,
@@ -130,7 +136,7 @@ def _after_path(max_steps: int, problem: Problem, skip: Bool[Array, ""], last: _
     projector = compose(1.0 * end.face.inside, end.face.basis)
     shares = problem.preserved(problem.shares(projector @ end.rho @ projector))
     target = Target(end.face, shares, _TILT_MARGIN * end.tilt)
-    return _Round(target, skip | ~rematch, answer)
+    return _Round(target, skip | ~rematch, answer, end.tangent, end.error + end.tilt)
 
 
 def _likelier(problem: Problem, rho: Matrix, other: Matrix) -> Matrix:

@@ -47,7 +47,7 @@ class Local(NamedTuple):
 
 
 def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
-    spread = state.exponents - state.energy
+    spread = state.spread
     p = problem.probabilities(state.rho)
     b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
     y, wanted = point.y(problem), point.wanted(problem)
