@@ -5,13 +5,16 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 NATIVE := $(wildcard jaxmlme/native/src/*)
 
-.PHONY: demo test lint site browser bench figures
+.PHONY: demo test sweeps lint site browser bench figures
 
 demo: .venv/installed-plot
 	$(BIN)/jaxmlme estimate examples/simulated_bell.csv --target bell
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not sweep"
+
+sweeps: .venv/installed-test
+	$(BIN)/pytest -q -n 2 -m sweep
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -31,6 +34,7 @@ bench: .venv/installed-peers
 figures: .venv/installed-plot
 	$(BIN)/python -m benchmarks.figure1
 	$(BIN)/python -m benchmarks.figure2
+	$(BIN)/python -m benchmarks.race_plot
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

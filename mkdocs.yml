@@ -3,7 +3,11 @@ use_directory_urls: false # so that the site also opens from a folder
 theme:
   name: readthedocs
   highlightjs: false # it would come from another host
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [site.css]
+markdown_extensions: [def_list]
 hooks: [docs/hooks.py]
 validation:
   anchors: warn
@@ -25,17 +29,29 @@ plugins:
               warn_missing_types: false
 nav:
   - Start: index.md
-  - first-analysis.md
-  - recipes.md
-  - claims.md
-  - processes.md
-  - formats.md
-  - certificates.md
-  - methods.md
-  - derivatives.md
-  - scale.md
-  - paper.md
-  - benchmarks.md
-  - api.md
-  - reference.md
-  - architecture.md
+  - Tutorials:
+      - tutorials/photons.md
+      - tutorials/qiskit.md
+      - tutorials/incomplete.md
+      - tutorials/gate.md
+      - tutorials/wigner.md
+      - tutorials/register.md
+      - tutorials/gradient.md
+      - tutorials/recipes.md
+  - Explanations:
+      - claims.md
+      - registers.md
+      - processes.md
+      - certificates.md
+      - methods.md
+      - derivatives.md
+      - paper.md
+  - Reference:
+      - glossary.md
+      - command.md
+      - formats.md
+      - scale.md
+      - benchmarks.md
+      - api.md
+      - Every function: reference.md
+      - architecture.md

@@ -65,6 +65,18 @@ def main() -> None:
     rows = [f"{inputs[j // 2]},{j % 2},{n:.0f}" for j, n in enumerate(counts)]
     write("detector", "a readout that errs on 2% of |0> and 7% of |1>", "input,outcome,count", rows)
 
+    qubit, bloch = jm.Pauli(["X", "Z"]), np.array([[1.5, 0.4 - 0.3j], [0.4 + 0.3j, 0.5]]) / 2
+    rows = pauli_rows(qubit, jm.random.counts(keys[7], qubit, bloch, 1000))
+    write("qubit", "the Bloch vector (0.4, 0.3, 0.5)", columns, rows)
+
+    axis = np.linspace(-2.7, 2.7, 19)
+    alphas, cats = (axis[:, None] + 1j * axis).ravel(), ("cat:1.5", "odd-cat:1.5")
+    parity = jm.DisplacedParity(alphas, 30)
+    even, odd = (jm.random.counts(0, parity, name, 10**12) / 10**12 for name in cats)
+    means = np.random.default_rng(0).normal(2 * (0.9 * even + 0.1 * odd)[::2] - 1, 0.02)
+    rows = [f"{a.real:.1f},{a.imag:.1f},{mean:.3f},0.02" for a, mean in zip(alphas, means)]
+    write("cat", "90% even and 10% odd cat of amplitude 1.5", "re,im,parity,error", rows)
+
 
 if __name__ == "__main__":
     main()

@@ -16,7 +16,7 @@ import jaxmlme as jm
 from jaxmlme.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = (jm, jm.interop, jm.optimize, jm.plot, jm.random)
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -41,12 +41,18 @@ def test_examples_and_links(page, tmp_path, checkout, command):
     for sample in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
         (tmp_path / "sample.csv").write_text(sample)
         assert jm.load(tmp_path / "sample.csv")[1].sum() > 0
+    if page.name != "README.md":  # the others run as the site is built
+        return
     names = {}
     for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(block, page.name, "exec"), names)
         for line in re.findall(r"(?m)^jaxmlme (.*)", block):
-            assert command(*shlex.split(line, comments=True))[0] == 0
+            code, printed, _ = command(*shlex.split(line, comments=True))
+            shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+            assert code == 0 and shown.split("±")[0] in printed
+            shown, printed = (re.sub(r"\d+", "#", own).splitlines() for own in (shown, printed))
+            assert set(shown) <= set(printed)
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -58,9 +64,15 @@ def test_the_example_in_each_docstring(name, checkout):
 
 def test_the_site_builds_without_a_warning(tmp_path):
     words = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    subprocess.run(words, cwd=ROOT, check=True, timeout=300)
+    subprocess.run(words, cwd=ROOT, check=True, timeout=600)
     page = (tmp_path / "reference.html").read_text()
     assert not [name for name in PUBLIC if name.replace("jaxmlme", "jm") not in page]
+    shown = {path.stem: path.read_text() for path in (tmp_path / "tutorials").iterdir()}
+    assert len(shown) == 8 and all("../results/" in html for html in shown.values())
+    assert "The 50 qubits are genuinely multipartite entangled at 95%" in shown["register"]
+    assert "The fidelity is 0.952 ± 0.00" in shown["gradient"]
+    claims = (tmp_path / "claims.html").read_text()
+    assert "<mfrac>" in claims and "$" not in claims
 
 
 def test_the_api_page_lists_every_public_name():
@@ -70,6 +82,7 @@ def test_the_api_page_lists_every_public_name():
     ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("figure", ["figure1", "figure2"])
 def test_figures_in_quick_mode(figure, tmp_path):
     picture = tmp_path / "figure.png"

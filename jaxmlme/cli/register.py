@@ -56,7 +56,8 @@ def register_command(source: str, data: Data, args: Namespace) -> Answer:
         lines += [f"For a paper: {record['sentence']}"] * bool(record["sentence"])
     elif best.entangled and not words.doubts_of(best):
         lines.append(words.fidelity_sentence(best.biseparable, best.parts))
-    return claim_answer(source, data, best, [*lines, words.tolerance_sentence(best)], record)
+    lines += [words.tolerance_sentence(best)] * (not record.get("sentence"))  # which includes it
+    return claim_answer(source, data, best, lines, record)
 
 
 def _claim(found: Bounds) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.files import atomic_write
 from ..readers.table.numerals import looks_numeric
 from ..report.figures import Figure
-from ..report.summary import Section
+from ..report.summary import Section, is_testable
 from ..report.wording import claim_notes, error_notes, figure_cells, with_error
 from .answer import Answer, name_of
 from .latex import latex_table
@@ -51,6 +51,8 @@ def results_table(answers: list[Answer]) -> str:
         cells = ["bad input" * (name == "status") for name in columns]
         if answer.code < 2:
             cells = [format(answer.record[name], style) for name, style in columns.items()]
+            if not is_testable(answer.result.fit, answer.result.facts):
+                cells[-1] = "not tested"
         merit = [with_error(Figure(**own[key])) if key in own else "" for key in figures]
         rows.append([name_of(answer.record), *merit, *cells])
     widths = [max(map(len, column)) for column in zip(*rows)]
