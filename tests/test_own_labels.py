@@ -200,3 +200,9 @@ def test_qiskit_processes_with_six_inputs_and_a_readout_calibration(file):
     m, counts = jm.load(file(json.dumps(entries)))
     assert np.allclose(m.probabilities(pure(gate.T.ravel())), counts / 1e6, atol=1e-6)
     assert np.array_equal(m._calibration[1], [[1e6, 1e6]])
+
+
+def test_a_row_of_units_below_projectors_is_not_their_header(tmp_path):
+    (path := tmp_path / "runs.csv").write_text("run,H,V,D\n-,-,-,-\n1,70,30,55\n2,72,29,51\n")
+    m, counts = jm.load(path)
+    assert counts.sum() == 307 and counts @ m.probabilities(np.diag([1.0, 0])) == pytest.approx(195)

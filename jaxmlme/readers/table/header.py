@@ -38,6 +38,11 @@ def _is_data(row: Row) -> bool:
     return labelled and bool(numbers) and not titles and not is_comment(row)
 
 
+def _is_units(row: Row) -> bool:
+    """Such a row is no header, although its dash for "no unit" would read as the projector -."""
+    return all(map(_UNIT.fullmatch, row.cells))
+
+
 def _is_header(row: Row, stated: Stated) -> bool:
     roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
     wide = any(map(as_outcome_column, row.cells)) and bool(
@@ -70,8 +75,8 @@ def _by_cells(rows: list[Row]) -> Row | None:
         if not _is_data(row):
             continue
         above = rows[place - 1] if place else None
-        if above and place > 1 and all(map(_UNIT.fullmatch, above.cells)):
-            above = rows[place - 2]  # a dash for "no unit" would read as the projector -
+        if above and place > 1 and _is_units(above):
+            above = rows[place - 2]
         width = len(row.cells)
         if above and len(above.cells) == width - 1 and all(map(as_projector, above.cells)):
             return Row(above.line, ["", *above.cells])  # a matrix with no corner
@@ -88,7 +93,7 @@ def _by_cells(rows: list[Row]) -> Row | None:
 
 def _by_last_resort(rows: list[Row], stated: Stated) -> Row | None:
     """Projectors as titles above numbers; or a title for counts, beside unknown labels."""
-    rows = [row for row in rows if not is_comment(row)]
+    rows = [row for row in rows if not is_comment(row) and not _is_units(row)]
     for row, below in itertools.pairwise(rows):
         roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
         titled = sum(map(bool, map(as_projector, row.cells))) > 1 or roles & {"count", "rate"}
@@ -198,7 +203,7 @@ class _Body:
                 f"Line {row.line} has more cells than the header. If a number has a decimal "
                 "comma, quote it or separate the columns with semicolons."
             )
-        elif row.line == self.first and all(map(_UNIT.fullmatch, row.cells)):
+        elif row.line == self.first and _is_units(row):
             pairs = itertools.zip_longest(self.titles, row.cells[:width], fillvalue="")
             self.titles = [
                 f"{title} {unit.strip('-')}".strip() if title else "" for title, unit in pairs
