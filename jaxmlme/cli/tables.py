@@ -49,9 +49,9 @@ def results_table(answers: list[Answer]) -> str:
     for answer in answers:
         own = answer.record.get("figures", {})
         cells = ["bad input" * (name == "status") for name in columns]
-        if answer.code < 2:
+        if isinstance(section := answer.result, Section):
             cells = [format(answer.record[name], style) for name, style in columns.items()]
-            if not is_testable(answer.result.fit, answer.result.facts):
+            if not is_testable(section.fit, section.facts):
                 cells[-1] = "not tested"
         merit = [with_error(Figure(**own[key])) if key in own else "" for key in figures]
         rows.append([name_of(answer.record), *merit, *cells])
