@@ -86,6 +86,7 @@ def test_region_matches_cvxpy(shots):
     assert np.allclose(result.lower, [-peer(-o) for o in OBSERVABLES], rtol=0, atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_intervals_hold_the_truth_and_certify_a_bell_state():
     m = jm.Pauli(["XX", "ZZ"])
     observables = np.array(

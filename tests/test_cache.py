@@ -100,7 +100,8 @@ def test_two_processes_fill_one_cache_and_a_third_traces_nothing(folder, root):
     def run(_):
         words = [sys.executable, "-c", SCRIPT, root / "examples" / "simulated_bell.csv"]
         done = subprocess.run(words, cwd=root, capture_output=True, text=True, check=True)
-        assert not done.stderr
+        # jaxlib 0.10.0 takes its own tuning flags for features that the processor lacks.
+        assert not [line for line in done.stderr.splitlines() if "+prefer-no-" not in line]
         return done.stdout.split()
 
     with ThreadPoolExecutor(2) as pool:

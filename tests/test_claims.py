@@ -42,6 +42,7 @@ def test_a_split_keeps_every_count_and_fixes_the_sizes():
 
 
 @pytest.mark.parametrize(("weight", "shots"), [(0.45, 1000), (0.95, 20), (0.345, 10**6)])
+@pytest.mark.sweep
 def test_weak_entanglement_and_few_shots_are_found(rng, weight, shots):
     counts = repeated(rng, NINE, werner(weight), shots, TRIALS)
     verdict = jm.verify_entanglement(NINE, counts, (2, 2))

@@ -58,6 +58,7 @@ def test_the_figures_of_the_example(root):
     assert np.all(wider.upper - wider.lower > found.upper - found.lower)
 
 
+@pytest.mark.sweep
 def test_bounds_close_with_counts_and_keep_their_level():
     rng = np.random.default_rng(0)
     found = jm.bounds(NINE, repeated(rng, NINE, werner(0.93), 4_444_444, 40), FIGURES)

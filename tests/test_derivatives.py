@@ -77,6 +77,7 @@ def test_the_regularised_estimate_is_smooth_where_the_exact_one_jumps():
     assert_close(forward(ZERO, *data, TURNS, method), expected, 1e-5)
 
 
+@pytest.mark.sweep
 def test_the_same_rule_serves_the_papers_methods():
     operators, counts, _ = problems.full_rank(0, 2)
 

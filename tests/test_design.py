@@ -4,6 +4,7 @@ import runpy
 import sys
 
 import numpy as np
+import pytest
 
 
 def run_example(root, name, picture, monkeypatch):
@@ -13,6 +14,7 @@ def run_example(root, name, picture, monkeypatch):
     return results
 
 
+@pytest.mark.sweep
 def test_a_designed_povm_beats_random_ones_on_new_states(root, tmp_path, monkeypatch):
     results = run_example(root, "design.py", tmp_path / "plot.png", monkeypatch)
     kets = np.asarray(results["design"].measurement.kets)
@@ -20,6 +22,7 @@ def test_a_designed_povm_beats_random_ones_on_new_states(root, tmp_path, monkeyp
     assert results["designed"] > results["best_random"]
 
 
+@pytest.mark.sweep
 def test_calibration_recovers_offsets_and_names_the_blind_ones(root, tmp_path, monkeypatch):
     results = run_example(root, "calibration.py", tmp_path / "plot.png", monkeypatch)
     anchored, floating = results["anchored"], results["floating"]

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
@@ -38,5 +40,6 @@ check(solve(jax.device_put(counts, automatic)), split=True)
 """
 
 
+@pytest.mark.sweep
 def test_results_stay_where_the_counts_are(root):
     subprocess.run([sys.executable, "-c", SCRIPT], cwd=root, check=True, timeout=400)

@@ -70,7 +70,7 @@ def test_the_site_builds_without_a_warning(tmp_path):
     shown = {path.stem: path.read_text() for path in (tmp_path / "tutorials").iterdir()}
     assert len(shown) == 8 and all("../results/" in html for html in shown.values())
     assert "The 50 qubits are genuinely multipartite entangled at 95%" in shown["register"]
-    assert "The fidelity is 0.952 ± 0.00" in shown["gradient"]
+    assert "The fidelity is 0.952 ± 0.010" in shown["gradient"]
     claims = (tmp_path / "claims.html").read_text()
     assert "<mfrac>" in claims and "$" not in claims
 

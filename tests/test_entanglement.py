@@ -47,6 +47,7 @@ def test_entangled_states_are_found_with_sound_witnesses():
     assert np.allclose(verdict.value[:10], [peer(c) for c in counts[:10]], rtol=0, atol=1e-5)
 
 
+@pytest.mark.sweep
 def test_exact_probabilities_match_cvxpy_and_beat_random_witnesses():
     p, peer = born(OPERATORS, PURE[:30]), BestWitness(OPERATORS, (2, 2), None)
     verdict = jm.verify_entanglement(M, p, (2, 2), confidence=None)

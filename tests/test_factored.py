@@ -37,6 +37,7 @@ def test_agrees_with_the_gibbs_path_or_says_that_it_failed():
     assert np.mean(converged) >= 0.9
 
 
+@pytest.mark.sweep
 def test_seven_qubits_go_matrix_free_and_find_a_planted_state():
     m, counts, answer = problems.planted_pauli(0, 7, 20)
     fit = jm.estimate(m, counts)

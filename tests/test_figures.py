@@ -186,8 +186,7 @@ def test_a_table_for_latex_escapes_its_text(command, root, tmp_path):
     assert command(*words, tmp_path / "t.tex")[0] == command(*words, tmp_path / "t.tex")[0] == 0
     text = (tmp_path / "t.tex").read_text()
     assert r"a\_b\%c\textbackslash{}d.csv" in text and r"$\pm$" in text and text.isascii()
-    with pytest.raises(SystemExit):
-        command(*words, tmp_path / "t.xlsx")
+    assert command(*words, tmp_path / "t.xlsx")[0] == 2 and not (tmp_path / "t.xlsx").exists()
 
 
 def test_counts_from_a_name_and_a_seed():

@@ -97,6 +97,7 @@ def test_fitter_on_recorded_experiments(data):
         assert np.allclose(turned.probabilities(), measured, atol=1e-9)
 
 
+@pytest.mark.sweep
 def test_fitter_on_aer_with_a_conditional_bit():
     circuit = QuantumCircuit(2, 1)
     circuit.h([0, 1])

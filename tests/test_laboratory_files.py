@@ -62,6 +62,7 @@ def test_every_layout_gives_the_state(load, layout):
 @pytest.mark.filterwarnings("ignore:.*shots gave no outcome")
 @settings(max_examples=300)
 @given(st.integers(0, 10**9), st.sampled_from(list(LAYOUTS)))
+@pytest.mark.sweep
 def test_the_state_or_a_refusal_and_no_count_is_lost(load, seed, layout):
     text, changed = written(np.random.default_rng(seed), layout, strange=True)
     try:

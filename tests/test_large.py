@@ -136,6 +136,7 @@ def test_a_saved_fit_holds_the_factor(noisy, tmp_path, monkeypatch, with_rho):
     assert np.array_equal(again.rho, noisy[2].rho) and again.converged
 
 
+@pytest.mark.sweep
 def test_batches_studies_and_resamples(noisy, tmp_path):
     m, counts, fit = noisy
     rows = np.array([counts, counts * (counts > 3)])
@@ -161,6 +162,7 @@ def test_with_no_room_for_the_proof_the_gap_is_called_an_estimate(noisy, monkeyp
         jax.grad(lambda counts: jm.estimate(m, counts).entropy)(counts)
 
 
+@pytest.mark.sweep
 def test_the_command(noisy, command, tmp_path):
     m, counts, fit = noisy
     table = dict(zip(m.labels, counts.reshape(SETTINGS, -1).tolist(), strict=True))

@@ -35,6 +35,7 @@ def test_single_point_and_the_papers_verdict(tmp_path):
     )
 
 
+@pytest.mark.sweep
 def test_too_few_boundary_states_and_a_short_budget_show_in_the_status():
     case = problems.full_rank(0, 3, 3)
     method = jm.SDP(boundary_states=3, solver="clarabel")

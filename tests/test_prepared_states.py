@@ -26,6 +26,7 @@ def exact(family, stored, seed):
     ("family", "name"),
     [(families.real_product, "real_products"), (families.near_products, "near_products")],
 )
+@pytest.mark.sweep
 def test_claims_on_real_products_hold_the_truth(cases, family, name, solver):
     states, p = exact(family, cases / f"{name}.npz", 0)
     observables = np.array([pauli_matrix("XY"), pauli_matrix("YY")])
@@ -59,6 +60,7 @@ def test_a_spent_budget_keeps_the_best_state(cases):
 
 
 @pytest.mark.parametrize("name", ["2 qubits, X and Z", "8 projectors, lossy"])
+@pytest.mark.sweep
 def test_a_slice_of_the_structured_sweep(name):
     results = structured.check(structured.designs()[name], 320, seed=0)
     assert not any(map(structured.faults, results.values()))
@@ -66,6 +68,7 @@ def test_a_slice_of_the_structured_sweep(name):
     assert all(result.converged.mean() >= 0.9 for result in results.values())
 
 
+@pytest.mark.sweep
 def test_the_factored_method_is_right_or_flagged_on_nearly_singular_counts():
     m = jm.Pauli(["ZZZZ", "XXXX", "XYXY", "YYXX"])
     # Faint weights, a second stage that still moves, a faint slack, and a flat valley.

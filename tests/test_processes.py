@@ -50,6 +50,7 @@ def test_planted_channels_of_unequal_dimensions():
             assert np.allclose(state_of(np.asarray(fit.kraus)), fit.rho, 0, 1e-13)
 
 
+@pytest.mark.sweep
 def test_an_incomplete_planted_channel_by_both_solvers():
     answer = channels.gibbs_channel(np.random.default_rng(0), dense_operators(QUBIT)[:10], 2)
     counts = QUBIT.probabilities(answer) * (np.arange(24) < 10)
@@ -125,6 +126,7 @@ def test_derivatives_match_differences():
         assert np.isclose(both(0.0, mask)[1], difference, 1e-5, 0)
 
 
+@pytest.mark.sweep
 def test_claims_hold_and_have_power():
     rng = np.random.default_rng(0)
     masks = np.where(np.arange(60)[:, None] % 2, WITHOUT_Y, True)
@@ -180,6 +182,7 @@ def test_a_two_qubit_gate_from_qiskit(data):
     assert abs(jm.fidelity(fewer.rho, "CX") - 0.887844) < 2e-6
 
 
+@pytest.mark.sweep
 def test_the_fitter_in_a_process_tomography_experiment():
     from qiskit_aer import AerSimulator
     from qiskit_experiments.library import ProcessTomography

@@ -36,6 +36,7 @@ def test_six_ions_through_the_command(data, command, tmp_path):
     assert record["entropy_gap"] < 1e-6
 
 
+@pytest.mark.sweep
 def test_no_resample_of_the_six_ions_collapses(data):
     folder = data / "ions-3q-6q"
     m, counts = jm.load(folder / "6q_mixture.csv")
@@ -83,6 +84,7 @@ def test_three_ions_match_the_authors(data, name):
         ("spdc-36/pauli.csv", PHI, 0.995941, 0.993654, -3.3579203010),
     ],
 )
+@pytest.mark.sweep
 def test_recomputed_values(data, name, target, fidelity, purity, likelihood):
     fit, counts = fit_of(data / name), jm.load(data / name)[1]
     shares, seen = np.asarray(fit.probabilities / fit.probabilities.sum()), counts > 0

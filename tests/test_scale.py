@@ -58,6 +58,7 @@ def test_four_devices_give_the_single_device_result(root, tmp_path, problem):
     assert np.allclose(np.load(tmp_path / "rho.npy"), problem[2], rtol=0, atol=1e-9)
 
 
+@pytest.mark.sweep
 def test_two_processes_give_the_single_device_result(root, tmp_path, problem):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -82,6 +83,7 @@ def test_two_processes_give_the_single_device_result(root, tmp_path, problem):
         assert np.allclose(rho, problem[2], rtol=0, atol=1e-9)
 
 
+@pytest.mark.sweep
 def test_a_killed_study_resumes_with_nothing_lost_or_repeated(root, tmp_path, problem, monkeypatch):
     killed = """
         import os, signal
@@ -107,6 +109,7 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(root, tmp_path, pr
         jm.run_study(m, counts + 1, tmp_path, chunk_size=4)
 
 
+@pytest.mark.sweep
 def test_large_batches_do_not_deadlock(root):
     code = """
         import numpy as np

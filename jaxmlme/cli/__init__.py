@@ -17,6 +17,8 @@ _YOUNG_OBJECTS = 500_000
 def main(argv: Sequence[str] | None = None) -> int:
     args, thresholds = parser().parse_args(argv), gc.get_threshold()
     gc.set_threshold(_YOUNG_OBJECTS)
+    # jaxlib 0.10.0 logs a false alarm for each cached program. Real failures still raise.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)  # so that Python does not search them all once more as it ends
     try:

@@ -64,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--method", choices=METHODS, default="auto")
     estimate.add_argument("--out", type=Path, metavar="STATE.npy", help="write the density matrix")
     estimate.add_argument("--save", type=Path, metavar="FIT.npz", help="write the whole fit")
-    estimate.add_argument("--table", type=_table, metavar="TABLE.csv", help="write a .csv or .tex")
+    estimate.add_argument("--table", type=Path, metavar="TABLE.csv", help="write a .csv or .tex")
     estimate.add_argument(
         "--report", type=Path, metavar="PAGE.html", help="write a page with plots"
     )
@@ -97,7 +97,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _pairs_flag(verify)
     verify.add_argument("--plot", type=_picture, metavar="FILE.pdf", help="the map of --pairs")
-    verify.add_argument("--table", type=_table, metavar="TABLE.csv", help="the table of --pairs")
+    verify.add_argument("--table", type=Path, metavar="TABLE.csv", help="the table of --pairs")
     verify.add_argument("--force", action="store_true", help="let an output replace any file")
     _command(commands, "inspect", "say how a file is read, without fitting")
     return top
@@ -148,12 +148,6 @@ class _Pairs(argparse.Action):
 def _pairs_flag(command: argparse.ArgumentParser) -> None:
     meaning = "the certified negativity of these pairs of qubits; by default, of neighbours"
     command.add_argument("--pairs", nargs="*", action=_Pairs, metavar="0-1,5-9", help=meaning)
-
-
-def _table(text: str) -> Path:
-    if Path(text).suffix.lower() not in (".csv", ".tex"):
-        raise argparse.ArgumentTypeError(f"{text!r} does not end in .csv or .tex.")
-    return Path(text)
 
 
 def _tolerance(text: str) -> float:

@@ -87,6 +87,8 @@ def check_outputs(args: Namespace) -> None:
                 f"--{flag} would overwrite {path}, which is not an earlier {kind.name}. Nothing "
                 f"was written. Put a new name straight after --{flag}, or add --force."
             )
+        if flag == "table" and path.suffix.lower() not in (".csv", ".tex"):
+            raise ValueError(f"--table {path} has an unknown ending. End it in .csv or .tex.")
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)
