@@ -241,6 +241,8 @@ def _intervals(data: Data, request: Request) -> _Intervals:
         qudits = len(dims or ()) == 2 and min(dims or ()) > 2
         asked |= {"schmidt_number": "schmidt_number"} if qudits else {}
         asked |= {name: name for name in _figure_names(data.dims)}
+    else:
+        found.findings.append("At this size only targets get intervals. jm.bounds has more.")
     results = []
     try:
         if asked:
