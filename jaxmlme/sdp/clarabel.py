@@ -14,6 +14,7 @@ from .program import Program, RawSolution
 
 _MODELLING = threading.Lock()  # cvxpy numbers its objects through a global counter
 _TOLERANCE = 1e-9
+_ROUNDING = 1e-15  # smaller entries stand for zeros, and can break Clarabel's scaling
 
 
 def solve(program: Program, constants: Complex[Array, "k b d d"]) -> RawSolution:
@@ -65,6 +66,8 @@ class _Model:
 
         self.active = np.asarray(program.active)
         linear = _real_form(np.asarray(program.linear)[self.active])
+        sizes = np.abs(linear)
+        linear = linear * (sizes > _ROUNDING * sizes.max(axis=(1, 2, 3), keepdims=True))
         count, blocks, size, _ = linear.shape
         x = cp.Variable(count)
         matrices = [linear[:, block].reshape(count, -1).T @ x for block in range(blocks)]
