@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import expm, logm
 
 import jaxmlme as jm
-from jaxmlme.linalg.matrices import unpack
-from jaxmlme.physics.gates import named_gate
+from jaxmlme.physics.names import named_gate
 
 from .families import all_settings
 from .problems import Generator, born, ginibre, random_povm, random_state, random_unitary
@@ -29,7 +28,7 @@ def standard(qubits: int, inputs: list[str] = QUBIT_INPUTS, letters: str = "XYZ"
 def dense_operators(process: jm.Process) -> np.ndarray:
     """d_in·ρᵀ ⊗ Π, written out."""
     after = process.measurement
-    outcomes = np.asarray(unpack(after._packed(np.eye(after.dim, dtype=complex))))
+    outcomes = np.asarray(after._model.operators.dense())
     return np.array(
         [len(rho) * np.kron(rho.T, o) for rho in np.asarray(process.inputs) for o in outcomes]
     )

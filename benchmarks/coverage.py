@@ -33,7 +33,7 @@ def repeated(rng: Generator, m: Model, rho: np.ndarray, shots: int, trials: int)
 
 def pushed(m: Model, rho: np.ndarray, observable: np.ndarray, tolerance: float) -> np.ndarray:
     """Probabilities from operators that are wrong by the full tolerance, so as to raise a mean."""
-    p, rows = np.array(m.probabilities(rho)), np.asarray(m._packed(np.eye(m.dim, dtype=complex)))
+    p, rows = np.array(m.probabilities(rho)), np.asarray(m._model.operators.rows())
     c = np.linalg.lstsq(rows.T, pack(observable), rcond=1e-9)[0]
     if isinstance(m, jm.Projectors):  # Π ± ε·1, by each share's effect on the estimate c·p/g·p
         g = np.linalg.lstsq(rows.T, np.eye(m.dim).ravel(), rcond=1e-9)[0]

@@ -167,7 +167,7 @@ def planted_pauli(seed: int, qubits: int, settings: int) -> tuple[jm.Pauli, np.n
     """Exact probabilities of a Gibbs state in the measured span, whose ML set is wide."""
     rng = np.random.default_rng([7, seed, qubits])
     m = random_pauli(rng, qubits, settings)
-    exponent = np.asarray(m._adjoint(rng.normal(size=m.outcomes)))
+    exponent = np.asarray(m._model.operators.adjoint(rng.normal(size=m.outcomes)))
     rho = gibbs(exponent * 3 / np.ptp(np.linalg.eigvalsh(exponent)))
     return m, np.asarray(m.probabilities(rho)), rho
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.physics.gates import named_gate
+from jaxmlme.physics.names import named_gate
 from jaxmlme.physics.paulis import pauli_matrix
 
 from . import channels, peers, problems

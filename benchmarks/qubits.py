@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.linalg.matrices import unpack
 from jaxmlme.physics.names import named_ket
 
 from . import peers
@@ -65,7 +64,7 @@ def ours(data: Experiment) -> Job:
 
 def dense(peer: Callable[..., np.ndarray], data: Experiment) -> Job:
     m = data.measurement
-    operators = np.asarray(unpack(m._packed(np.eye(m.dim, dtype=complex)))) / len(data.bases)
+    operators = np.asarray(m._model.operators.dense()) / len(data.bases)
     return partial(peer, operators, data.counts.ravel() * 1.0)
 
 

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.linalg.matrices import unpack
 from jaxmlme.native.library import library
 
 from . import peers
@@ -51,7 +50,7 @@ def race(qubits: int, settings: int | None, problems: int) -> None:
     cells = [duration(ours), f"{first:.0f} s", max(gaps), error, duration(theirs), their_error]
     cells += [f"{np.median(ratios):.1f}{spread}"]
     if m.outcomes <= _QICS_OUTCOMES:
-        operators = np.asarray(unpack(m._packed(np.eye(m.dim, dtype=complex)))) / len(m.labels)
+        operators = np.asarray(m._model.operators.dense()) / len(m.labels)
         runs = [once(partial(peers.qics_mlme, operators, counts)) for _ in range(2)]
         cells += [f"{runs[1][1] / times[-1][0]:.0f}", float(trace_distance(runs[1][0], exact))]
     row(f"{qubits}, {len(m.labels)}", *cells, *[""] * (9 - len(cells)))

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.linalg.matrices import unpack
 
 from . import peers, problems
 from .common import DATA, arguments, duration, header, in_fresh_process, once, peak_gib, row, timed
@@ -60,7 +59,7 @@ def batch(*sizes: int) -> None:
 def six_ions(kind: str) -> None:
     m, counts = jm.load(DATA / "ions-3q-6q/6q_mixture.csv")
     if kind == "dense":
-        m = jm.POVM(unpack(m._packed(np.eye(64, dtype=complex))), m.settings)
+        m = jm.POVM(m._model.operators.dense(), m.settings)
     method = "auto" if kind == "default" else "gibbs"
     fit, seconds, compiling = compiled(partial(jm.estimate, method=method), m, counts)
     error = trace_distance(fit.rho, np.load(DATA / "ions-3q-6q/6q_mixture_rho_mlme_recomputed.npy"))

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.linalg.matrices import unpack
 from jaxmlme.physics.paulis import pauli_matrix
 
 from .common import arguments, header, row
@@ -73,7 +72,7 @@ class Checked(NamedTuple):
 
 
 def _likelihoods(m: jm.Pauli | jm.Projectors, counts: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    p = born(np.asarray(unpack(m._packed(np.eye(m.dim, dtype=complex)))), rho)
+    p = born(np.asarray(m._model.operators.dense()), rho)
     shares = np.where(counts > 1e-15, np.maximum(p, 1e-300) / p.sum(-1, keepdims=True), 1.0)
     return np.sum(counts * np.log(shares), -1) / counts.sum(-1)
 

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import jaxmlme as jm
-from jaxmlme.physics.gates import gate_ket, named_gate
-from jaxmlme.physics.names import named_ket
+from jaxmlme.physics.names import gate_ket, named_gate, named_ket
 
 from .common import DATA, arguments, duration, header, once, row
 from .families import all_settings, pure, sample
@@ -46,9 +45,9 @@ def tilted(m: jm.Pauli, ket: np.ndarray) -> Callable:
 
     def objective(x: jax.Array, counts: jax.Array, tilt: float) -> tuple:
         factor = (x[: x.size // 2] + 1j * x[x.size // 2 :]).reshape(m.dim, m.dim)
-        factor = factor if m._sides is None else m._sides.preserving_factor(factor)
+        factor = m._model.system.project_factor(factor)
         rho = factor @ factor.conj().T / jnp.vdot(factor, factor).real
-        loss = -counts @ jnp.log(m._forward(rho) + 1e-300)
+        loss = -counts @ jnp.log(m._model.operators.forward(rho) + 1e-300)
         fidelity = (ket.conj() @ rho @ ket).real / np.vdot(ket, ket).real
         return loss - tilt * fidelity, (loss, fidelity)
 
@@ -111,7 +110,7 @@ def large() -> None:
         (_, first), (found, warm) = (once(partial(jm.bounds, m, counts, pure(ket))) for _ in "12")
         interval = f"{found.lower:.4f} to {found.upper:.4f}"
         row(f"{name}: fidelity", duration(first), duration(warm), interval, f"{truth:.4f}")
-        if m._sides is None:
+        if not isinstance(m, jm.Process):
             verdict(name, m, counts, "0.45")
     for name in ["6q_mixture", "6q_a1_a1"] * DATA.is_dir():
         verdict(f"six ions, {name}", *jm.load(DATA / f"ions-3q-6q/{name}.csv"), "")

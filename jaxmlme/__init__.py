@@ -21,8 +21,9 @@ def __getattr__(name: str) -> Any:
     if name.isidentifier() and find_spec(f"{__name__}.{name}"):
         return import_module(f"{__name__}.{name}")
     if name == "__all__" or not name.startswith("_"):
-        public = import_module(f"{__name__}._public")
-        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+        imported = vars(import_module(f"{__name__}._public"))
+        public = {key: value for key, value in imported.items() if not key.startswith("_")}
+        globals().update(public, __all__=sorted([*public, "__version__"]))
     if name not in globals():
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return globals()[name]

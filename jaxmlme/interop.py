@@ -17,17 +17,20 @@ from .base.status import Status
 from .estimators.estimate import estimate
 from .estimators.protocol import Method
 from .estimators.result import Fit
-from .measurements import Measurement, Pauli, Process, Product
-from .measurements.qubits.pauli import MAX_QUBITS
+from .measurements.base import Measurement
+from .measurements.pauli import MAX_QUBITS, Pauli
+from .measurements.process import Process
+from .measurements.product import Product
+from .measurements.shots import from_shots
 from .readers.data import Conventions
 from .readers.formats.dictionaries import read_counts
 from .readers.formats.qiskit import is_result, read_result
 from .readers.load import finished, handed_over
-from .registers.recording import from_shots
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 
 _BIT_ORDERS = {"qiskit": "reversed", "cirq": "same", "pennylane": "same", "braket": "same"}
+_CONDITIONS = ("conditional_measurement_indices", "conditional_preparation_indices")
 
 
 def from_counts(
@@ -47,12 +50,8 @@ def from_counts(
     """
     if source not in _BIT_ORDERS:
         raise ValueError(f"`source` is {source!r}. Choose one of {', '.join(_BIT_ORDERS)}.")
-    conventions = Conventions(
-        bit_order=_BIT_ORDERS[source],
-        readout=readout,
-        register=register,
-        full_keys=source != "cirq",
-    )
+    order, full = _BIT_ORDERS[source], source != "cirq"
+    conventions = Conventions(bit_order=order, readout=readout, register=register, full_keys=full)
     if source == "qiskit" and hasattr(counts, "to_dict"):
         counts = counts.to_dict()
     if is_result(counts):
@@ -92,7 +91,7 @@ def _bitstrings(bits: Any) -> list[str]:
     return bits.get_bitstrings()
 
 
-def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float[np.ndarray, " m"]]:
+def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Any, Float[np.ndarray, " m"]]:
     """Convert PennyLane's `classical_shadow`: bits, then recipes with 0 = X, 1 = Y and 2 = Z.
 
     Examples:
@@ -111,7 +110,7 @@ def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Measurement, Float
     labels = ["".join("XYZ"[i] for i in row) for row in distinct]
     if bits.shape[1] > MAX_QUBITS:
         ends = np.cumsum(np.bincount(setting.ravel()))[:-1]
-        return from_shots(labels, np.split(bits[np.argsort(setting.ravel())], ends))  # type: ignore[return-value]
+        return from_shots(labels, np.split(bits[np.argsort(setting.ravel())], ends))
     measurement = Pauli(labels)
     places = setting.ravel() * measurement.dim + bits @ 2 ** np.arange(bits.shape[1])[::-1]
     return measurement, np.bincount(places, minlength=measurement.outcomes).astype(float)
@@ -189,10 +188,8 @@ def qiskit_fitter(
         >>> experiment = StateTomography(QuantumCircuit(1))
         >>> experiment.analysis.set_options(fitter=jm.interop.qiskit_fitter)
     """
-    conditions = [
-        other.get(f"conditional_{side}_indices") for side in ("measurement", "preparation")
-    ]
-    if any(conditions) or (
+    conditional = any(other.get(name) for name in _CONDITIONS)
+    if conditional or (
         preparation_data.size and (len(outcome_data) > 1 or preparation_basis is None)
     ):
         raise ValueError(
@@ -221,9 +218,8 @@ def qiskit_fitter(
         if not fit.converged:
             raise RuntimeError(f"jaxmlme: {Status(int(fit.status)).message}")
     metadata |= {"fitter": "jaxmlme", "misfit": any(fit.misfit for fit in fits)}
-    metadata |= {
-        name: max(float(getattr(f, name)) for f in fits) for name in ("gap", "gamma", "entropy_gap")
-    }
+    for name in ("gap", "gamma", "entropy_gap"):
+        metadata[name] = max(float(getattr(fit, name)) for fit in fits)
     shares = size * counts.sum(axis=1) / counts.sum()
     matrices = [np.array(fit.rho) * shares[i] for i, fit in zip(seen, fits)]
     if len(counts) == 1:
@@ -232,12 +228,10 @@ def qiskit_fitter(
 
 
 def _product_of(basis: Any, qubits: list[int], choices: Int[np.ndarray, "b n"]) -> Product:
-    sites = [
-        [
-            [np.asarray(basis.matrix([i], k, [q])) for k in range(basis.outcome_shape([q])[0])]
-            for i in range(basis.index_shape([q])[0])
-        ]
-        for q in qubits
-    ]
+    def site(qubit: int) -> np.ndarray:
+        shape = basis.index_shape([qubit])[0], basis.outcome_shape([qubit])[0]
+        operators = [np.asarray(basis.matrix([i], k, [qubit])) for i, k in np.ndindex(shape)]
+        return np.reshape(operators, (*shape, *operators[0].shape))
+
     # Qiskit's first qubit is its last Kronecker factor, and its outcomes' least significant bit.
-    return Product([np.array(site) for site in sites[::-1]], choices[:, ::-1])
+    return Product([site(qubit) for qubit in qubits[::-1]], choices[:, ::-1])

@@ -1,25 +1,28 @@
 """Seeded random states, POVMs, witnesses and counts. Each takes a seed or a JAX key first."""
 
 import math
-import numbers
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from .base.checks import as_numbers, is_traced, require_float64, require_memory, require_whole
-from .kernels import pure_target
+from .base.checks import (
+    as_key,
+    as_numbers,
+    is_traced,
+    require_float64,
+    require_memory,
+    require_whole,
+)
+from .base.types import Shape
 from .linalg.matrices import dagger, hermitian_part, inverse_root, partial_transpose, trace
-from .measurements import POVM, Measurement
-from .measurements.base import require_measurement
-from .measurements.grouping import Grouping
-from .physics.states import HeldState
-from .physics.subsystems import as_cut, as_dims
-from .runtime.compiling import program
+from .measurements.base import Measurement, require_measurement
+from .measurements.counts import draw_counts
+from .measurements.povm import POVM
+from .physics.measures import States
+from .physics.states import HeldState, as_cut, as_dims
+from .physics.targets import pure_target
 
 __all__ = ["counts", "povm", "state", "witness"]
 
@@ -42,7 +45,7 @@ def state(
     if rank > dim:
         raise ValueError(f"`rank` is {rank}, above the dimension. Pass at most {dim}.")
     require_memory(64 * math.prod(shape) * dim**2, "Drawing these matrices", "Draw fewer")
-    x = jax.random.normal(_as_key(key), (*shape, dim, rank), complex)
+    x = jax.random.normal(as_key(key), (*shape, dim, rank), complex)
     rho = hermitian_part(x @ dagger(x))
     return rho / trace(rho)[..., None, None]
 
@@ -68,12 +71,7 @@ def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None) -> POVM
 
 
 def witness(
-    key: Seed,
-    dims: Sequence[int],
-    *,
-    subsystem: int = -1,
-    pure: bool = True,
-    shape: Sequence[int] = (),
+    key: Seed, dims: Sequence[int], *, subsystem: int = -1, pure: bool = True, shape: Shape = ()
 ) -> Complex[Array, "*shape d d"]:
     """Q transposed on one subsystem, with Q a pure state (almost surely entangled) or Wishart.
 
@@ -87,12 +85,7 @@ def witness(
 
 
 def counts(
-    key: Seed,
-    measurement: Measurement,
-    rho: Complex[ArrayLike, "*batch d d"] | str,
-    shots: Float[ArrayLike, " *settings"],
-    *,
-    shape: Sequence[int] = (),
+    key: Seed, measurement: Measurement, rho: States | str, shots: ArrayLike, *, shape: Shape = ()
 ) -> Float[Array, "*batch m"]:
     """Multinomial counts, with `shots` detections in each setting (one number, or one for each).
 
@@ -104,50 +97,19 @@ def counts(
         [100.   0.]
     """
     require_measurement(measurement)
-    if measurement._gaussian:
-        raise ValueError("Values have no counts. Add Gaussian noise to m.probabilities(rho).")
-    grouping, shots = measurement._grouping, as_numbers(shots, "shots")
-    if shots.shape not in ((), (grouping.count,)):  # type: ignore[union-attr]
+    model = measurement._model
+    model.require_counts("Values have no counts. Add Gaussian noise to m.probabilities(rho).")
+    grouping, totals = model.grouping, as_numbers(shots, "shots")
+    if totals.shape not in ((), (grouping.count,)):
         raise ValueError(
             f"Pass `shots` as one number, or one for each of {grouping.count} settings."
         )
-    if not is_traced(shots) and not bool(((shots >= 0) & (shots % 1 == 0)).all()):  # type: ignore
+    if not is_traced(totals) and not bool(((totals >= 0) & (totals % 1 == 0)).all()):
         raise ValueError(f"`shots` is {shots!r}. Pass whole numbers that are not negative.")
-    if isinstance(rho, str) or (
-        not isinstance(rho, HeldState) and as_numbers(rho, "rho").ndim == 1
-    ):
-        rho = pure_target(rho, measurement.dim, measurement._sides)
+    is_array = not isinstance(rho, str | HeldState)
+    if isinstance(rho, str) or (is_array and as_numbers(rho, "rho").ndim == 1):
+        rho = pure_target(rho, measurement.dim, model.system.shape)
     p = measurement.probabilities(rho)
     require_memory(64.0 * math.prod(shape) * p.size, "These counts", "Draw fewer")
     p = jnp.broadcast_to(p, (*shape, *p.shape)) if shape else p
-    return draw_counts(_as_key(key), measurement, p, shots)
-
-
-def _as_key(seed: Any) -> PRNGKeyArray:
-    return jax.random.key(seed) if isinstance(seed, numbers.Integral) else seed  # type: ignore[arg-type]
-
-
-def draw_counts(source: Any, measurement: Measurement, p: Any, shots: Any) -> Any:
-    """From a NumPy generator, or from a JAX key, where None is a fixed one."""
-    grouping, on_host = measurement._grouping, isinstance(source, np.random.Generator)
-    source = jax.random.key(0) if source is None else source
-    if (errors := measurement._errors) is not None:
-        if on_host:
-            return source.normal(p, np.asarray(errors))
-        return p + errors * jax.random.normal(source, p.shape)
-    if on_host:
-        grid = _chances(grouping, p, np)
-        return 1.0 * grouping.from_grid(source.multinomial(shots.astype(np.int64), grid))
-    return _draw(grouping, source, p, shots)
-
-
-@partial(program, static=1)
-def _draw(grouping: Grouping, key: PRNGKeyArray, p: Array, shots: Array) -> Array:
-    grid = _chances(grouping, p, jnp)
-    shots = jnp.broadcast_to(shots.astype(float), grid.shape[:-1])
-    return grouping.from_grid(jax.random.multinomial(key, shots, grid))
-
-
-def _chances(grouping: Grouping, p: Any, xp: Any) -> Any:
-    grid = grouping.as_grid(xp.where(p > 1e-15 * p.max(-1, keepdims=True), p, 0.0), xp)
-    return grid / xp.maximum(grid.sum(-1, keepdims=True), 1e-300)
+    return draw_counts(as_key(key), grouping, p, totals)

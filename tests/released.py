@@ -28,8 +28,7 @@ CALIBRATION = np.array([[[970, 50], [30, 950]]])
 INPUTS = ["0", "1", "+", "+i"]
 BACKGROUND = "setting,outcome,count,accidentals\nZ,0,700,10\nZ,1,300,20\nX,0,450,5\nX,1,550,5"
 BELL_PAIRS = {
-    a + b + a + b: {"0000": 240, "0011": 250, "1100": 260, "1111": 250}
-    for a, b in ("XX", "ZZ")
+    a + b + a + b: {"0000": 240, "0011": 250, "1100": 260, "1111": 250} for a, b in ("XX", "ZZ")
 }
 FILES = {
     "background.csv": BACKGROUND,

@@ -7,8 +7,9 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
-from jaxmlme.estimators.protocol import Method
 from jaxmlme.measurements.protocol import MeasurementProtocol
+
+from jaxmlme.estimators.protocol import Method
 
 ROOT = Path(__file__).parents[1]
 FILES = [path for path in (ROOT / "jaxmlme").rglob("*.py") if path.parent.name != "jaxmlme"]

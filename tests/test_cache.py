@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxmlme as jm
-from jaxmlme.kernels import states
+from jaxmlme.physics import measures
 from jaxmlme.runtime import compiling
-from jaxmlme.storage import private, programs
+from jaxmlme.storage import programs
 
 RHO = np.diag([0.5, 0.3, 0.2]) + 0j
 
@@ -23,7 +23,7 @@ traced = []
 listen = jax.monitoring.register_event_duration_secs_listener
 listen(lambda *_, fun_name="": traced.append(fun_name))
 jm.use_cache()
-print(jm.estimate(*jm.load(sys.argv[1])).rho.tobytes().hex(), "_whole" in str(traced))
+print(jm.estimate(*jm.load(sys.argv[1])).rho.tobytes().hex(), "_solve_batch" in str(traced))
 """
 
 
@@ -39,7 +39,7 @@ def fresh_run(monkeypatch):
     compiling._slot.cache_clear()
     with monkeypatch.context() as patch, compiling.for_one_answer(programs.user_store()):
         patch.setattr(compiling, "_unseen", lambda *args: built.append(args) or build(*args))
-        return float(states.over_states(states.entropy_of, RHO)), bool(built)
+        return float(measures.over_states(measures.entropy_of, RHO)), bool(built)
 
 
 @pytest.mark.parametrize("damage", ["cut off", "empty", "flipped", "renamed", "shared", "link"])
@@ -54,7 +54,7 @@ def test_a_damaged_entry_is_rebuilt(folder, monkeypatch, damage):
     elif damage == "link":
         entry.symlink_to(entry.rename(folder.parent / "elsewhere"))
     elif damage == "renamed":
-        private.PrivateFolder(folder).write("other", content[32:])
+        programs.PrivateFolder(folder).write("other", content[32:])
         (folder / "other.program").replace(entry)
     else:
         flipped = content[:-99] + bytes([content[-99] ^ 1]) + content[-98:]
@@ -74,14 +74,14 @@ def test_an_edit_to_the_source_makes_entries_stale(folder, monkeypatch, root, tm
 def test_a_folder_that_others_can_write_is_not_used(folder, monkeypatch):
     fresh_run(monkeypatch)
     folder.chmod(0o770)
-    monkeypatch.setattr(private.PrivateFolder, "read", lambda *_: pytest.fail("read"))
-    monkeypatch.setattr(private.PrivateFolder, "write", lambda *_: pytest.fail("written"))
+    monkeypatch.setattr(programs.PrivateFolder, "read", lambda *_: pytest.fail("read"))
+    monkeypatch.setattr(programs.PrivateFolder, "write", lambda *_: pytest.fail("written"))
     assert np.isclose(fresh_run(monkeypatch)[0], jm.entropy(RHO))
 
 
 def test_the_oldest_entries_go_at_the_cap(tmp_path, monkeypatch):
-    monkeypatch.setattr(private, "CAPACITY", 2500)
-    store, other = private.PrivateFolder(tmp_path), tmp_path / "notes.txt"
+    monkeypatch.setattr(programs, "CAPACITY", 2500)
+    store, other = programs.PrivateFolder(tmp_path), tmp_path / "notes.txt"
     other.write_bytes(bytes(5000))
     for age, name in enumerate("abc"):
         store.write(name, bytes(1000))
@@ -90,7 +90,7 @@ def test_the_oldest_entries_go_at_the_cap(tmp_path, monkeypatch):
 
 
 def test_a_program_that_calls_back_into_python_is_not_kept(folder):
-    signature = compiling.Signature(states.entropy_of, (), False, None, ())
+    signature = compiling.Signature(measures.entropy_of, (), False, None, ())
     executable = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.ones(1)).compile()
     programs.user_store().save(signature, executable)
     assert not list(folder.iterdir())
@@ -114,7 +114,7 @@ def test_sixteen_and_thirty_six_projectors_share_their_programs(command, root, d
     assert command("verify", root / "examples" / "simulated_photons.csv")[0] == 0
     with jax.log_compiles():
         assert command("verify", data / "spdc-36" / "projectors.csv")[0] == 0
-    assert "_whole" not in caplog.text
+    assert "_solve_batch" not in caplog.text
 
 
 def test_the_state_is_printed_before_the_error_bars_start(command, root, monkeypatch):

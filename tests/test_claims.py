@@ -11,9 +11,9 @@ import jaxmlme as jm
 from benchmarks import coverage
 from benchmarks.coverage import BELL, repeated, werner
 from benchmarks.families import SIXTEEN, all_settings, polarisers
-from jaxmlme.certify.confidence.splitting import deal, hypergeometric
+from jaxmlme.certify.confidence.betting import deal, hypergeometric
 from jaxmlme.linalg.matrices import partial_transpose
-from jaxmlme.measurements.grouping import Grouping
+from jaxmlme.measurements.model import Grouping
 from jaxmlme.physics.paulis import pauli_matrix
 
 NINE, LOSSY, TRIALS = jm.Pauli(all_settings(2)), polarisers(SIXTEEN), 40

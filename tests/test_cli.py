@@ -34,7 +34,7 @@ def test_summary_json_and_saved_files_agree(command, bell, tmp_path):
 def test_exit_statuses(command, bell, tmp_path, monkeypatch):
     code, out, err = command("estimate", tmp_path / "absent.csv", "--json")
     assert (code, out) == (2, "") and "Check the path" in err
-    monkeypatch.setitem(choice._BY_NAME, "gibbs", jm.Gibbs(max_steps=1))
+    monkeypatch.setitem(choice.METHODS_BY_NAME, "gibbs", jm.Gibbs(max_steps=1))
     code, out, _ = command("estimate", bell)
     assert code == 1 and "NOT CONVERGED" in out
 

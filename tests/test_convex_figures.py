@@ -9,8 +9,9 @@ from benchmarks import widths
 from benchmarks.coverage import BELL, FIGURES, figure_misses, repeated, true_figures, werner
 from benchmarks.families import all_settings, pure
 from benchmarks.problems import born, random_state
-from jaxmlme.certify.confidence.tangents import Figure
-from jaxmlme.physics.subsystems import biseparable_fidelity
+from jaxmlme.certify.witnesses import CutWitness, FidelityWitness
+from jaxmlme.physics import figures
+from jaxmlme.physics.states import biseparable_fidelity
 
 NINE = jm.Pauli(all_settings(2))
 
@@ -24,7 +25,7 @@ def some_states(dim):
 
 @pytest.mark.parametrize("name", FIGURES)
 def test_every_tangent_stays_on_its_side_and_touches(name):
-    figure, states = Figure(name, (2, 2)), some_states(4)
+    figure, states = figures.FIGURES[name]((2, 2)), some_states(4)
     values = true_figures(states)[:, FIGURES.index(name)]
     means = born(np.asarray(jax.jit(jax.vmap(figure.tangent))(states)), states)
     slack = (values[:, None] - means) * (-1 if figure.concave else 1)
@@ -35,16 +36,16 @@ def test_every_tangent_stays_on_its_side_and_touches(name):
 
 def test_tangents_for_larger_systems():
     rng, states = np.random.default_rng(0), some_states(12)
-    tangents = jax.jit(jax.vmap(Figure("negativity", (3, 4)).tangent))(states)
+    tangents = jax.jit(jax.vmap(figures.Negativity((3, 4)).tangent))(states)
     assert (jm.negativity(states, (3, 4))[:, None] - born(tangents, states)).min() > -1e-9
-    for projector in jax.jit(jax.vmap(Figure("schmidt_number", (3, 4)).tangent))(states):
+    for projector in jax.jit(jax.vmap(figures.SchmidtNumber((3, 4)).tangent))(states):
         assert np.allclose(jm.partial_trace(projector, (3, 4), 0), np.eye(3) / 3)
-    for lifted in np.asarray(jax.jit(jax.vmap(Figure("genuine", (2, 3, 2)).tangent))(states)):
+    for lifted in np.asarray(jax.jit(jax.vmap(FidelityWitness((2, 3, 2), True).tangent))(states)):
         alpha = -np.linalg.eigvalsh(lifted)[0]
         assert np.isclose(alpha, biseparable_fidelity(lifted + alpha * np.eye(12), (2, 3, 2)))
     products = np.array([np.kron(random_state(rng, 3, 1), random_state(rng, 4, 1)) for _ in states])
-    for name in ("cut", "any"):
-        tangents = jax.jit(jax.vmap(Figure(name, (3, 4)).tangent))(products)
+    for witness in (CutWitness((3, 4), (0,)), FidelityWitness((3, 4), False)):
+        tangents = jax.jit(jax.vmap(witness.tangent))(products)
         assert born(tangents, products).max() < 1e-9
 
 

@@ -8,7 +8,6 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.problems import born, ginibre, random_state
-from jaxmlme.linalg.matrices import unpack
 
 RNG = np.random.default_rng(0)
 PROBE, TURNS, SHIFT = random_state(RNG, 4), ginibre(RNG, 8, 4, 4), RNG.normal(size=8)
@@ -173,7 +172,7 @@ def test_second_derivatives_at_repeated_eigenvalues(counts):
     assert_close(figure_curvatures(ZERO, counts), expected, 1e-5)
 
 
-ZZ_XX = np.asarray(unpack(jm.Pauli(["ZZ", "XX"])._packed(np.eye(4, dtype=complex))))
+ZZ_XX = np.asarray(jm.Pauli(["ZZ", "XX"])._model.operators.dense())
 
 
 @jax.jit

@@ -11,7 +11,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 import jaxmlme as jm
-from jaxmlme.runtime import transforms
+from jaxmlme.runtime import devices
 
 m, mesh = jm.Pauli(["Z"]), jax.make_mesh((2,), ("batch",))
 counts = np.random.default_rng(0).integers(1, 100, (4, 2)) * 1.0
@@ -34,7 +34,7 @@ check(jax.jit(solve)(sharded), split=True)
 with jax.set_mesh(mesh):
     check(solve(counts, mesh=mesh))
     check(solve(counts))
-transforms.on_cpu = lambda: False  # the accelerator's strategy
+devices.on_cpu = lambda: False  # the accelerator's strategy
 automatic = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), P("batch"))
 check(solve(jax.device_put(counts, automatic)), split=True)
 """

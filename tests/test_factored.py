@@ -9,8 +9,8 @@ from benchmarks import problems
 from benchmarks.apg import PauliMap, apg
 from benchmarks.families import all_settings
 from benchmarks.problems import KNOWN_ANSWERS, trace_distance
-from jaxmlme.estimators import auto, estimate
-from jaxmlme.estimators.choice import choose
+from jaxmlme.base import speed
+from jaxmlme.estimators import choice, estimate
 from jaxmlme.native import call
 from jaxmlme.native.library import Library
 
@@ -45,21 +45,23 @@ def test_seven_qubits_go_matrix_free_and_find_a_planted_state():
 
 
 def test_auto_keeps_small_problems_on_the_gibbs_path():
-    assert isinstance(choose("auto", jm.Pauli(["XYZ"])), jm.Gibbs)
+    assert choice.plan_for("auto", jm.Pauli(["XYZ"])._model, 1) == ("gibbs", (jm.Gibbs(),))
+    first, last = choice.plan_for("auto", jm.Pauli(["XYZXY"])._model, 1).attempts
+    assert isinstance(first, jm.Factored) and last == jm.Gibbs()
 
 
 def test_the_middle_range_falls_back_on_the_gibbs_path(monkeypatch):
-    monkeypatch.setattr(auto, "_TRIAL", jm.Factored(max_steps=2))
+    monkeypatch.setattr(speed, "TRIAL_STEPS", 2)
     case = problems.full_rank(0, 2)
-    fit = jm.estimate(jm.POVM(case.operators), case.counts, method=auto.FactoredFirst())
+    fit = jm.estimate(jm.POVM(case.operators), case.counts, method="factored or gibbs")
     assert fit.converged and trace_distance(fit.rho, case.answer) < 1e-10
 
 
 def test_a_fallback_that_fails_does_not_replace_a_likelier_state(monkeypatch):
-    monkeypatch.setattr(auto, "_GAP", 0.0)
-    monkeypatch.setattr(auto, "Gibbs", lambda: jm.Gibbs(max_steps=2))
+    monkeypatch.setattr(choice, "_TRIAL_GAP", 0.0)
+    monkeypatch.setattr(choice, "Gibbs", lambda: jm.Gibbs(max_steps=2))
     case = problems.rank_deficient(0, 2)
-    fit = jm.estimate(jm.POVM(case.operators), case.counts, method=auto.FactoredFirst())
+    fit = jm.estimate(jm.POVM(case.operators), case.counts, method="factored or gibbs")
     assert not fit.converged and trace_distance(fit.rho, case.answer) < 1e-6
 
 
@@ -82,12 +84,12 @@ def test_a_study_joins_chunks_that_took_different_methods(tmp_path):
 
 def test_counts_are_said_to_determine_a_state_only_if_they_span_everything():
     rng, labels, said = np.random.default_rng(0), all_settings(2), []
-    determines = jax.jit(lambda m, observed: m._determines(observed))
+    determines = jax.jit(lambda m, observed: m.determines(observed))
     for trial in range(300):
         own = [rng.choice([*labels, "XI"]) if rng.random() < 0.03 else label for label in labels]
         operators = dense_pauli(own).reshape(36, -1)
         observed = (rng.random(36) > trial / 600) & operators.any(axis=1)
-        said.append(bool(determines(jm.Pauli(own)._as_data(), observed)))
+        said.append(bool(determines(jm.Pauli(own)._model.operators, observed)))
         assert (
             not said[-1] or np.linalg.matrix_rank([*operators[observed], np.eye(4).ravel()]) == 16
         )

@@ -13,9 +13,8 @@ import jaxmlme as jm
 from benchmarks.families import SIXTEEN, polarisers, pure, sample
 from benchmarks.problems import random_state
 from jaxmlme.physics.names import named_ket
-from jaxmlme.report.figures import Figure
-from jaxmlme.report.targets import Target
-from jaxmlme.report.wording import with_error
+from jaxmlme.report.analysis import Merit, Target
+from jaxmlme.report.summary import with_error
 
 SINGLET = pure([0, 1, -1, 0])
 
@@ -72,7 +71,7 @@ def test_a_target_up_to_phases():
 
 
 def test_values_are_rounded_to_their_errors():
-    texts = [with_error(Figure("", 0.959742, error)) for error in (0.00366, 0.0996, 0.0, None)]
+    texts = [with_error(Merit("", 0.959742, error)) for error in (0.00366, 0.0996, 0.0, None)]
     assert texts == ["0.9597 ± 0.0037", "0.96 ± 0.10", "0.959742 ± 0.000000", "0.959742"]
 
 

@@ -11,7 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments.library import StateTomography
 
 import jaxmlme as jm
-from jaxmlme.base.foreign import native
+from jaxmlme.base.foreign import from_library
 from jaxmlme.interop import from_counts, from_shadow, qiskit_fitter, to_qiskit, to_qutip
 
 
@@ -59,7 +59,8 @@ def test_qutip_objects_go_in_and_come_out():
         == 1
     )
     assert np.allclose(
-        jm.POVM([(1 + qutip.sigmay()) / 2]).operators, jm.Pauli(["Y"])._adjoint(np.array([1.0, 0]))
+        jm.POVM([(1 + qutip.sigmay()) / 2]).operators,
+        jm.Pauli(["Y"])._model.operators.adjoint(np.array([1.0, 0])),
     )
 
 
@@ -141,7 +142,9 @@ def test_qiskit_objects_keep_their_meaning():
         assert np.isclose(jm.fidelity(rho, target), 1)
     observable = SparsePauliOp(["XY", "ZI"], [1, 0.3])
     for operator in (observable, Operator(observable)):
-        assert np.isclose(np.trace(rho @ native(operator)), state.expectation_value(observable))
+        assert np.isclose(
+            np.trace(rho @ from_library(operator)), state.expectation_value(observable)
+        )
     assert np.isclose(jm.Projectors([state]).probabilities(rho), 1)
     qutrit_first = Statevector.from_int(2, dims=(3, 2))
     assert np.isclose(jm.fidelity(np.diag(np.eye(6)[4]), qutrit_first), 1)

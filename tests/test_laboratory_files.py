@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxmlme as jm
 from benchmarks.problems import trace_distance
-from jaxmlme.readers.table.models.operators import operators_of
+from jaxmlme.measurements.union import operators_of
 
 from .layouts import LAYOUTS, STATE, written
 

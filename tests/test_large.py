@@ -11,11 +11,11 @@ import pytest
 import jaxmlme as jm
 from benchmarks import problems
 from benchmarks.apg import PauliMap
-from jaxmlme.likelihood.on_factor import certify_factor
-from jaxmlme.likelihood.problem import make_problem
+from jaxmlme.likelihood.certificates import certify_factor
+from jaxmlme.likelihood.problem import Problem
+from jaxmlme.measurements.counts import draw_counts
 from jaxmlme.physics.names import named_ket
 from jaxmlme.physics.states import held_factor
-from jaxmlme.random import draw_counts
 from jaxmlme.runtime import waiting
 from jaxmlme.storage import fits
 
@@ -55,7 +55,7 @@ def test_a_gap_that_is_too_hopeful_is_not_proved(noisy, monkeypatch):
 
     @jax.jit
     def certify(factor, suggested):
-        problem = make_problem(m._as_data()._for_solver(), counts)
+        problem = Problem.of(m._model.with_kernels(), counts)
         return certify_factor(problem, factor, suggested, 1e-5, True)
 
     moved = np.asarray(fit.factor) * (1 + 1e-5 * np.eye(1, fit.factor.shape[1]))
@@ -144,7 +144,9 @@ def test_batches_studies_and_resamples(noisy, tmp_path):
         assert batch.converged.all() and batch.factor.shape[:2] == (2, DIM)
         assert jm.trace_distance(batch[0], fit) < 1e-9 < jm.trace_distance(batch[1], fit)
     found = jm.bootstrap(m, counts, jm.purity, samples=2, key=jax.random.key(0))
-    redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (2, 1)), np.array(1000))
+    redrawn = draw_counts(
+        jax.random.key(0), m._model.grouping, np.tile(fit.probabilities, (2, 1)), np.array(1000)
+    )
     assert found.converged and np.isclose(found.samples[1], jm.purity(jm.estimate(m, redrawn[1])))
 
 

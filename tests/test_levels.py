@@ -57,7 +57,7 @@ def test_corrected_counts_get_no_level(cases, command):
 )
 def test_numbers_that_only_look_whole_carry_a_doubt(load, text):
     with pytest.warns(UserWarning, match="no confidence level is guaranteed"):
-        assert load(text)[0]._provenance.doubts
+        assert load(text)[0]._model.caveats.doubts
 
 
 def test_a_large_uneven_background_keeps_the_level(load):

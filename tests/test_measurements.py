@@ -51,7 +51,9 @@ def test_structure_matches_dense_operators(kind):
     (m, operators), rng = structured(kind), np.random.default_rng(1)
     states = np.array([random_state(rng, m.dim) for _ in range(2)])
     y, u = rng.normal(size=m.outcomes), random_unitary(rng, m.dim)
-    adjoint, packed, traces = jax.jit(lambda m: (m._adjoint(y), m._packed(u), m._traces()))(m)
+    adjoint, packed, traces = jax.jit(lambda a: (a.adjoint(y), a.rows(u), a.traces()))(
+        m._model.operators
+    )
     assert np.allclose(m.probabilities(states), born(operators, states), atol=1e-13)
     assert np.allclose(adjoint, np.tensordot(y, operators, 1), atol=1e-13)
     assert np.allclose(packed, pack(u.conj().T @ operators @ u), atol=1e-13)

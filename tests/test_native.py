@@ -13,9 +13,11 @@ from hypothesis import strategies as st
 
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_unitary
-from jaxmlme.native import descent, factor, state
+from jaxmlme.linalg.matrices import from_parts, to_parts
+from jaxmlme.native import descent, factor
+from jaxmlme.native.call import Sites
 from jaxmlme.native.library import library
-from jaxmlme.native.sites import Sites, from_parts, to_parts
+from jaxmlme.random import state
 
 from .test_measurements import dense_pauli, products
 
@@ -78,7 +80,10 @@ def by_rotations(sites, *args, coarse=False):
 
 
 PAIRS = {
-    "state": (by_state, lambda sites, *args: state.twin(state.Contraction(sites), *args, True)),
+    "state": (
+        by_state,
+        lambda sites, *args: state.state_twin(state.Contraction(sites), *args, True),
+    ),
     "factor": (by_rotations, lambda *args: factor.twin(*args, True)),
 }
 jit = cache(jax.jit)
@@ -97,7 +102,7 @@ def test_a_kernel_agrees_with_its_twin(kind, name, seed):
 @jax.jit
 def both_maps(sites, rho, y):
     maps = state.Contraction(sites)
-    return state.forward(sites, maps, rho), state.adjoint(sites, maps, y)
+    return state.measure_sites(sites, maps, rho), state.combine_sites(sites, maps, y)
 
 
 @pytest.mark.parametrize("name", ["one qubit", "three qubits", "qutrit and qubits"])
@@ -172,23 +177,22 @@ def test_pauli_settings_reach_the_kernels_as_they_are(readout):
 
     @partial(jax.jit, static_argnums=0)
     def maps(quick):
-        own = m._for_solver() if quick else m
-        found = own._forward(columns @ columns.conj().T), own._adjoint(y), own._traces()
-        if not quick:
-            return *found, found[0], found[1] @ columns
-        pulled = own._through_factor(to_parts(columns), None, y).slope
-        return *found, own._of_factor(columns), from_parts(pulled)
+        own = m._model.operators.with_kernels() if quick else m._model.operators
+        found = own.forward(columns @ columns.conj().T), own.adjoint(y), own.traces()
+        return *found, own.factor_probabilities(columns), own.apply(y, columns)
 
     assert close(maps(True), maps(False))
 
 
 def test_only_a_product_of_commuting_outcomes_is_rotated():
     rng = np.random.default_rng(0)
-    assert jm.Product([qubit_povms(rng), dense_pauli("X")])._as_data()._rotates
-    assert not jm.Product([dense_pauli("XZ")[::2]])._as_data()._rotates
+    assert jm.Product([qubit_povms(rng), dense_pauli("X")])._model.operators.rotates
+    assert not jm.Product([dense_pauli("XZ")[::2]])._model.operators.rotates
     # What was read off the values must not outlive them.
     m = jm.Product([dense_pauli("X")])
-    assert m._as_data()._complete and not jax.tree.map(lambda a: a, m)._as_data()._complete
+    assert (
+        m._model.operators.complete and not jax.tree.map(lambda a: a, m)._model.operators.complete
+    )
 
 
 def test_the_version_names_the_path_in_use():

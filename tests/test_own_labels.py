@@ -17,7 +17,7 @@ from scipy.linalg import expm
 import jaxmlme as jm
 from benchmarks.families import pure
 from benchmarks.problems import born, random_state, trace_distance
-from jaxmlme.likelihood.loss import loss_warning
+from jaxmlme.measurements.process import loss_warning
 from jaxmlme.physics.paulis import pauli_matrix
 
 from .test_laboratory_files import solved
@@ -163,7 +163,7 @@ def test_a_lossy_gate_comes_back_with_its_success(tmp_path):
 def test_even_and_arbitrary_totals_are_not_taken_for_loss():
     m, rng = jm.Process(list("HVDR"), jm.Pauli(["X", "Y", "Z"])), np.random.default_rng(0)
     for means in (np.full(24, 500), np.repeat(np.tile([500, 1000, 4000], 4), 2)):
-        assert not any(loss_warning(m, rng.poisson(means)) for _ in range(200))
+        assert not any(loss_warning(m._model, rng.poisson(means)) for _ in range(200))
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -199,7 +199,7 @@ def test_qiskit_processes_with_six_inputs_and_a_readout_calibration(file):
         entries.append(entry(metadata, [(1 + mean) / 2, (1 - mean) / 2]))
     m, counts = jm.load(file(json.dumps(entries)))
     assert np.allclose(m.probabilities(pure(gate.T.ravel())), counts / 1e6, atol=1e-6)
-    assert np.array_equal(m._calibration[1], [[1e6, 1e6]])
+    assert np.array_equal(m._model.caveats.calibration[1], [[1e6, 1e6]])
 
 
 def test_a_row_of_units_below_projectors_is_not_their_header(tmp_path):

@@ -27,14 +27,15 @@ def test_the_maps_match_dense_operators():
     kept = process.settings != 1
     basis, y = np.linalg.qr(channels.ginibre(rng, 6, 6))[0], rng.normal(size=12)
     for m, operators in [
-        (process, dense_operators(process)),
-        (process._only(kept), dense_operators(process)[kept]),
+        (process._model.operators, dense_operators(process)),
+        (process._model.operators.only(kept), dense_operators(process)[kept]),
     ]:
         rho, own = channels.random_channel(rng, 2, 3, 2), y[: m.outcomes]
-        assert np.allclose(m.probabilities(rho), born(operators, rho))
-        assert np.allclose(jax.jit(type(m)._adjoint)(m, own), np.tensordot(own, operators, 1))
+        assert np.allclose(jax.jit(type(m).forward)(m, rho), born(operators, rho))
+        assert np.allclose(m.on_host(), operators)
+        assert np.allclose(jax.jit(type(m).adjoint)(m, own), np.tensordot(own, operators, 1))
         assert np.allclose(
-            unpack(jax.jit(type(m)._packed)(m, basis)), basis.conj().T @ operators @ basis
+            unpack(jax.jit(type(m).rows)(m, basis)), basis.conj().T @ operators @ basis
         )
 
 
@@ -157,7 +158,7 @@ def test_the_teleportation_of_kiktenko_et_al(data):
     ]:
         fit = jm.estimate(m, counts * mask)
         assert np.allclose([jm.fidelity(fit.rho, "identity"), fit.entropy], expected, 0, 2e-6)
-    ideal = np.asarray(unpack(m.measurement._packed(np.eye(2, dtype=complex)))).reshape(3, 2, 2, 2)
+    ideal = np.asarray(m.measurement._model.operators.dense()).reshape(3, 2, 2, 2)
     zero = np.einsum("sk,skab->sab", [[0.907, 0.028], [0.972, 0.093], [0.972, 0.093]], ideal)
     readout = jm.POVM(
         np.stack([zero, np.eye(2) - zero], 1).reshape(6, 2, 2), m.measurement.settings

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmlme as jm
 from benchmarks.apg import PauliMap, apg
-from jaxmlme.random import draw_counts
+from jaxmlme.measurements.counts import draw_counts
 
 PHI, PSI, PHI_I = [1, 0, 0, 1], [0, 1, 1, 0], [1, 0, 0, 1j]
 GHZ = np.eye(16)[0] + np.eye(16)[15]
@@ -45,7 +45,9 @@ def test_no_resample_of_the_six_ions_collapses(data):
     found = jm.bootstrap(m, counts, lambda rho: rho, samples=8, key=jax.random.key(0))
     assert found.converged and jm.fidelity(found.samples, fit).min() > 0.93
     # The witness is measured, so each resample's own frequencies say what it should be.
-    redrawn = draw_counts(jax.random.key(0), m, np.tile(fit.probabilities, (8, 1)), np.array(5000))
+    redrawn = draw_counts(
+        jax.random.key(0), m._model.grouping, np.tile(fit.probabilities, (8, 1)), np.array(5000)
+    )
     for rho, own in zip(found.samples, redrawn[:4]):
         plain = apg(PauliMap(m.labels), np.asarray(own), gap=1e-3)
         assert abs(np.trace(witness @ (rho - plain))) < 1e-4  # the authors' error is 5e-4

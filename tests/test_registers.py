@@ -11,10 +11,8 @@ from benchmarks import registers
 from benchmarks.families import all_settings, sample
 from benchmarks.problems import random_state
 from benchmarks.registers import cluster_shots, ghz_shots, line_generators, misread
-from jaxmlme.certify.scores.scoring import scores_of
-from jaxmlme.certify.scores.terms import Term
-from jaxmlme.physics.paulis import pauli_matrix
-from jaxmlme.physics.stabilisers import Generators
+from jaxmlme.certify.scores import Term, scores_of
+from jaxmlme.physics.paulis import Generators, pauli_matrix
 
 
 @pytest.fixture

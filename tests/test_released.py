@@ -76,8 +76,10 @@ def assert_kept(old, new, key=""):
         assert len(new) == len(old), key
         for pair in zip(old, new):
             assert_kept(*pair, key)
-    else:
+    elif isinstance(old, float):
         assert new == pytest.approx(old, rel=1e-5, abs=1e-6), key
+    else:
+        assert new == old, key
 
 
 def table_in(path):

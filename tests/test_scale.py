@@ -12,7 +12,7 @@ import pytest
 
 import jaxmlme as jm
 from benchmarks import problems
-from jaxmlme.runtime import transforms
+from jaxmlme.runtime import devices
 from jaxmlme.storage import study
 
 PROBLEM = """
@@ -128,7 +128,7 @@ def test_large_batches_do_not_deadlock(root):
 
 
 def test_the_accelerator_strategy_lowers_for_cuda_and_gives_the_same_states(problem, monkeypatch):
-    monkeypatch.setattr(transforms, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
     m = jm.POVM(problems.full_rank(0, 5, 7).operators)  # sizes that no other test has traced
     counts = np.array([np.arange(1.0, 8), np.ones(7)])
     programs = [
@@ -146,7 +146,7 @@ def test_the_accelerator_strategy_lowers_for_cuda_and_gives_the_same_states(prob
 
 
 def test_a_batch_for_the_method_with_a_fallback_traces_for_an_accelerator(monkeypatch):
-    monkeypatch.setattr(transforms, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
     m = jm.Homodyne(np.linspace(0, 3, 61), np.linspace(-2, 2, 61), 3)
     fit = jax.eval_shape(lambda c: jm.estimate(m, c), np.ones((2, 61)))
     assert fit.method == "factored or gibbs" and fit.rho.shape == (2, 3, 3)

@@ -1,1 +1,1 @@
-"""What every room needs: checks of arguments, statuses, the words of options, and safe output."""
+"""Checks of arguments, statuses, text, atomic output, and the two tables of switches."""

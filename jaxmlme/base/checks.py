@@ -10,22 +10,55 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .backend import is_on_host, require_backend
-from .foreign import native
+from .foreign import from_library
 
 GIB = 2**30
 
+_backend_owner: int | None = None  # the process in which this package started JAX's backend
+
+
+class TooLarge(ValueError):
+    """A task would need more memory than it may take."""
+
 
 def require_float64() -> None:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if not jax.config.read("jax_enable_x64"):
         raise ValueError(
             "jaxmlme needs float64, but JAX has it turned off. Unset JAX_ENABLE_X64, or call "
             "jax.config.update('jax_enable_x64', True)."
         )
 
 
+def require_backend() -> None:
+    """Refuse to use a device in a forked child, where JAX would wait for ever."""
+    global _backend_owner
+    _backend_owner = _backend_owner or os.getpid()
+    if _backend_owner != os.getpid():
+        raise ValueError(
+            "This process was forked after JAX had started, and JAX cannot run in it. Use "
+            "multiprocessing.get_context('spawn'), or pass all the counts as one batch, which "
+            "uses every core."
+        )
+
+
+def default_device() -> Any:
+    """The device, or the platform's name, that `jax.default_device` has set; or None."""
+    config: Any = jax.config
+    return config.jax_default_device
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete arrays, as every eager call of JAX compiles; and else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def as_key(seed: Any) -> Any:
+    """The JAX key of a whole number. A key, or None, is left as it is."""
+    return jax.random.key(int(seed)) if isinstance(seed, numbers.Integral) else seed
 
 
 def as_numbers(value: Any, name: str) -> Any:
@@ -35,7 +68,7 @@ def as_numbers(value: Any, name: str) -> Any:
         return value
     if isinstance(value, jax.Array):
         return value
-    value = native(value)
+    value = from_library(value)
     try:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:
@@ -99,26 +132,31 @@ def _machine_memory() -> float:
         return memory
 
 
-def memory_limit() -> float:
+def memory_limit(*, on_host: bool = False) -> float:
     """Bytes that one call may take: JAXMLME_MEMORY_GIB, or half of the device's memory."""
     setting = os.environ.get("JAXMLME_MEMORY_GIB")
-    if setting is None and is_on_host():
+    if setting is None and on_host:
         return _machine_memory() / 2
     if setting is None:
         require_backend()
-        return _memory_of(jax.config.jax_default_device) / 2  # type: ignore[attr-defined]
+        return _memory_of(default_device()) / 2
     try:
         return float(setting) * GIB
     except ValueError:
         raise ValueError(f"JAXMLME_MEMORY_GIB is {setting!r}. Set it to a number.") from None
 
 
-def require_memory(needed: float, task: str, remedy: str) -> None:
-    if needed > memory_limit():
-        raise ValueError(
+def require_memory(needed: float, task: str, remedy: str, *, on_host: bool = False) -> None:
+    if needed > (limit := memory_limit(on_host=on_host)):
+        raise TooLarge(
             f"{task} would need about {needed / GIB:.3g} GiB of memory, and the limit is "
-            f"{memory_limit() / GIB:.3g} GiB. {remedy}, or raise JAXMLME_MEMORY_GIB."
+            f"{limit / GIB:.3g} GiB. {remedy}, or raise JAXMLME_MEMORY_GIB."
         )
+
+
+def require_host_memory(needed: float, task: str, remedy: str) -> None:
+    """Check the memory for NumPy arrays. This leaves JAX's backend off, so a fork is safe."""
+    require_memory(needed, task, remedy, on_host=True)
 
 
 def as_one_state(rho: Any) -> np.ndarray:

@@ -9,7 +9,6 @@ TARGETS = (
 )
 GATES = "identity, X, Y, Z, H, S, T, CX, CZ, SWAP, iSWAP, CCX"
 PLOTS = ("bars", "matrix", "bloch", "paulis", "spectrum", "residuals", "wigner", "transfer")
-FIGURES = ("fidelity", "purity", "entropy", "concurrence", "negativity", "chsh")
 
 # Conventions that no file reveals. The first choice of each is the default.
 CHOICES: dict[str, tuple[Any, ...]] = {
@@ -28,14 +27,5 @@ MODEL_ROLES = (
     *("calibration", "phase", "quadrature", "qwp", "hwp", "input", "error"),
     *("wigner", "parity", "real", "imag"),
 )
-ARRAY_ROLES = (
-    "operators",
-    "kets",
-    "counts",
-    "settings",
-    "inputs",
-    "observables",
-    "values",
-    "errors",
-)
-CERTIFIED = ("concurrence", "negativity", "chsh", "purity", "entropy", "schmidt_number")
+ARRAY_ROLES: tuple[str, ...] = ("operators", "kets", "counts", "settings", "inputs")
+ARRAY_ROLES += ("observables", "values", "errors")  # of means

@@ -36,3 +36,8 @@ def _move_if_absent(source: Path, target: Path) -> None:
         except OSError:  # some file systems have no links; there the file is empty for a moment
             target.touch(exist_ok=False)
             os.replace(source, target)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic_write(path) as stream:
+        stream.write(content)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 
-def native(value: object) -> object:
+def from_library(value: Any) -> Any:
     """Convert fits, QuTiP's and Qiskit's objects, and lists of them. The rest is left as it is.
 
     A channel becomes its state J/d_in.
@@ -16,9 +17,9 @@ def native(value: object) -> object:
         value = value.tolist()
     if isinstance(value, list | tuple):
         nested = bool(value) and not isinstance(value[0], int | float | complex | np.generic)
-        return [native(item) for item in value] if nested else value
+        return [from_library(item) for item in value] if nested else value
     if hasattr(type(value), "rho") and hasattr(type(value), "factor"):  # a fit
-        return value.rho  # type: ignore[attr-defined]
+        return value.rho
     if getattr(value, "issuper", False):
         import qutip
 
@@ -57,5 +58,5 @@ def qiskit_order(dims: Sequence[int]) -> Int[np.ndarray, " d"]:
 
 
 def choi_order(before: Sequence[int], after: Sequence[int]) -> Int[np.ndarray, " d"]:
-    """The same on input ⊗ output."""
+    """Qiskit's index of each basis state of input ⊗ output."""
     return np.add.outer(math.prod(after) * qiskit_order(before), qiskit_order(after)).ravel()

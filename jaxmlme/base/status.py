@@ -13,7 +13,14 @@ ENTROPY_TOLERANCE = 1e-6  # with a larger entropy gap, its entropy does not coun
 
 
 class Caution(UserWarning):
-    """A doubt about a result. The command prints these with the result instead."""
+    """The category of jaxmlme's warnings, each of which is a doubt about a result.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jm.Caution)  # any doubt now raises
+        ...     fit = jm.estimate(jm.Pauli(["Z"]), [70, 30])
+    """
 
 
 class Status(IntEnum):
@@ -66,10 +73,11 @@ _MESSAGES = {
 }
 
 
-def first_failure(*checks: tuple[Any, Any]) -> Int[Array, "..."]:
-    """Return the code of the first (failed, code) pair that failed, or CONVERGED."""
+def first_failure(*checks: Any) -> Int[Array, "..."]:
+    """The first failure among earlier statuses and (failed, code) pairs, or CONVERGED."""
     status = jnp.int32(Status.CONVERGED)
-    for failed, code in reversed(checks):
+    for check in reversed(checks):
+        failed, code = check if isinstance(check, tuple) else (check != 0, check)
         status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
     return status
 
@@ -79,7 +87,7 @@ def is_bad_input(status: Any) -> Any:
 
 
 def raise_on_bad_input(status: Int[Array, "..."]) -> None:
-    """A traced status cannot raise, and is left for the caller to read."""
+    """Raise if a concrete status reports bad input. A traced one is left for the caller."""
     if isinstance(status, Tracer):
         return
     codes = np.asarray(status)

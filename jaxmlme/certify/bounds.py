@@ -1,60 +1,52 @@
 """The least and the largest mean of an observable that the data allow."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex
 
-from ..base.checks import is_traced, require_memory
+from ..base.checks import require_memory
 from ..base.status import Status, first_failure, is_bad_input
-from ..kernels import pure_target
-from ..likelihood.problem import as_counts, with_usual_size, without_empty_settings
-from ..linalg.matrices import Scalar, compose, dagger, eigh, inner
-from ..measurements.base import Measurement, require_measurement
-from ..measurements.grouping import Outcomes
-from ..physics.names import holds_text
-from ..physics.subsystems import as_dims, biseparable_fidelity
-from ..registers.marginals import ordinary
-from ..registers.shots import Shots
-from ..runtime.batching import run, worker_count
-from ..runtime.compiling import is_eager, program
-from ..runtime.transforms import with_slope_of, without_derivative
-from ..sdp.program import Certified
-from ..sdp.sets import StateSet, maximise
+from ..base.types import Counts, Key, Matrices
+from ..linalg.matrices import eigh, inner
+from ..measurements.base import Measurement
+from ..measurements.cost import with_usual_size, without_empty_settings
+from ..measurements.shots import Shots, as_one_problem
+from ..physics.figures import Figure, figure_named
+from ..physics.paulis import holds_text
+from ..physics.systems import Subsystems
+from ..physics.targets import pure_target
+from ..runtime.batching import Memory
+from ..runtime.transforms import without_derivative
 from .confidence.betting import betting_bytes
-from .confidence.experiment import Experiment, as_terms
-from .confidence.means import Aims, needs_bets, upper_lines
-from .confidence.tangents import Figure, as_figure
-from .evidence import (
-    Evidence,
-    Question,
+from .confidence.means import Aims, upper_bounds
+from .confidence.statistics import CountStatistics
+from .ml_set_fit import bounds_over_ml_set, status_over_ml_set
+from .record_bounds import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
+from .request import (
+    Request,
     as_observables,
-    as_question,
+    as_request,
+    run_claim,
     screen_observables,
-    status_of,
-    work_bytes,
+    sdp_bytes,
+    tries_direct_bounds,
 )
-from .interval import Bounds
-from .level import delivered
-from .stages import Basis, Reading, basis_of, run_claim
-from .wide import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
-
-Matrices = Complex[Array, "k d d"]
+from .results import Bounds, as_fidelity, attach_caveats
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
 
 
 class _Task(NamedTuple):
-    question: Question
-    stated: bool
+    request: Request
     simultaneous: bool
-    observables: int  # over all cores
+    direct: bool  # whether means in the measured span are bounded directly
     figures: tuple[Figure, ...]
     order: tuple[int, ...] | None  # from the matrices and then the figures, to the user's list
     single: bool  # the result has no axis of observables
@@ -62,14 +54,14 @@ class _Task(NamedTuple):
 
 def bounds(
     measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
+    counts: Counts,
     observables: Complex[ArrayLike, "k d d"] | str | Sequence[Any],
     *,
     dims: Sequence[int] | None = None,
     confidence: float | None = 0.95,
     tolerance: float | None = None,
     simultaneous: bool = False,
-    key: PRNGKeyArray | None = None,
+    key: Key = None,
     solver: str = "jax",
 ) -> Bounds:
     """Bound each observable's mean, or a figure of merit, assuming nothing that was not measured.
@@ -95,60 +87,59 @@ def bounds(
         True
     """
     if isinstance(measurement, Shots) and confidence is not None and are_strings(observables):
-        level = {"confidence": confidence, "tolerance": tolerance, "simultaneous": simultaneous}
-        return string_bounds(measurement, counts, observables, **level)  # type: ignore[arg-type]
-    measurement, counts = ordinary(measurement, counts)
-    counts = as_counts(measurement, counts)
-    question = as_question(measurement, confidence, solver)
-    terms, original = as_terms(measurement, confidence, tolerance, key), measurement
-    if at_level := confidence is not None:
-        measurement, counts = with_usual_size(*without_empty_settings(measurement, counts))
-    work = betting_bytes(measurement) if at_level else work_bytes(measurement)
-    require_memory(work, f"A bound in dimension {measurement.dim}", "Analyse fewer subsystems")
-    stack, figures, order, single = _sorted(observables, measurement, dims)
-    count = len(stack) + len(figures)
-    task = _Task(question, tolerance is not None, bool(simultaneous), count, figures, order, single)
-    size = count * (32 * measurement.dim**2 + 16 * measurement.outcomes + 16)
-    sizes: dict[str, Any] = {"work_bytes": work, "result_bytes": size}
-    betting = at_level and (bool(figures) or needs_bets(measurement))
-    reading = Reading(measurement._validated, at_level, betting)
-    alone = counts.ndim == 1 and solver == "jax" and is_eager(measurement, counts, stack, terms)
-    if alone and not figures and len(stack) >= 8 * worker_count() > 8:
-        basis = basis_of(reading, measurement, terms if at_level else None, counts, work)
-        return delivered(_over_cores(task, basis, stack, sizes), original)
-    found = run_claim(_bounds, task, reading, (measurement, terms, stack), counts, sizes)
-    return delivered(found, original)
+        options = as_request(measurement._model, confidence, solver, tolerance, key)
+        return string_bounds(measurement, counts, observables, options, simultaneous)
+    measurement, counts = as_one_problem(measurement, counts)
+    model = measurement._model
+    request, terms = as_request(model, confidence, solver, tolerance, key)
+    if terms is not None:  # over the ML set, the certificates list the user's own outcomes
+        model, counts = with_usual_size(*without_empty_settings(model, counts))
+    work = sdp_bytes(model) if terms is None else betting_bytes(model)
+    require_memory(work, f"A bound in dimension {model.dim}", "Analyse fewer subsystems")
+
+    parts = model.system.subsystems(model.dim, dims)
+    if dims is None and len(parts.dims) > 2:  # the user must say which cut a figure is for
+        parts = Subsystems((model.dim,))
+    matrices, figures, order, single = _sorted(observables, parts.dims)
+    direct = tries_direct_bounds(model)
+    task = _Task(request, bool(simultaneous), direct, figures, order, single)
+    size = (len(matrices) + len(figures)) * (32 * model.dim**2 + 16 * model.outcomes + 16)
+    betting = terms is not None and (bool(figures) or not direct)
+    data = model, counts, terms
+    found = run_claim(_bounds, task, matrices, data, Memory(work, size), betting=betting)
+    uses_parts = any(figure.needs_subsystems for figure in figures)
+    return attach_caveats(found, model, parts.assumptions if uses_parts else ())
 
 
 def _sorted(
-    observables: Any, measurement: Measurement, dims: Any
+    observables: Any, dims: tuple[int, ...]
 ) -> tuple[Any, tuple[Figure, ...], tuple[int, ...] | None, bool]:
     """The matrices, the figures, how to restore their order, and whether it was a lone one."""
-    dim, sides, lone = measurement.dim, measurement._sides, isinstance(observables, str)
-    parts = as_dims(dims, dim) if dims is not None else sides and sides[:2]
+    dim, lone = math.prod(dims), isinstance(observables, str)
     listed = isinstance(observables, list | tuple) or holds_text(observables)
     items = [observables] if lone else list(observables) if listed else []
-    named = [as_figure(item, dim, parts) if isinstance(item, str) else None for item in items]
-    if not any(named):
+    kinds = [figure_named(item) for item in items]
+    figures = tuple(kind(dims) for kind in kinds if kind)
+    if not figures:
         given = as_observables(observables, dim, "observables")
         return given.reshape(-1, dim, dim), (), None, given.ndim == 2
-    others = [item for item, figure in zip(items, named) if not figure]
-    stack = (
-        as_observables(others, dim, "observables") if others else np.zeros((0, dim, dim), complex)
-    )
-    order = np.argsort(np.argsort(list(map(bool, named)), kind="stable"))
-    return stack.reshape(-1, dim, dim), tuple(filter(None, named)), tuple(order.tolist()), lone
+    for figure in figures:
+        figure.require_applicable()
+    others = [item for item, kind in zip(items, kinds) if not kind]
+    matrices = as_observables(others, dim, "observables") if others else np.zeros(0, complex)
+    order = np.argsort(np.argsort([kind is not None for kind in kinds], kind="stable"))
+    return matrices.reshape(-1, dim, dim), figures, tuple(order.tolist()), lone
 
 
 def fidelity_bounds(
     measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
+    counts: Counts,
     target: Complex[ArrayLike, " d"] | str | Sequence[str],
     *,
     confidence: float | None = 0.95,
     tolerance: float | None = None,
     simultaneous: bool = False,
-    key: PRNGKeyArray | None = None,
+    key: Key = None,
     solver: str = "jax",
     average: bool = False,
 ) -> Bounds:
@@ -156,7 +147,8 @@ def fidelity_bounds(
 
     A list of stabiliser generators, such as ["XZ", "-ZX"], names a state too. Those and "ghz" are
     the targets for a record from `from_shots`, of any width. `entangled` says whether the lower
-    bound proves genuine multipartite entanglement.
+    bound proves genuine multipartite entanglement. If the measurement does not know its subsystems,
+    only a named state of qubits does so, and `assumptions` then says that they were guessed.
 
     For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
     process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
@@ -166,75 +158,41 @@ def fidelity_bounds(
         >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
         True
     """
-    if isinstance(measurement, Shots) and confidence is not None and is_stabiliser(target):
-        level = {"confidence": confidence, "tolerance": tolerance, "simultaneous": simultaneous}
-        return stabiliser_bounds(measurement, counts, target, **level)
-    measurement, counts = ordinary(measurement, counts)
-    require_measurement(measurement)
-    sides, projector = measurement._sides, pure_target(target, measurement.dim, measurement._sides)
-    if average:
-        if sides is None or sides.d_in != sides.d_out or measurement._lossy:
-            raise ValueError(
-                "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
-            )
-        projector = (sides.d_in * projector + np.eye(sides.dim)) / (sides.d_in + 1)
-    found = bounds(
-        measurement,
-        counts,
-        projector,
-        confidence=confidence,
-        tolerance=tolerance,
-        simultaneous=simultaneous,
-        key=key,
-        solver=solver,
-    )
-    qubits = measurement.dim.bit_length() - 1
-    named = (
-        (isinstance(target, str) or is_stabiliser(target))
-        and sides is None
-        and not measurement._truncated
-    )
-    if qubits < 2 or not (measurement._rotates or named) or is_traced(projector):
-        return found
-    return replace(
-        found, biseparable=biseparable_fidelity(np.asarray(projector), (2,) * qubits), parts=qubits
-    )
+    if not isinstance(measurement, Shots) or confidence is None or not is_stabiliser(target):
+        measurement, counts = as_one_problem(measurement, counts)
+    model = measurement._model
+    if average and model.system.gate_dim is None:
+        raise ValueError(
+            "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
+        )
+    if isinstance(measurement, Shots):
+        options = as_request(model, confidence, solver, tolerance, key)
+        return stabiliser_bounds(measurement, counts, target, options, simultaneous)
+    projector = pure_target(target, model.dim, model.system.shape)
+    if average and (dim := model.system.gate_dim):
+        projector = (dim * projector + np.eye(model.dim)) / (dim + 1)
+    options: dict[str, Any] = {"confidence": confidence, "tolerance": tolerance, "solver": solver}
+    found = bounds(measurement, counts, projector, simultaneous=simultaneous, key=key, **options)
+    parts = model.system.parts_for_target(model.dim, target)
+    found = replace(found, assumptions=found.assumptions + parts.assumptions)
+    return as_fidelity(found, projector, parts.dims)
 
 
-def _over_cores(task: _Task, basis: Basis, stack: Any, sizes: dict[str, Any]) -> Bounds:
-    """One data set and many observables: give each core a share of the observables."""
-    groups = worker_count()
-    shares = np.resize(stack, (groups, -(-len(stack) // groups), *stack.shape[1:]))
-    return _join(len(stack), run(_for_share, task, basis, shares, (groups,), **sizes))
-
-
-@partial(program, static=1)
-def _join(count: int, parts: Bounds) -> Bounds:
-    whole = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], parts)
-    status, first = parts.status.max(), jax.tree.map(lambda a: a[0], parts)
-    names = "misfit", "tolerance", "by_setting", "whole", "refuted"
-    shared = {name: getattr(first, name) for name in names}
-    return replace(whole, converged=status == 0, status=status, **shared)
-
-
-def _for_share(task: _Task, basis: Basis, observables: Matrices) -> Bounds:
-    return _bounds(task, observables, basis)
-
-
-def _bounds(task: _Task, given: Matrices, basis: Basis) -> Bounds:
-    """Everything is bounded from above: minus each matrix, each matrix, and then the figures."""
-    observables, status = screen_observables(given, basis.status)
+def _bounds(task: _Task, given: Matrices, summary: Any) -> Bounds:
+    """Bound from above minus each matrix, each matrix, and then the figures."""
+    observables, status = screen_observables(given, summary.status)
     signed, count = jnp.concatenate([-observables, observables]), len(observables)
-    if isinstance(basis, Evidence):
-        sigma = (1 - _OFF_EDGE) * lax.stop_gradient(basis.rho)
+    states = certificates = None
+    if task.request.confidence is None:
+        sigma = (1 - _OFF_EDGE) * lax.stop_gradient(summary.rho)
         sigma += _OFF_EDGE * jnp.eye(len(sigma)) / len(sigma)
-        tangents = [(1 if f.concave else -1) * f.tangent(sigma)[None] for f in task.figures]
-        signed = jnp.concatenate([signed, *tangents])
-        found, certificates = over_ml_set(basis, signed, task.question.solver)
-        upper, states, status = found.bound, found.state, status_of(status, found, signed)
+        signed = jnp.concatenate([signed, *(f.upper_observable(sigma)[None] for f in task.figures)])
+        found, certificates = bounds_over_ml_set(summary, signed, task.request.solver)
+        upper, states, conditions = found.bound, found.state, {}
+        status = status_over_ml_set(status, found, signed)
     else:
-        states, certificates, (upper, solved) = None, None, _at_confidence(task, basis, signed)
-        status = first_failure((status != 0, status), (~solved.all(), Status.SDP_FAILED))
+        (upper, solved), conditions = _at_level(task, summary, signed), summary.conditions()
+        status = first_failure(status, (~solved.all(), Status.SDP_FAILED))
 
     def arranged(a: Array) -> Array:
         a = a if task.order is None else a[np.array(task.order)]
@@ -245,8 +203,8 @@ def _bounds(task: _Task, given: Matrices, basis: Basis) -> Bounds:
             return None, None
         return arranged(a[:count]), arranged(a[count:])
 
-    ends = jnp.stack([-upper[:count], upper[count : 2 * count]], axis=1)
-    ends = jnp.vstack([ends, *map(_interval, task.figures, upper[2 * count :])])
+    of_figures = [figure.interval(end) for figure, end in zip(task.figures, upper[2 * count :])]
+    ends = jnp.vstack([jnp.stack([-upper[:count], upper[count : 2 * count]], axis=1), *of_figures])
     ends = arranged(jnp.where(is_bad_input(status), np.array([-np.inf, np.inf]), ends))
     (low_state, high_state), (low_x, high_x) = halves(states), halves(certificates)
     names = [f"observable {i}" for i in range(count)] + [figure.name for figure in task.figures]
@@ -259,62 +217,26 @@ def _bounds(task: _Task, given: Matrices, basis: Basis) -> Bounds:
         high_x,
         converged=status == 0,
         status=status,
-        misfit=basis.misfit,
-        confidence=task.question.confidence,
-        tolerance_stated=task.stated,
+        misfit=summary.misfit,
+        confidence=task.request.confidence,
+        tolerance_stated=task.request.stated,
         simultaneous=task.simultaneous,
         names=tuple(names[i] for i in task.order or ()),
-        **basis.conditions() if isinstance(basis, Experiment) else {},
+        **conditions,
     )
 
 
-def _interval(figure: Figure, upper: Scalar) -> Float[Array, " 2"]:
-    least, most = figure.limits
-    ends = (least, jnp.fmin(upper, most)) if figure.concave else (jnp.fmax(-upper, least), most)
-    return figure.reported(jnp.clip(jnp.array(ends), least, most))
-
-
-def _at_confidence(task: _Task, experiment: Experiment, matrices: Matrices) -> tuple[Array, Array]:
-    """Upper bounds, and whether each was solved."""
-    matrices = without_derivative(matrices, "Pass confidence=None to differentiate bounds.")
-    risk = task.question.risk / (task.observables if task.simultaneous else 1)
-    aims = Aims(matrices, task.figures, risk / 2, risk, risk, verdict=False)
-    means = upper_lines(experiment, aims, task.question.solver)
+def _at_level(task: _Task, statistics: CountStatistics, signed: Matrices) -> tuple[Array, Array]:
+    """Upper bounds at a confidence level, and whether each was solved."""
+    signed = without_derivative(signed, "Pass confidence=None to differentiate bounds.")
+    count = len(signed) // 2
+    risk = task.request.risk / (count + len(task.figures) if task.simultaneous else 1)
+    aims = Aims(signed, task.figures, risk / 2, risk, task.direct, verdict=False)
+    means = upper_bounds(statistics, aims)
     # Under a misfit the two ends could cross. Widening to an ML state keeps the level.
-    upper = means.lines.at(experiment.tolerance).min(1)
-    upper = jnp.maximum(upper, inner(means.observables, experiment.rho))
-    if count := len(matrices) // 2:
-        spectra = jax.vmap(eigh)(matrices[count:])[0]
+    upper = means.lines.at(statistics.tolerance).min(1)
+    upper = jnp.maximum(upper, inner(means.observables, statistics.rho))
+    if count:
+        spectra = jax.vmap(eigh)(signed[count:])[0]
         upper = upper.at[: 2 * count].min(jnp.concatenate([-spectra[:, 0], spectra[:, -1]]))
     return upper, means.solved
-
-
-def over_ml_set(
-    evidence: Evidence, observables: Matrices, solver: str
-) -> tuple[Certified, Float[Array, "k m"]]:
-    """Upper bounds with the states that attain them, and their certificates."""
-    region, problem, still = evidence.ml_set(), evidence.problem, lax.stop_gradient(observables)
-    found = region.charged(still, maximise(region.states, still, solver))
-    multipliers = region.multipliers(found)
-    turn = _turn_of_face(region.states, evidence.rho)
-    shares = problem.shares(evidence.rho)
-
-    def lagrangian(observable: Array, state: Array, x: Outcomes) -> Array:
-        # Danskin: with the optimiser held still, this has the optimal value's derivative.
-        state = state + turn @ state + state @ dagger(turn)
-        balance = problem.probabilities(state) - shares * inner(state, problem.total)
-        return inner(state, observable) + x @ balance
-
-    slope = jax.vmap(lagrangian)(observables, found.state, multipliers)
-    certificates = multipliers * lax.stop_gradient(problem.weights)
-    certificates = certificates[:, : len(shares) - problem.measurement._equalities]
-    upper = jnp.fmin(found.bound, jax.vmap(eigh)(still)[0][:, -1])
-    return found._replace(bound=with_slope_of(upper, slope)), certificates
-
-
-def _turn_of_face(states: StateSet, rho: Array) -> Array:
-    """Zero, with the derivative (1 − P) dρ ρ⁺ that carries the face P along with ρ."""
-    still = lax.stop_gradient(rho)
-    values, vectors = eigh(still)
-    inverse = compose((values > 1e-12) / jnp.maximum(values, 1e-12), vectors)
-    return compose(1.0 * ~states.face, states.basis) @ (rho - still) @ inverse

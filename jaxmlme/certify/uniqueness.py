@@ -5,19 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..base.status import Status, first_failure, raise_on_bad_input
-from ..likelihood.problem import as_counts, make_problem
+from ..base.text import fields_html, member_or_field
+from ..base.types import Counts, Flag, Matrix, Scalar
+from ..likelihood.problem import Problem
 from ..linalg.lapack import svd
-from ..linalg.matrices import Matrix, Scalar, inner, pack, unpack
+from ..linalg.matrices import inner, pack, unpack
 from ..measurements.base import Measurement, require_measurement
+from ..measurements.model import Model
+from ..measurements.shots import as_one_problem
+from ..runtime.batching import Memory
 from ..runtime.transforms import without_derivative
-from ..sdp.ml_set import MLSet, share_constraints
-from ..sdp.sets import maximise
-from ..text.results import fields_html, member_or_field
-from .evidence import Evidence, Question, as_question, work_bytes
-from .stages import Reading, run_claim
+from ..sdp.sets import MLSet, maximise, share_constraints
+from .ml_set_fit import MLSetFit
+from .request import Request, as_request, run_claim, sdp_bytes
 
 _POINT = 1e-6  # a set narrower than this counts as a point
 _NEW_CONSTRAINT = 1e-5  # a weaker one would take too many counts to be of use
@@ -58,9 +61,7 @@ class Suggestion(NamedTuple):
         return fields_html(self)
 
 
-def uniqueness(
-    measurement: Measurement, counts: Float[ArrayLike, "*batch m"], *, solver: str = "jax"
-) -> Uniqueness:
+def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax") -> Uniqueness:
     """Report whether the ML set is a single point, as positivity often makes it, or how wide.
 
     Examples:
@@ -68,18 +69,12 @@ def uniqueness(
         >>> print(found.unique)
         True
     """
-    counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
-    work = work_bytes(measurement, variables=4 * measurement.dim**2)
-    sizes, reading = {"work_bytes": work, "result_bytes": 32}, Reading(measurement._validated)
-    measurement, counts = without_derivative((measurement, counts), _NO_DERIVATIVE)
-    found = run_claim(_uniqueness, question, reading, (measurement, None, None), counts, sizes)
-    raise_on_bad_input(found.status)
-    return found
+    return _run(_uniqueness, measurement, counts, (), solver)
 
 
 def suggest_setting(
     measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
+    counts: Counts,
     candidates: Sequence[Measurement],
     *,
     solver: str = "jax",
@@ -91,23 +86,24 @@ def suggest_setting(
         >>> print(jm.suggest_setting(jm.Pauli(["Z", "X"]), [6, 4, 7, 3], candidates).best)
         1
     """
-    counts, question = as_counts(measurement, counts), as_question(measurement, None, solver)
     if not isinstance(candidates, Sequence) or not candidates:
         raise ValueError('Pass `candidates` as a list of measurements, such as [jm.Pauli(["YY"])].')
+    return _run(_suggest, measurement, counts, candidates, solver)
+
+
+def _run(claim: Any, measurement: Any, counts: Any, candidates: Sequence[Any], solver: str) -> Any:
+    measurement, counts = as_one_problem(measurement, counts)
+    model, others = measurement._model, []
+    request, _ = as_request(model, None, solver)
     for candidate in candidates:
         require_measurement(candidate)
-        if candidate._gaussian:
-            raise ValueError("A candidate must list its outcomes. Pass a jm.Pauli or a jm.POVM.")
-        if (candidate.dim, candidate._sides) != (measurement.dim, measurement._sides):
-            raise ValueError(
-                f"{candidate} is for another system. Pass dimension {measurement.dim}."
-            )
-    extra = sum(candidate.outcomes for candidate in candidates)
-    work = work_bytes(measurement, variables=4 * measurement.dim**2 + extra)
-    sizes = {"work_bytes": work, "result_bytes": 8 * len(candidates)}
-    reading, given = Reading(measurement._validated), (measurement, None, tuple(candidates))
-    shared, counts = without_derivative((given, counts), _NO_DERIVATIVE)
-    found = run_claim(_suggest, question, reading, shared, counts, sizes)
+        others.append(other := candidate._model.bare())
+        other.require_counts("A candidate must list its outcomes. Pass a jm.Pauli or a jm.POVM.")
+        if (other.dim, other.system.shape) != (model.dim, model.system.shape):
+            raise ValueError(f"{candidate} is for another system. Pass dimension {model.dim}.")
+    work = sdp_bytes(model, variables=4 * model.dim**2 + sum(other.outcomes for other in others))
+    others, data = without_derivative((others, (model, counts, None)), _NO_DERIVATIVE)
+    found = run_claim(claim, request, others, data, Memory(work, 32 + 8 * len(others)))
     raise_on_bad_input(found.status)
     return found
 
@@ -116,18 +112,13 @@ class _Extent(NamedTuple):
     width: Scalar
     bound: Scalar
     doubt: Scalar  # how much of the width the error of the fit could explain
-    solved: Bool[Array, ""]
-
-
-def _visible(region: MLSet, a: Array) -> Array:
-    sides = region.problem.measurement._sides
-    return a if sides is None else sides.dephased(a)
+    solved: Flag
 
 
 def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
     """Bound the diameter from both sides, by the extremes along each direction left free."""
     states, (directions, free) = region.states, free_in.free_directions()
-    directions = _visible(region, free_in.states.extend(directions))
+    directions = region.problem.system.visible(free_in.states.extend(directions))
     signed = jnp.concatenate([directions, -directions])
     found = region.charged(signed, maximise(states, signed, solver))
     ranges = jnp.where(free, jnp.maximum(found.bound.reshape(2, -1).sum(axis=0), 0.0), 0.0)
@@ -140,7 +131,7 @@ def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
         return jnp.where(ends.solved.all(), ends.state[0] - ends.state[1], chord)
 
     chord = jax.lax.fori_loop(0, _STRETCHES, stretch, chord)
-    chord = _visible(region, chord)
+    chord = region.problem.system.visible(chord)
     bound = jnp.fmin(jnp.linalg.norm(ranges) + 2 * free_in.tilt, jnp.sqrt(2.0))
     used = jnp.tile(free, 2)
     doubt = 2 * jnp.max(jnp.where(used, found.charge + found.error, 0.0))
@@ -148,32 +139,27 @@ def _extent(region: MLSet, free_in: MLSet, solver: str) -> _Extent:
     return _Extent(jnp.minimum(jnp.linalg.norm(chord), bound), bound, doubt, solved)
 
 
-def _uniqueness(question: Question, _: None, evidence: Evidence) -> Uniqueness:
-    measurement, (outer, region) = evidence.problem.measurement, evidence.ml_sets()
-    width, bound, doubt, solved = _extent(region, outer, question.solver)
+def _uniqueness(request: Request, _: list, fitted: MLSetFit) -> Uniqueness:
+    outer, region = fitted.ml_sets()
+    width, bound, doubt, solved = _extent(region, outer, request.solver)
     # Where the two ends of the bracket disagree by more than it can resolve, say so.
     undecided = (bound >= _POINT) & (width <= _DOUBT_MARGIN * doubt)
     status = first_failure(
-        (evidence.status != 0, evidence.status),
-        (~solved, Status.SDP_FAILED),
-        (undecided, Status.REDUCED_ACCURACY),
+        fitted.status, (~solved, Status.SDP_FAILED), (undecided, Status.REDUCED_ACCURACY)
     )
-    unique = (bound < _POINT) & (evidence.status == 0)
-    dimension = region.dimension
-    if measurement._sides and measurement._sides.classical:
-        free = _visible(region, region.states.extend(region.free_directions()[0]))
-        dimension = jnp.round(inner(free, free).sum()).astype(dimension.dtype)
-    dimension = jnp.where(unique, 0, dimension)
-    return Uniqueness(unique, dimension, width, bound, status == 0, status, evidence.misfit)
+    unique = (bound < _POINT) & (fitted.status == 0)
+    free = region.problem.system.visible(region.states.extend(region.free_directions()[0]))
+    dimension = jnp.where(unique, 0, jnp.round(inner(free, free).sum()).astype(int))
+    return Uniqueness(unique, dimension, width, bound, status == 0, status, fitted.misfit)
 
 
-def _suggest(question: Question, candidates: tuple, evidence: Evidence) -> Suggestion:
-    measurement, region = evidence.problem.measurement, evidence.ml_set()
+def _suggest(request: Request, candidates: list[Model], fitted: MLSetFit) -> Suggestion:
+    region = fitted.ml_set()
     states, most = region.states, max(candidate.outcomes for candidate in candidates)
 
-    def constraints(candidate: Measurement) -> Float[Array, "most d*d"]:
-        problem = make_problem(candidate, candidate._traces())
-        rows = share_constraints(problem, evidence.rho, states)[0]
+    def constraints(candidate: Model) -> Float[Array, "most d*d"]:
+        problem = Problem.of(candidate, candidate.operators.traces())
+        rows = share_constraints(problem, fitted.rho, states)[0]
         return jnp.pad(rows, [(0, most - len(rows)), (0, 0)])
 
     def narrowed(rows: Float[Array, "most d*d"]) -> _Extent:
@@ -181,15 +167,12 @@ def _suggest(question: Question, candidates: tuple, evidence: Evidence) -> Sugge
         active = sizes > _NEW_CONSTRAINT
         smaller = states._replace(constraints=unpack(right * active[:, None]), active=active)
         # A forecast, so nothing is charged.
-        none = jnp.zeros((measurement.outcomes, len(active)))
+        none = jnp.zeros((fitted.problem.model.outcomes, len(active)))
         left = region._replace(states=smaller, to_outcomes=none, tilt=0 * region.tilt)
-        return _extent(left, left, question.solver)
+        return _extent(left, left, request.solver)
 
-    widths, volumes, _, solved = jax.lax.map(
-        narrowed, jnp.stack(list(map(constraints, candidates)))
-    )
-    status = first_failure(
-        (evidence.status != 0, evidence.status), (~solved.all(), Status.SDP_FAILED)
-    )
+    rows = jnp.stack([constraints(candidate) for candidate in candidates])
+    widths, volumes, _, solved = jax.lax.map(narrowed, rows)
+    status = first_failure(fitted.status, (~solved.all(), Status.SDP_FAILED))
     best = jnp.argmin(widths + 1e-3 * volumes)  # among equal widths, prefer the thinner set
-    return Suggestion(best, widths, status == 0, status, evidence.misfit)
+    return Suggestion(best, widths, status == 0, status, fitted.misfit)

@@ -1,7 +1,9 @@
 """The best decomposable witness for each cut, over a set of states or from bets against the cut."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +11,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..linalg.matrices import Matrix, Scalar, compose, eigh, pack, partial_transpose, trace, unpack
-from ..physics.subsystems import Cut
+from ..base.types import Matrix, Scalar
+from ..linalg.matrices import compose, dagger, eigh, pack, partial_transpose, trace, unpack
+from ..physics.figures import Figure
+from ..physics.states import Cut, across, all_cuts
 from ..runtime.transforms import only_if, select
-from ..sdp.ml_set import MLSet
 from ..sdp.nearest import Cone
 from ..sdp.program import Certified
-from ..sdp.sets import StateSet, WitnessFamily, best_witness
-from .confidence.betting import MANY_STAKES, Proof, against_cone, bet, region_inequality
-from .confidence.experiment import Experiment
+from ..sdp.sets import MLSet, WitnessFamily, best_witness
+from .confidence.betting import MANY_STAKES, Proof, against_cone, bet
+from .confidence.statistics import CountStatistics
 from .confidence.tolerance import Line
 
 _POLISHES, _AMBITION = 20, 0.05  # each round aims this much below the best value so far
 
 
-class Search(NamedTuple):
+class WitnessSearch(NamedTuple):
     dims: tuple[int, ...]
     cuts: tuple[Cut, ...]
     genuine: bool
@@ -33,7 +36,7 @@ class Search(NamedTuple):
         """The order of the entries after each cut's partial transpose."""
         dim = math.prod(self.dims)
         entries = np.arange(dim * dim).reshape(dim, dim)
-        return np.array([partial_transpose(entries, self.dims, cut) for cut in self.cuts])  # type: ignore
+        return np.array([partial_transpose(entries, self.dims, cut) for cut in self.cuts])
 
 
 class Found(NamedTuple):
@@ -48,58 +51,58 @@ class Found(NamedTuple):
     solved: Bool[Array, " *c"]
 
 
-def over_ml_set(search: Search, region: MLSet) -> Found:
-    def finish(witness: Matrix, found: Certified, largest: Scalar) -> Found:
+def witnesses_over_ml_set(search: WitnessSearch, region: MLSet) -> Found:
+    dim = math.prod(search.dims)
+
+    def charged(witness: Matrix, found: Certified, largest: Scalar) -> Found:
         one = region.charged(witness[None], jax.tree.map(lambda a: a[None], found))
-        value = one.bound[0]
-        return Found(witness, value, 0 * largest, value, largest, one.solved[0])
+        return Found(witness, one.bound[0], 0 * largest, one.bound[0], largest, one.solved[0])
 
-    return _over(search, region.states, finish)
+    if search.genuine:
+        family = _fully_decomposable(search.dims, search.cuts)
+        witness, found = best_witness(region.states, family, search.solver)
+        own = jnp.tensordot(found.x[-len(family.linear) :], family.block_linear, 1)
+        parts = (family.block_constant + own)[: len(search.cuts)]
+        largest = jax.vmap(eigh)(parts)[0].max() + found.violation
+        return jax.tree.map(lambda a: a[None], charged(witness, found, largest))
+
+    def one_cut(shuffle: Int[Array, "d d"]) -> Found:
+        # W = Q^Γ with Q a state. The set's own multipliers supply any positive part.
+        mixed, traceless = jnp.eye(dim, dtype=complex) / dim, _traceless_basis(dim)
+        transposed = traceless.reshape(-1, dim * dim)[:, shuffle]
+        family = WitnessFamily(mixed, transposed, mixed[None], traceless[:, None])
+        witness, found = best_witness(region.states, family, search.solver)
+        return charged(witness, found, eigh(witness.ravel()[shuffle])[0][-1])
+
+    return lax.map(one_cut, search.shuffles())
 
 
-def over_region(search: Search, experiment: Experiment, risk: float) -> Found:
-    """All cuts use one set of states, so they share one risk."""
-
-    def finish(witness: Matrix, found: Certified, largest: Scalar) -> Found:
-        d = region_inequality(
-            experiment.problem, found.x[1 : 1 + len(experiment.counts)], experiment.radius(risk)
-        )
-        line = experiment.apparatus.line(found.bound, d)
-        return Found(
-            witness, line.at(experiment.tolerance), line.lasts(), line.value, largest, found.solved
-        )
-
-    return _over(search, experiment.region(risk), finish)
-
-
-def by_bets(search: Search, experiment: Experiment, risk: float, region_risk: float) -> Found:
-    table, dim = experiment.table, experiment.problem.dim
-    assert table is not None
+def witnesses_by_bets(
+    search: WitnessSearch, statistics: CountStatistics, risk: float, region_risk: float
+) -> Found:
+    splits, dim = statistics.splits, statistics.problem.dim
+    assert splits is not None
     shuffles = search.shuffles().reshape(-1, dim * dim)
     cones = np.stack([np.broadcast_to(np.arange(dim * dim), shuffles.shape), shuffles], axis=1)
 
     def against(cone: Cone) -> Found:
-        place = against_cone(experiment.problem, cone, table.seen[-1])
-        won = bet(
-            experiment.problem, table, place, risk, MANY_STAKES, experiment.radius(region_risk)
-        )
+        rule = against_cone(statistics.problem, cone, splits.seen[-1])
+        radius = statistics.radius(region_risk)
+        won = bet(statistics.problem, splits, rule, risk, MANY_STAKES, radius)
         proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), won.bets, won.region)
-        witnesses, lines, largest = jax.vmap(lambda proof: _read_off(experiment, cone, proof))(
-            proofs
-        )
-        values = lines.at(experiment.tolerance)[:-1]
+        witnesses, lines, largest = jax.vmap(partial(_read_off, statistics, cone))(proofs)
+        values = lines.at(statistics.tolerance)[:-1]
         best, lasts = jnp.argmin(values), lines.lasts()[:-1].max()
-        return Found(
-            witnesses[best], values[best], lasts, lines.value[-1], largest[best], won.solved
-        )
+        cautious = lines.value[-1]
+        return Found(witnesses[best], values[best], lasts, cautious, largest[best], won.solved)
 
     return lax.map(against, cones[None] if search.genuine else cones[:, None])
 
 
 def _polished(
-    experiment: Experiment, shuffle: Int[Array, " d*d"], operator: Matrix, dual: Matrix
+    statistics: CountStatistics, shuffle: Int[Array, " d*d"], operator: Matrix, dual: Matrix
 ) -> Matrix:
-    """The bets' Q is made for tr σG = 1. Under loss, another has a lower λ_max(H + Q^Γ)."""
+    """A Q with a lower λ_max(H + Q^Γ) than the bets' own, which is made for data without loss."""
 
     def transposed(a: Matrix) -> Matrix:
         return unpack(pack(a)[shuffle])
@@ -116,16 +119,19 @@ def _polished(
     def rounds() -> Matrix:
         return lax.fori_loop(0, _POLISHES, project, (dual, dual, jnp.inf))[1]
 
-    return only_if(experiment.problem.lossy, rounds, dual)
+    return only_if(statistics.problem.loses_counts, rounds, dual)
 
 
-def _read_off(experiment: Experiment, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
-    """With H = Σ d_j Π_j and any Q ⪰ 0, tr ρQ^Γ ≤ λ_max(H + Q^Γ). No solver is trusted here."""
+def _read_off(statistics: CountStatistics, cone: Cone, proof: Proof) -> tuple[Matrix, Line, Scalar]:
+    """The witness that an inequality proves, its bound, and λ_max(Q). No solver is trusted here.
+
+    With H = Σ d_j Π_j and any Q ⪰ 0, tr ρQ^Γ ≤ λ_max(H + Q^Γ).
+    """
     d, duals, _, _, shift = proof
     assert duals is not None
-    operator, identity = experiment.apparatus.operator(d, shift), jnp.eye(experiment.problem.dim)
-    if len(cone) == 1 and not experiment.problem.measurement._complete:
-        duals = _polished(experiment, cone[0, 1], operator, duals[0])[None]
+    operator, identity = statistics.apparatus.operator(d, shift), jnp.eye(statistics.problem.dim)
+    if len(cone) == 1 and not statistics.problem.operators.complete:
+        duals = _polished(statistics, cone[0, 1], operator, duals[0])[None]
     spectra = jax.vmap(eigh)(duals)[0]
     lacking = jnp.maximum(-spectra[:, 0], 0.0)
     positive = pack(duals + lacking[:, None, None] * identity)
@@ -134,33 +140,9 @@ def _read_off(experiment: Experiment, cone: Cone, proof: Proof) -> tuple[Matrix,
     # With several cuts, value − H lies above every Q^Γ.
     witness = transposed[0] if len(cone) == 1 else value * identity - operator
     size, largest = trace(witness), jnp.max(spectra[:, -1] + lacking)
-    found = witness / size, experiment.apparatus.line(value / size, d / size), largest / size
+    found = witness / size, statistics.apparatus.line(value / size, d / size), largest / size
     nothing = identity / len(identity) + 0j, Line(*jnp.array([1 / len(identity), 0])), 1.0
     return select(jnp.isfinite(value / size), found, nothing)
-
-
-def _over(search: Search, states: StateSet, finish: Any) -> Found:
-    dim = math.prod(search.dims)
-    if search.genuine:
-        family = _fully_decomposable(search.dims, search.cuts)
-        witness, found = best_witness(states, family, search.solver)
-        own = jnp.tensordot(found.x[-len(family.linear) :], family.block_linear, 1)
-        parts = (family.block_constant + own)[: len(search.cuts)]
-        largest = jax.vmap(eigh)(parts)[0].max() + found.violation
-        return jax.tree.map(lambda a: a[None], finish(witness, found, largest))
-
-    def one_cut(shuffle: Int[Array, "d d"]) -> Found:
-        # W = Q^Γ with Q a state. The set's own multipliers supply any positive part.
-        mixed, traceless = jnp.eye(dim, dtype=complex) / dim, _traceless_basis(dim)
-        transposed = traceless.reshape(-1, dim * dim)[:, shuffle]
-        family = WitnessFamily(mixed, transposed, mixed[None], traceless[:, None])
-        witness, found = best_witness(states, family, search.solver)
-        return finish(witness, found, eigh(witness.ravel()[shuffle])[0][-1])
-
-    shuffles = search.shuffles()
-    if len(shuffles) == 1:
-        return jax.tree.map(lambda a: a[None], one_cut(shuffles[0]))
-    return lax.map(one_cut, shuffles)
 
 
 def _traceless_basis(dim: int) -> Complex[Array, "d*d-1 d d"]:
@@ -169,7 +151,10 @@ def _traceless_basis(dim: int) -> Complex[Array, "d*d-1 d d"]:
 
 
 def _fully_decomposable(dims: tuple[int, ...], cuts: tuple[Cut, ...]) -> WitnessFamily:
-    """tr W = 1, and for every cut some Q ⪰ 0 has W − Q^Γ ⪰ 0. The blocks are the Q, then those."""
+    """The witnesses with tr W = 1 for which every cut has some Q ⪰ 0 with W − Q^Γ ⪰ 0.
+
+    The blocks are each cut's Q, and then each W − Q^Γ.
+    """
     dim, count = math.prod(dims), len(cuts)
     mixed, traceless = jnp.eye(dim, dtype=complex) / dim, _traceless_basis(dim)
     every, block = unpack(jnp.eye(dim * dim))[:, None], np.eye(2 * count)[:, :, None, None]
@@ -181,3 +166,31 @@ def _fully_decomposable(dims: tuple[int, ...], cuts: tuple[Cut, ...]) -> Witness
     linear = jnp.pad(traceless, [(0, count * dim * dim), (0, 0), (0, 0)])
     halves = jnp.broadcast_to(mixed / 2, (2 * count, dim, dim))
     return WitnessFamily(mixed, linear, halves, jnp.concatenate([of_witness, *of_parts]))
+
+
+@dataclass(frozen=True)
+class CutWitness(Figure):
+    """Minus a witness for one cut, from one eigenvector, which is predicted better than many."""
+
+    cut: Cut
+
+    def tangent(self, sigma: Matrix) -> Matrix:
+        lowest = eigh(partial_transpose(sigma, self.dims, self.cut))[1][:, 0]
+        return -partial_transpose(jnp.outer(lowest, lowest.conj()), self.dims, self.cut)
+
+
+@dataclass(frozen=True)
+class FidelityWitness(Figure):
+    """|ψ><ψ| − α, with α the overlap of ψ with products across every cut, or across the best."""
+
+    every_cut: bool
+
+    def tangent(self, sigma: Matrix) -> Matrix:
+        ket, places = eigh(sigma)[1][:, -1], np.arange(len(sigma))
+        tables = [across(places, self.dims, cut) for cut in all_cuts(len(self.dims))]
+        overlaps = []
+        for shape in dict.fromkeys(table.shape for table in tables):
+            parts = ket[np.array([table for table in tables if table.shape == shape])]
+            overlaps.append(jax.vmap(eigh)(parts @ dagger(parts))[0][:, -1])
+        choose = jnp.max if self.every_cut else jnp.min
+        return jnp.outer(ket, ket.conj()) - choose(jnp.concatenate(overlaps)) * jnp.eye(len(sigma))

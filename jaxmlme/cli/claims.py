@@ -1,124 +1,204 @@
-"""`jaxmlme bounds` and `jaxmlme verify`."""
+"""`jaxmlme bounds` and `jaxmlme verify`: for a state, for a record of shots, and for its pairs."""
 
+import math
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..certify.bounds import bounds
+from ..base.text import rounded_down, status_rows
+from ..certify.bounds import bounds, fidelity_bounds
 from ..certify.entanglement import verify_entanglement
-from ..certify.level import MARGIN
-from ..physics.gates import average_gate_fidelity
-from ..physics.names import named_pauli
-from ..physics.subsystems import as_dims, biseparable_fidelity
+from ..certify.record_bounds import is_stabiliser
+from ..certify.results import (
+    Claim,
+    assumption_sentence,
+    doubts_of,
+    entangled_words,
+    entanglement_sentence,
+    fidelity_paper_sentence,
+    findings,
+    headline,
+    interval_sentence,
+    level_phrase,
+    missing_sentence,
+    paper_sentence,
+    scope_sentence,
+    tally_sentence,
+    tolerance_sentence,
+)
+from ..estimators.estimate import estimate
+from ..measurements.shots import as_shots, marginal
+from ..physics.measures import negativity
+from ..physics.names import average_gate_fidelity
+from ..physics.paulis import named_pauli
+from ..physics.states import biseparable_fidelity
+from ..plot.data import pair_map
 from ..readers.data import Data
+from ..report.page import write_figure
+from ..report.record import Record, TableForm, fields_of
 from ..report.summary import data_warnings
-from ..text import claims as words
-from ..text.claims import down, level_phrase, up
-from ..text.tables import status_rows
-from . import observables
-from .answer import Answer, record_of
+from .inputs import as_generators, read_matrix, target_of
+
+_LEVEL = ("confidence", "tolerance", "tolerance_stated", "by_setting")
+_INTERVAL = ("lower", "upper", *_LEVEL)
+_VERDICT = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "claim")
+_APPARATUS = ("break_even", "least_tolerance", "fragile")
+_BAR = 20  # characters, for the largest negativity of 1/2
+_OF_PAIR = ("negativity", "lower", "entangled", "break_even", "tolerance", "misfit", "converged")
+_PAIR_COLUMNS = ("file", "first", "second", *_OF_PAIR, "format_version")
+PAIRS_TABLE = TableForm(_PAIR_COLUMNS, "utf-8", ("pair", "negativity", "at least"))
 
 
-def bounds_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim, sides = data.measurement.dim, data.measurement._sides
-    kind = "fidelity" if sides is None else "process fidelity"
-    asked = [(f"{kind} to {name}", observables.target(name, data, args)) for name in args.target]
-    asked += [(f"mean of {label.upper()}", named_pauli(label, dim)) for label in args.pauli]
-    asked += [(f"mean of {name}", observables.matrix(name, dim)) for name in args.observable]
+def bounds_command(_: str, data: Data, args: Namespace) -> Record:
+    model, targets = data.model, [target_of(name, data, args) for name in args.target]
+    asked: list[tuple[str, Any]] = [(target.title(0), target.candidates[0]) for target in targets]
+    asked += [(f"mean of {label.upper()}", named_pauli(label, model.dim)) for label in args.pauli]
+    asked += [(f"mean of {name}", read_matrix(name, model.dim)) for name in args.observable]
     asked += [(name.replace("_", " "), name) for name in args.figure]
     if not asked:
         raise ValueError("Say what to bound, with --target, --pauli, --observable or --figure.")
+    names, observables = zip(*asked)
     dims = args.dims or (data.dims if len(data.dims or ()) > 1 else None)
-    names, operators = zip(*asked)
-    result = bounds(
-        data.measurement,
-        data.counts,
-        list(operators),
-        dims=dims,
-        confidence=args.confidence,
-        tolerance=args.tolerance,
-        simultaneous=args.simultaneous,
-        solver=args.solver,
-    )
-    result = jax.device_get(result)
-    lines = [
-        f"The {name} is between {down(low)} and {up(high)} {level_phrase(result)}."
-        for name, low, high in zip(names, result.lower, result.upper)
-    ]
-    for projector, low in zip(operators[: len(args.target)], result.lower):
-        most = biseparable_fidelity(projector, dims) if dims and sides is None else 1.0
-        if low > most + MARGIN and not words.doubts_of(result):
-            lines.append(words.fidelity_sentence(most, len(dims or ())))
-    record: dict[str, Any] = {"observables": names}
-    if sides and sides.d_in == sides.d_out and args.target and not data.measurement._lossy:
-        lower, upper = (
-            average_gate_fidelity(np.asarray(end)[: len(args.target)], sides.d_in)
-            for end in (result.lower, result.upper)
-        )
-        record |= {"average_gate_fidelity": {"lower": lower, "upper": upper}}
-        lines += [
-            f"So the average gate fidelity to {name} is between {down(low)} and {up(high)}."
-            for name, low, high in zip(args.target, lower, upper)
-        ]
-    lines += [words.scope_sentence(result), words.tolerance_sentence(result)]
-    fields = ("lower", "upper", "confidence", "tolerance", "tolerance_stated", "simultaneous")
-    record = record_of(result, *fields, "by_setting") | record
-    return claim_answer(source, data, result, lines, record)
+    options = _level(args) | {"simultaneous": args.simultaneous, "solver": args.solver}
+    found = jax.device_get(bounds(*data.problem, list(observables), dims=dims, **options))
+
+    intervals = zip(names, found.lower, found.upper)
+    lines = [interval_sentence(*own, level_phrase(found)) for own in intervals]
+    for target, lower in zip(targets, found.lower):
+        lines.append(target.entanglement_finding(replace(found, lower=lower), model, args.dims))
+    fields = fields_of(found, *_INTERVAL, "simultaneous") | {"observables": names}
+    if targets and (dim := model.system.gate_dim):
+        lower, upper = average_gate_fidelity(np.array([found.lower, found.upper]), dim)
+        lower, upper = lower[: len(targets)], upper[: len(targets)]
+        fields["average_gate_fidelity"] = {"lower": lower, "upper": upper}
+        for name, *ends in zip(args.target, lower, upper):
+            lines.append(interval_sentence(f"average gate fidelity to {name}", *ends))
+    return _record(data, found, [*lines, scope_sentence(found), tolerance_sentence(found)], fields)
 
 
-def verify_command(source: str, data: Data, args: Namespace) -> Answer:
-    dim, sides = data.measurement.dim, data.measurement._sides
-    dims = args.dims or (data.dims if sides is None else sides[:2])
-    if dims is None and dim.bit_count() == 1 and not data.measurement._truncated:
-        dims = (2,) * (dim.bit_length() - 1)
-    if dims is None or len(dims) < 2:
-        raise ValueError("Entanglement needs two or more subsystems. List them, as in --dims 2,3.")
-    given = [_fidelity_witness(observables.target(name, data, args), dims) for name in args.target]
-    given += [observables.matrix(name, dim) for name in args.witness]
-    verdict = verify_entanglement(
-        data.measurement,
-        data.counts,
-        dims,
-        confidence=args.confidence,
-        cut=args.cut,
-        witnesses=np.array(given) if given else None,
-        tolerance=args.tolerance,
-        solver=args.solver,
-    )
-    sentence = words.paper_sentence(verdict)
-    lines = [
-        words.headline(verdict),
-        f"For a paper: {sentence}" * bool(sentence),
-        words.caution_sentence(verdict),
-        f"The witness has a mean of at most {up(verdict.value)}{words.allowance_phrase(verdict)}.",
-    ]
-    if float(verdict.negativity) > 0:
-        lines.append(f"The negativity is at least {down(verdict.negativity)}.")
-    lines.append(words.advice_sentence(verdict))
-    fields = ("entangled", "witness", "value", "negativity", "cuts", "cut_values", "confidence")
-    apparatus = ("break_even", "least_tolerance", "fragile", "tolerance", "tolerance_stated")
-    record = record_of(verdict, *fields, "claim", *apparatus, "by_setting")
-    record |= {"dims": dims, "sentence": words.conditional_sentence(verdict) or None}
+def verify_command(_: str, data: Data, args: Namespace) -> Record:
+    dim = data.model.dim
+    dims = data.model.system.subsystems_for_verdict(dim, args.dims).dims
+    projectors = [target_of(name, data, args).candidates[0] for name in args.target]
+    given = [biseparable_fidelity(own, dims) * np.eye(dim) - own for own in projectors]
+    given += [read_matrix(name, dim) for name in args.witness]
+    options = _level(args) | {"cut": args.cut, "solver": args.solver}
+    witnesses = np.array(given) if given else None
+    verdict = verify_entanglement(*data.problem, args.dims, witnesses=witnesses, **options)
+
+    said = findings(verdict)
+    if said["for a paper"]:
+        said["for a paper"] = f"For a paper: {said['for a paper']}"
+    lines = [headline(verdict, verdict.entangled, verdict.claim), *said.values()]
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
-    return claim_answer(source, data, verdict, lines, record)
+    fields = fields_of(verdict, *_VERDICT, *_APPARATUS, *_LEVEL)
+    fields |= {"dims": dims, "sentence": paper_sentence(verdict) or None}
+    return _record(data, verdict, lines, fields)
 
 
-def _fidelity_witness(projector: np.ndarray, dims: Any) -> np.ndarray:
-    most = biseparable_fidelity(projector, as_dims(dims, len(projector)))
-    return most * np.eye(len(projector)) - projector
+def needs_no_state(args: Namespace) -> bool:
+    """Whether all that is asked can be read off the shots."""
+    if args.command not in ("bounds", "verify") or args.confidence is None:
+        return False
+    others = any(getattr(args, flag, None) for flag in ("witness", "observable", "figure", "dims"))
+    stabilisers = all(is_stabiliser(as_generators(name)) for name in args.target)
+    return bool(args.target or getattr(args, "pauli", None)) and stabilisers and not others
 
 
-def claim_answer(
-    source: str, data: Data, result: Any, lines: list[str], record: dict[str, Any]
-) -> Answer:
-    rows = words.basis_rows(result) + status_rows(result, "")
-    rows += [("warning", warning) for warning in data_warnings(data, bool(result.misfit))]
-    warnings = list(dict.fromkeys(text for name, text in rows if name == "warning"))
-    notes = [text for name, text in rows if text and name != "warning"]
-    notes += [f"Warning: {warning}" for warning in warnings]
-    record |= {"guaranteed": result.guaranteed, "assumptions": result.assumptions}
-    record |= {"warnings": warnings}
-    text = "\n  ".join([source, *filter(None, lines), *notes, f"Read as: {'; '.join(data.notes)}."])
-    return Answer(text, record | {"conventions": data.notes}, int(not result.converged))
+def shots_command(_: str, data: Data, args: Namespace) -> Record:
+    """`bounds` or `verify` from the scores of a record's shots."""
+    strings, verifying = getattr(args, "pauli", []), args.command == "verify"
+    together = verifying or args.simultaneous
+    level = _level(args, len(args.target) + len(strings) if together else 1)
+    names = [f"fidelity to {name[:40]}" for name in args.target]
+    names += [f"mean of {string.upper()}" for string in strings]
+    found = [fidelity_bounds(*data.problem, as_generators(name), **level) for name in args.target]
+    found += [bounds(*data.problem, string, **level) for string in strings]
+
+    lines = [interval_sentence(n, b.lower, b.upper, level_phrase(b)) for n, b in zip(names, found)]
+    lines += map(missing_sentence, found)
+    fields = fields_of(found[0], *_INTERVAL) | {"observables": names}
+    fields["missing"] = [name for own in found for name in own.missing]
+    if not verifying or len(found) > 1:
+        fields |= {end: [getattr(own, end) for own in found] for end in ("lower", "upper")}
+    best = max(found, key=lambda own: bool(own.entangled))
+    if not verifying:
+        lines += [entanglement_sentence(best), tolerance_sentence(best)]
+        return _record(data, best, lines, fields)
+    words, sentence = entangled_words(best.parts), fidelity_paper_sentence(best, args.confidence)
+    fields |= {"entangled": best.entangled, "claim": words, "sentence": sentence or None}
+    first = headline(replace(best, confidence=args.confidence), best.entangled, words)
+    last = f"For a paper: {sentence}" if sentence else tolerance_sentence(best)
+    return _record(data, best, [first, *lines, last], fields)
+
+
+def pairs_command(_: str, data: Data, args: Namespace) -> Record:
+    """The negativity of each pair of qubits, and what the counts prove of it."""
+    shots, counts = as_shots(*data.problem)
+    pairs = args.pairs or [(qubit, qubit + 1) for qubit in range(shots.qubits - 1)]
+    level, parts = _level(args, max(len(pairs), 1)), []
+    # Pairs with their own readout errors have their own operators, and so are no batch.
+    for subsets in [pairs] if shots.readout is None else [[pair] for pair in pairs]:
+        problem = marginal(shots, counts, subsets)
+        fit, verdict = estimate(*problem), verify_entanglement(*problem, **level)
+        least = bounds(*problem, "negativity", **level).lower
+        part = verdict, negativity(fit, (2, 2)), least, fit.misfit, fit.converged
+        parts.append(jax.device_get(part))
+    verdicts, values, least, misfit, converged = jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    least, unknown = least * verdicts.entangled, np.full(len(pairs), np.nan)
+    apparatus = [unknown if a is None else a for a in (verdicts.break_even, verdicts.tolerance)]
+    columns = values, least, verdicts.entangled, *apparatus, misfit, converged
+    rows = [dict(zip(_OF_PAIR, row)) for row in zip(*(column.tolist() for column in columns))]
+    if args.plot:
+        write_figure(args.plot, pair_map(shots.qubits, pairs, least))
+
+    cells, lines = [], [f"{'pair':<9} negativity  at least  map"]
+    for (first, second), row in zip(pairs, rows):
+        name = f"{first}-{second}"
+        value, lower = f"{row['negativity']:.3f}", rounded_down(row["lower"], 3)
+        cells.append([name, value, lower])
+        bar = "".ljust(math.ceil(2 * _BAR * row["lower"]), "#").ljust(_BAR, ".")
+        marks = ["misfit" if row["misfit"] else "", "" if row["converged"] else "NOT CONVERGED"]
+        lines.append(" ".join([f"{name:<9} {value:<11} {lower:<9} {bar}", *filter(None, marks)]))
+    notes = [tally_sentence(verdicts, "pairs", args.confidence)]
+    if args.confidence is not None:
+        source = "the most that a pair's misfit shows" if args.tolerance is None else "as stated"
+        percent = rounded_down(100 * verdicts.tolerance.max(), 3)
+        notes.append(f"The tolerance is {percent}%, {source}.")
+    notes.append(assumption_sentence(verdicts))
+    warnings = list(dict.fromkeys([*data.caveats.warnings, *doubts_of(verdicts)]))
+    fields = {"pairs": [{"qubits": pair} | row for pair, row in zip(pairs, rows)]}
+    fields |= {"confidence": args.confidence, "assumptions": verdicts.assumptions}
+    record = _closed(data, lines + notes, fields, warnings, converged.all())
+    table = [{"first": a, "second": b} | row for (a, b), row in zip(pairs, rows)]
+    return record._replace(rows=table, paper_rows=cells, paper_notes=notes + warnings)
+
+
+def _level(args: Namespace, claims: int = 1) -> dict[str, Any]:
+    """The level and the tolerance for each of several claims that share the risk."""
+    confidence = args.confidence
+    if confidence is not None and claims > 1:
+        confidence = 1 - (1 - confidence) / claims
+    return {"confidence": confidence, "tolerance": args.tolerance}
+
+
+def _record(data: Data, claim: Claim, lines: list[str], fields: dict[str, Any]) -> Record:
+    lines.append(assumption_sentence(claim))
+    if not claim.converged:
+        lines.append(dict(status_rows(claim))["status"])
+    warnings = list(dict.fromkeys(doubts_of(claim) + data_warnings(data, bool(claim.misfit))))
+    fields |= {"guaranteed": claim.guaranteed, "assumptions": claim.assumptions}
+    return _closed(data, lines, fields, warnings, claim.converged)
+
+
+def _closed(
+    data: Data, lines: list[str], fields: dict[str, Any], warnings: list[str], converged: Any
+) -> Record:
+    """A record that ends with its warnings, and with how the file was read."""
+    closing = [f"Warning: {warning}" for warning in warnings]
+    closing.append(f"Read as: {'; '.join(data.notes)}.")
+    fields |= {"warnings": warnings, "conventions": data.notes}
+    return Record(fields, lines + closing, int(not converged))

@@ -7,45 +7,63 @@ from typing import Any
 
 import numpy as np
 
-from ..base.files import atomic_write
+from ..base.files import atomic_write, write_bytes
+from ..base.text import Rows, aligned, lines_of
+from ..certify.results import paper_sentence
 from ..estimators.estimate import estimate
 from ..physics.states import ALWAYS_FORMED, held_factor
-from ..plot.library import pyplot
+from ..plot.canvas import pyplot
 from ..readers.data import Data
-from ..report.figures import Analysis, Request, claims_under_way, with_claims, with_error_bars
-from ..report.page import write_report
-from ..report.pictures import write_plot
-from ..report.summary import Section, closing_rows, describe, opening_rows
-from ..report.wording import claim_rows, error_rows
+from ..report.analysis import (
+    Analysis,
+    SummaryOptions,
+    claims_under_way,
+    with_claims,
+    with_error_bars,
+)
+from ..report.page import report_page, write_plot
+from ..report.record import Record, TableForm, fields_of
+from ..report.summary import (
+    Section,
+    claim_notes,
+    claim_rows,
+    closing_rows,
+    describe,
+    error_notes,
+    error_rows,
+    figure_cells,
+    is_testable,
+    opening_rows,
+    with_error,
+)
 from ..runtime.waiting import without_progress
 from ..storage.fits import save_fit
-from ..text.claims import conditional_sentence
-from ..text.tables import Rows, lines_of
-from . import observables
-from .answer import Answer, record_of
 from .arguments import options_of
+from .inputs import target_of
 
-_FIELDS = (
-    "probabilities",
-    "entropy",
-    "log_likelihood",
-    "gap",
-    "gamma",
-    "steps",
-    "deviance",
-    "entropy_gap",
-    "p_value",
-)
+_OF_STATE = ("probabilities", "entropy", "log_likelihood", "deviance", "p_value")
+_OF_SOLVER = ("gap", "gamma", "entropy_gap", "steps", "method")
 _LEVEL = ("confidence", "tolerance", "tolerance_stated", "guaranteed", "assumptions")
 _VERDICT = ("entangled", "break_even", "least_tolerance", "fragile")
+_CLAIM_COLUMNS = ("confidence", "tolerance", *_VERDICT, "guaranteed")
+# Columns, with their format on the terminal. Those of the first release keep their places in CSV.
+_STYLES = {"dim": "d", "counts": ".10g", "entropy": ".6f", "purity": ".6f", "gap": ".1e"}
+_BESIDE_VALUE = ("error", "lower", "upper", "fixed")
+_STYLES |= {"gamma": ".1e", "misfit": "", "status": "", "entropy_gap": ".1e", "p_value": ".2g"}
+_BRIEF = ("counts", "status", "p_value")  # the columns that are printed beside figures
+FITS_TABLE = TableForm(
+    ["file", *list(_STYLES)[:8], "warnings", "error", "format_version", *_STYLES, "by", "label"],
+    "utf-8-sig",
+    ("data", "figure", "estimate", "interval", "note"),
+)
 
 
-def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
-    """One file's summary is printed as it comes: the state, the error bars, and the claims."""
+def estimate_command(name: str, data: Data, args: Namespace) -> Record:
+    """Fit one state. A lone file's summary is printed as it comes: state, error bars, claims."""
     request, analysis = request_of(data, args), None
     analysed = bool(args.target or args.figures or args.report or (args.plot and args.by))
     show = _show if len(args.files) == 1 and not (args.json or args.by) else lambda *_: None
-    fit = estimate(data.measurement, data.counts, method=args.method)
+    fit = estimate(*data.problem, method=args.method)
     facts = describe(data, fit)
     show(opening_rows(data, fit, facts), name)
     if analysed:
@@ -59,8 +77,80 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Answer:
         facts.warnings.extend(w for w in analysis.doubts if w not in facts.warnings)
     show(closing_rows(fit, facts, analysed=analysed))
     section = Section(name, data, fit, facts, analysis)
+    return _record(section, whole=args.json)
+
+
+def _record(section: Section, *, whole: bool) -> Record:
+    name, _, fit, facts, analysis = section
+    fields, row = _fields_of_fit(section, whole=whole), {}
+    cells = [["purity", f"{facts.purity:.4f}", "", ""], ["entropy", f"{fit.entropy:.4f}", "", ""]]
+    notes = [f"{name}: {warning}" for warning in facts.warnings]
+    if not fit.converged:
+        notes.append(f"{name}: Not converged.")
+    if analysis is not None:
+        fields |= _fields_of_analysis(analysis)
+        for key, merit in analysis.figures.items():
+            row[key] = merit.value
+            row |= {f"{key}_{part}": getattr(merit, part) for part in _BESIDE_VALUE}
+        row |= {column: fields[column] for column in _CLAIM_COLUMNS if column in fields}
+        row |= {column: fields[column] for column in _STYLES}  # the fit's own entropy and purity
+        cells = figure_cells(analysis)
+        notes = error_notes(analysis, fit) + claim_notes(analysis) + notes
+    paper = [["" if place else name, *own] for place, own in enumerate(cells)]
     converged = fit.converged and (analysis is None or analysis.converged)
-    return Answer("", _record(section, whole=args.json), int(not converged), section)
+    return Record(fields, (), int(not converged), [row], paper, notes, section)
+
+
+def _fields_of_fit(section: Section, *, whole: bool) -> dict[str, Any]:
+    """With `whole`, the fields include the matrices."""
+    _, data, fit, facts, _ = section
+    fields: dict[str, Any] = {"rho": fit.rho if whole and facts.dim <= ALWAYS_FORMED else None}
+    if held_factor(fit) is not None:
+        fields["factor"] = fit.factor
+    fields |= fields_of(fit, *_OF_STATE, *_OF_SOLVER) | facts._asdict()
+    fields |= {"misfit": bool(fit.misfit), "conventions": data.notes}
+    if whole and (sides := fit.sides) is not None:
+        on_qubits = facts.dim.bit_count() == 1
+        exists = {"choi": True, "kraus": True, "ptm": on_qubits}
+        exists |= {"chi": on_qubits and sides.d_in == sides.d_out, "success": fit.lossy}
+        forms = ["povm"] if sides.classical else [form for form in exists if exists[form]]
+        fields |= sides._asdict() | {form: getattr(fit, form) for form in forms}
+    return fields
+
+
+def _fields_of_analysis(analysis: Analysis) -> dict[str, Any]:
+    figures = {key: merit._asdict() for key, merit in analysis.figures.items()}
+    notes = [*analysis.notes, *analysis.findings]
+    fields = {"figures": figures, "samples": analysis.samples, "figure_notes": notes}
+    if claim := analysis.claim or analysis.verdict:
+        fields |= {key: getattr(claim, key) for key in _LEVEL}
+    if (verdict := analysis.verdict) is not None:
+        fields |= {key: getattr(verdict, key) for key in _VERDICT}
+        fields["sentence"] = paper_sentence(verdict) or None
+    return fields
+
+
+def overview(records: list[Record]) -> str:
+    """One line for each of several fits, and then their warnings."""
+    keys = list(dict.fromkeys(key for r in records for key in r.fields.get("figures", ())))
+    columns = _BRIEF if keys else list(_STYLES)
+    rows, warnings, doubts, readings = [["file", *keys, *columns]], [], [], []
+    for record in records:
+        if (section := record.section) is None:
+            rows.append([record.name, *("bad input" if c == "status" else "" for c in rows[0][1:])])
+            continue
+        merits = section.analysis.figures if section.analysis else {}
+        cells = [format(record.fields[column], _STYLES[column]) for column in columns]
+        if not is_testable(section.fit, section.facts):
+            cells[-1] = "not tested"
+        values = [with_error(merits[key]) if key in merits else "" for key in keys]
+        rows.append([record.name, *values, *cells])
+        warnings += [f"{record.name}: {warning}" for warning in section.facts.warnings]
+        if loose := ", ".join(key for key, merit in merits.items() if not merit.fixed):
+            doubts.append(f"{record.fields['file']}: the data may not fix {loose}.")
+        readings.append((record.fields["file"], f"Read as: {'; '.join(section.data.notes)}."))
+    closing = dict.fromkeys([*doubts, *dict(readings).values()])
+    return "\n".join([*aligned(rows), *warnings, *closing]) + "\n"
 
 
 def _show(rows: Rows, *title: str) -> None:
@@ -69,52 +159,24 @@ def _show(rows: Rows, *title: str) -> None:
         sys.stdout.flush()
 
 
-def _record(section: Section, *, whole: bool) -> dict[str, Any]:
-    _, data, fit, facts, analysis = section
-    record: dict[str, Any] = {"rho": fit.rho if whole and facts.dim <= ALWAYS_FORMED else None}
-    record |= {} if held_factor(fit) is None else {"factor": fit.factor}
-    record |= record_of(fit, *_FIELDS, "method") | facts._asdict()
-    record |= {"misfit": bool(fit.misfit), "conventions": data.notes}
-    if whole and (sides := fit.sides) is not None:
-        forms = ["choi", "kraus"] + ["ptm"] * (facts.dim.bit_count() == 1)
-        forms += ["chi"] * ("ptm" in forms and sides.d_in == sides.d_out) + ["success"] * fit.lossy
-        record |= sides._asdict()
-        record |= {form: getattr(fit, form) for form in (["povm"] if sides.classical else forms)}
-    return record if analysis is None else record | _record_of_analysis(analysis)
-
-
-def request_of(data: Data, args: Namespace) -> Request:
-    targets = [observables.target_of(name, data, args) for name in args.target]
+def request_of(data: Data, args: Namespace) -> SummaryOptions:
+    targets = [target_of(name, data, args) for name in args.target]
     samples = args.samples if args.target or args.figures or args.samples or args.plot else 0
-    return Request(targets, args.confidence, args.tolerance, samples, args.method)
+    return SummaryOptions(targets, args.confidence, args.tolerance, samples, args.method)
 
 
-def _record_of_analysis(analysis: Analysis) -> dict[str, Any]:
-    figures = {key: figure._asdict() for key, figure in analysis.figures.items()}
-    notes = [*analysis.notes, *analysis.findings]
-    record = {"figures": figures, "samples": analysis.samples, "figure_notes": notes}
-    if basis := analysis.claim or analysis.verdict:
-        record |= {key: getattr(basis, key) for key in _LEVEL}
-    if (verdict := analysis.verdict) is not None:
-        record |= {key: getattr(verdict, key) for key in _VERDICT} | {
-            "sentence": conditional_sentence(verdict) or None
-        }
-    return record
-
-
-def write_outputs(path: Path, data: Data, answers: list[Answer], args: Namespace) -> None:
-    sections = [answer.result for answer in answers if isinstance(answer.result, Section)]
+def write_outputs(path: Path, data: Data, records: list[Record], args: Namespace) -> None:
+    sections = [record.section for record in records if record.section]
     fit = sections[0].fit
     if data.by is not None and (args.out or args.save):
-        fit = estimate(data.measurement, data.counts, method=args.method)
+        fit = estimate(*data.problem, method=args.method)
     if args.out:
         with atomic_write(args.out) as stream:
             np.save(stream, np.asarray(fit.rho))
     if args.save:
         save_fit(args.save, fit)
     if args.report:
-        write_report(
-            args.report, path.name, data, sections, request_of(data, args), options_of(args)
-        )
+        page = report_page(path.name, data, sections, request_of(data, args), options_of(args))
+        write_bytes(args.report, page.encode(errors="replace"))
     if args.plot:
         write_plot(args.plot, args.kind, data, sections)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.choices import PLOTS
-from ..plot.library import require_matplotlib
+from ..physics.figures import FIGURES
+from ..plot.canvas import require_matplotlib
 from ..readers.formats.kwiat import companions
-from ..readers.table.models.inputs import LISTING
-from ..report.pictures import MARK
+from ..readers.table.models.channels import LISTING
+from ..report.page import MARK
+from ..report.record import LATEX_MARK
 from ..storage.fits import FORMAT
-from . import latex
-from .options import options_in
+from .inputs import options_in
 
 _HEAD = 4096  # bytes that show what kind of output a file is
 _PDF_TAIL = 2**20  # a PDF has its mark near the end
@@ -28,7 +29,7 @@ def _head(path: Path) -> bytes:
 
 
 def _is_state(path: Path) -> bool:
-    """NumPy's format has no room for a mark, so this looks for a complex matrix of unit trace."""
+    """Whether a file holds complex matrices of unit trace. A .npy file has no room for a mark."""
     if not _head(path).startswith(b"\x93NUMPY") or path.stat().st_size > _LARGEST_STATE:
         return False
     rho = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -45,7 +46,7 @@ def _is_fit(path: Path) -> bool:
 def _is_table(path: Path) -> bool:
     header = _head(path).decode("utf-8-sig", errors="replace").splitlines()[0].split(",")
     ours = header[:3] in (["file", "dim", "counts"], ["file", "first", "second"])
-    return (ours and "format_version" in header) or header[0].startswith(latex.MARK.split(",")[0])
+    return (ours and "format_version" in header) or header[0].startswith(LATEX_MARK.split(",")[0])
 
 
 def _is_report(path: Path) -> bool:
@@ -74,6 +75,9 @@ OUTPUTS = {
 
 
 def check_outputs(args: Namespace) -> None:
+    for name in getattr(args, "figure", ()):
+        if name not in FIGURES:
+            raise ValueError(f"--figure {name} is unknown. Choose among {', '.join(FIGURES)}.")
     taken = list(_inputs(args))
     for flag, kind in OUTPUTS.items():
         if (path := getattr(args, flag, None)) is None:
@@ -87,8 +91,6 @@ def check_outputs(args: Namespace) -> None:
                 f"--{flag} would overwrite {path}, which is not an earlier {kind.name}. Nothing "
                 f"was written. Put a new name straight after --{flag}, or add --force."
             )
-        if flag == "table" and path.suffix.lower() not in (".csv", ".tex"):
-            raise ValueError(f"--table {path} has an unknown ending. End it in .csv or .tex.")
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)
@@ -109,14 +111,14 @@ def _check_pairs(args: Namespace) -> None:
 
 
 def _check_pictures(args: Namespace) -> None:
+    if args.kind and args.kind not in (kinds := (*PLOTS, "fidelity", *FIGURES)):
+        raise ValueError(f"--kind {args.kind} is unknown. Choose among {', '.join(kinds)}.")
     if args.kind and not args.plot:
         raise ValueError("--kind says what to plot. Add --plot FILE.pdf.")
     if args.kind and (args.kind in PLOTS) == bool(args.by):
-        remedy = (
-            "Choose a figure, such as fidelity"
-            if args.by
-            else "Add --by, or choose a picture such as bars"
-        )
+        remedy = "Add --by, or choose a picture such as bars"
+        if args.by:
+            remedy = "Choose a figure, such as fidelity"
         raise ValueError(f"A sweep plots a figure of merit, and one state a picture. {remedy}.")
     if args.up_to_phase and not args.target:
         raise ValueError("--up-to-phase needs a target. Add --target.")
@@ -136,7 +138,7 @@ def _inputs(args: Namespace) -> Iterator[Path]:
 
 
 def _same(first: Path, second: Path) -> bool:
-    """Links, and file systems that ignore case, give one file several names."""
+    """Whether two paths name one file, as links and file systems that ignore case allow."""
     try:
         return first.samefile(second)
     except OSError:

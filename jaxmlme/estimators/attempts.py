@@ -1,143 +1,213 @@
-"""One problem from counts to `Fit`: try each of a method's attempts in turn, and certify."""
+"""From `method=` to the attempts that are made, and from one problem's counts to its `Fit`."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..base.status import GAP_TOLERANCE, Status, first_failure
-from ..kernels import entropy_of
+from ..base import speed
+from ..base.checks import array_module
+from ..base.choices import METHODS
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
+from ..base.types import Factor, Matrix, Outcomes, Scalar
 from ..likelihood.certificates import (
     certify,
     certify_matrix_free,
     entropy_gap_of,
+    entropy_shortfall,
     gap_of,
-    log_likelihood_of,
 )
-from ..likelihood.cost import is_affordable
-from ..likelihood.misfit import deviance_of, goodness_of, is_misfit
-from ..likelihood.problem import Problem, make_problem, screen
-from ..linalg.matrices import EPS, Matrix, Scalar, dagger, product
-from ..measurements.base import Measurement
-from ..measurements.grouping import Outcomes
-from ..physics.states import Factor, matrix_of, with_width
+from ..likelihood.misfit import goodness_of, is_misfit
+from ..likelihood.problem import Problem
+from ..linalg.matrices import dagger, product
+from ..measurements.cost import is_affordable, is_tiny, span_flops
+from ..measurements.counts import Samples
+from ..measurements.model import Model
+from ..measurements.operators import OperatorMap
+from ..native.call import is_native
+from ..physics.measures import entropy_of
+from ..physics.states import matrix_of, with_width
 from ..runtime.transforms import opaque, or_else, select, without_derivative
-from .derivatives.matrix_free import with_matrix_free_derivative
-from .derivatives.on_path import with_derivative
-from .gibbs.exact import solve_exactly
-from .protocol import Method, Solution
-from .result import Fit
+from .derivatives import with_derivative, with_matrix_free_derivative
+from .factored.method import Factored
+from .factored.plain import MaximumLikelihood
+from .gibbs.exact import Gibbs, solve_exactly
+from .paper.hull import SDP, PatternSearch
+from .paper.steepest import SteepestAscent
+from .protocol import Method, Solution, Start
+from .result import BOTH, Fit
+
+_TRIAL_GAP, _TRIAL_GAMMA = 1e-10, 2e-6  # with these, a trial is as exact as the Gibbs path
+_METHODS = Gibbs(), Factored(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood()
+METHODS_BY_NAME: dict[str, Method] = {method._name: method for method in _METHODS}
+Attempted = TypeVar("Attempted", Fit, Solution)
+Attempt = Callable[[Method, Any, Start], tuple[Attempted, Factor | None]]
 
 
 class Plan(NamedTuple):
-    """All that is static."""
+    """The static part of a fit's program."""
 
-    method: Method
+    name: str  # for `fit.method`; it depends on the model, and never on how the call is made
     attempts: tuple[Method, ...]
-    validated: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Trial(Factored):
+    """The factored method, whose answer is kept only if its certificates are tight."""
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        trial, decided = self._both_stages(problem.with_kernels(), start)
+        found = trial.certificate
+        tight = (found.gap < _TRIAL_GAP) & (found.gamma < _TRIAL_GAMMA)
+        kept = (trial.status == 0) & tight & (found.entropy_gap < ENTROPY_TOLERANCE) & decided
+        return trial._replace(status=first_failure((~kept, Status.REDUCED_ACCURACY)))
+
+
+def plan_for(method: str | Method, model: Model, eager_members: int = 0) -> Plan:
+    """The plan of a call. `eager_members` counts the members that Python may solve one by one."""
+    if isinstance(method, Method):
+        chosen = method
+    elif not isinstance(method, str) or method not in (*METHODS, BOTH):
+        raise ValueError(
+            f"`method` is {method!r}. Choose one of {', '.join(METHODS)}, or pass a method object "
+            "such as jm.Gibbs()."
+        )
+    elif method == "auto":
+        return _auto(model, eager_members)
+    elif method == BOTH:
+        Factored()._require_supported(model)
+        return _factored_first(model.operators)
+    else:
+        chosen = METHODS_BY_NAME[method]
+    chosen._require_supported(model)
+    return Plan(chosen._name, chosen._attempts(model.operators))
+
+
+def _auto(model: Model, eager_members: int) -> Plan:
+    operators = model.operators
+    if model.noise.unit != "counts":
+        return plan_for("gibbs", model)
+    if not is_affordable(operators):
+        return plan_for("factored", model)
+    # Samples in the tails of a continuum hold the Gibbs path to a hundred steps or more.
+    slow_newton = span_flops(operators) > speed.QUICK_FLOPS or isinstance(model.noise, Samples)
+    if slow_newton or (operators.fast and operators.dim >= speed.FACTORED_WINS_DIM):
+        return _factored_first(operators)
+    if operators.dim == 2 or not operators.may_determine:
+        return plan_for("gibbs", model)
+    # On small complete settings the trial wins too, but not by enough to compile both methods at
+    # once. A batch of tiny problems does better to take its Gibbs steps together.
+    one_by_one = eager_members == 1 or (eager_members > 1 and not is_tiny(operators))
+    return _factored_first(operators) if one_by_one and is_native() else Plan(BOTH, (Gibbs(),))
+
+
+def _factored_first(operators: OperatorMap) -> Plan:
+    small = operators.fast and operators.dim < speed.FACTORED_WINS_DIM
+    steps = speed.SMALL_TRIAL_STEPS if small else speed.TRIAL_STEPS
+    return Plan(BOTH, (_Trial(max_steps=steps), Gibbs()))
+
+
+def first_success(
+    attempt: Attempt[Attempted], methods: Sequence[Method], data: Any, start: Start
+) -> Attempted:
+    """Try each method while the one before ends with reduced accuracy, and keep the best result.
+
+    `attempt` returns a result and the factor, if any, that the next method starts from. Under a
+    trace this is one program. Otherwise a method is compiled only when it is needed.
+    """
+    first, factor = attempt(methods[0], data, start)
+    if len(methods) == 1:
+        return first
+    status = array_module(first.status).asarray(first.status)
+    done = start.skip | (status != Status.REDUCED_ACCURACY)
+
+    def go_on(first: Attempted, data: Any, start: Start) -> Attempted:
+        later = first_success(attempt, methods[1:], data, start)
+        # An attempt that fails must not replace a likelier one that failed before it.
+        better = (later.status == 0) | ~(later.gap > 10 * first.gap + GAP_TOLERANCE)
+        return select(better, later, first)._replace(steps=first.steps + later.steps)
+
+    onward = Start(done, start.key, start.factor if factor is None else factor)
+    return or_else(done, first, go_on, first, data, onward)
 
 
 def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | None]) -> Fit:
-    method, (measurement, key), (counts, start) = plan.method, shared, member
-    if not method._unique:
-        message = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
-        measurement, counts = without_derivative((measurement, counts), message)
-    if plan.attempts[-1]._keeps_factor:
-        message = "A derivative needs 34 matrices of D × D. Raise JAXMLME_MEMORY_GIB to fit them."
-        measurement, counts = without_derivative((measurement, counts), message)
-    measurement, counts, input_status = screen(measurement, counts, validated=plan.validated)
-    bad, dim = input_status != 0, measurement.dim
+    (model, key), (counts, factor), last = shared, member, plan.attempts[-1]
+    if last._derivative not in ("path", "matrix-free"):
+        model, counts = without_derivative((model, counts), last._derivative)
+    model, counts, input_status = model.screen(counts)
+    bad, dim, noise = input_status != 0, model.dim, model.noise
 
     # Repeats that disagree would only add rounding, as the path pushes against both.
-    pooled = measurement._pooled(counts)
-    solve = opaque(partial(_solve, plan.attempts), in_turn=method._in_turn(measurement))
-    solution, p, p_value = solve(measurement, pooled, counts, bad, key, start)
-    certificate, rho, factor = solution.certificate, solution.rho, solution.factor
+    pooled = model.operators.pooled(counts)
+    together = all(method._shares_calls(model.operators) for method in plan.attempts)
+    solve = opaque(partial(_solve, plan.attempts), in_turn=not together)
+    solution, p, p_value = solve(model, pooled, counts, Start(bad, key, factor))
+
+    certificate, rho = solution.certificate, solution.rho
     if rho is None:
-        entropy = entropy_of(product(dagger(factor), factor))
+        entropy = entropy_of(product(dagger(solution.factor), solution.factor))
     else:
-        rho = _with_derivative(method, measurement, pooled, solution)
+        rho = _with_derivative(last, model, pooled, solution)
         # Taken before the swap below, so that it shares the certificate's diagonalisation.
         entropy = jnp.where(bad, math.log(dim), entropy_of(rho))
         rho = jnp.where(bad, jnp.eye(dim) / dim, rho)
-        p = measurement._forward(rho)
-    status = first_failure((bad, input_status), (True, solution.status))
+        p = model.operators.forward(rho)
+    status = first_failure((bad, input_status), solution.status)
     return Fit(
         rho=rho,
-        factor=factor,
-        probabilities=measurement._outcomes_of(p),
+        factor=solution.factor,
+        probabilities=noise.outcomes_of(model, p),
         entropy=entropy,
-        log_likelihood=jnp.where(bad, 0.0, log_likelihood_of(measurement, counts, p)),
+        log_likelihood=jnp.where(bad, 0.0, noise.log_likelihood(model.grouping, counts, p)),
         gap=jnp.where(bad, jnp.inf, certificate.gap),
         gamma=jnp.where(bad, jnp.inf, certificate.gamma),
         converged=status == 0,
         status=status,
         steps=solution.steps,
-        deviance=jnp.where(bad, 0.0, deviance_of(measurement, counts, p)),
+        deviance=jnp.where(bad, 0.0, noise.deviance(model.grouping, counts, p)),
         misfit=is_misfit(p_value) & ~bad,
-        can_jump=certificate.can_jump & ~bad & (method._regularisation is None),
+        can_jump=certificate.can_jump & ~bad & (last._regularisation is None),
         details=solution.details,
-        method=method._name,
+        method=plan.name,
         entropy_gap=jnp.where(bad, jnp.inf, certificate.entropy_gap),
         p_value=jnp.where(bad, jnp.nan, p_value),
-        sides=measurement._sides,
+        sides=model.system.shape,
+        lossy=model.system.lossy,
     )
 
 
-def is_improvement(later: Fit | Solution, later_gap: Scalar, gap: Scalar) -> Bool[Array, ""]:
-    """An attempt that fails must not replace a likelier one that failed before it."""
-    return (later.status == 0) | ~(later_gap > 10 * gap + 1e-8)
-
-
 def _solve(
-    attempts: tuple[Method, ...],
-    measurement: Measurement,
-    pooled: Outcomes,
-    counts: Outcomes,
-    skip: Bool[Array, ""],
-    key: PRNGKeyArray,
-    start: Factor | None,
+    methods: tuple[Method, ...], model: Model, pooled: Outcomes, counts: Outcomes, start: Start
 ) -> tuple[Solution, Outcomes, Scalar]:
-    quick = make_problem(measurement._for_solver(), pooled)
-    problem = quick._replace(measurement=measurement)
-    solution = _in_turn(attempts, problem, skip, key, start)
+    """The solution, its probabilities, and the p-value of its test of fit."""
+    quick = Problem.of(model.with_kernels(), pooled)
+    problem = quick._replace(model=model)
+
+    def attempt(method: Method, problem: Problem, start: Start) -> tuple[Solution, Factor | None]:
+        found = _certified(method, problem, method._solve(problem, start))
+        alike = found if len(methods) == 1 else _in_form_of(methods[-1], problem, found)
+        return alike, found.factor
+
+    solution = first_success(attempt, methods, problem, start)
     if solution.rho is None:
-        p = quick.measurement._of_factor(solution.factor)  # type: ignore[arg-type]
+        p = quick.operators.factor_probabilities(solution.factor)
     else:
-        p = quick.measurement._forward(solution.rho)
+        p = quick.operators.forward(solution.rho)
     return solution, p, goodness_of(problem, counts, solution.rho, p).p_value
 
 
-def _in_turn(
-    attempts: tuple[Method, ...],
-    problem: Problem,
-    skip: Bool[Array, ""],
-    key: PRNGKeyArray,
-    start: Factor | None,
-) -> Solution:
-    """All in one program, whose result has the form of the last attempt's."""
-    method, *later = attempts
-    first = _certified(method, problem, method._solve_from(start, problem, skip, key))
-    if not later:
-        return first
-    start = start if first.factor is None else first.factor
-    if first.factor is not None and later[-1]._keeps_factor:
-        first = first._replace(
-            factor=with_width(start, later[-1]._start_width(problem.measurement))
-        )
-    elif first.factor is not None:
-        first = first._replace(rho=matrix_of(start), factor=None)
-
-    def go_on(first: Solution, problem: Problem, *arguments: Array) -> Solution:
-        found = _in_turn(tuple(later), problem, *arguments)._replace(point=None, witness=None)
-        assert found.certificate is not None and first.certificate is not None
-        better = is_improvement(found, found.certificate.gap, first.certificate.gap)
-        return select(better, found, first)._replace(steps=first.steps + found.steps)
-
-    done = skip | (first.status != Status.REDUCED_ACCURACY)
-    return or_else(done, first, go_on, first, problem, done, key, start)
+def _in_form_of(last: Method, problem: Problem, found: Solution) -> Solution:
+    """A solution with the arrays of the last attempt's, as all branches of a program need."""
+    found = found._replace(point=None, witness=None)
+    if found.factor is None:
+        return found
+    if last._keeps_factor:
+        return found._replace(factor=with_width(found.factor, last._start_width(problem.operators)))
+    return found._replace(rho=matrix_of(found.factor), factor=None)
 
 
 def _certified(method: Method, problem: Problem, solution: Solution) -> Solution:
@@ -145,31 +215,24 @@ def _certified(method: Method, problem: Problem, solution: Solution) -> Solution
     if certificate is None:
         certificate = certify(problem, rho, solution.witness)
         if solution.witness is None:
-            certificate = certificate._replace(
-                entropy_gap=_entropy_gap(problem, rho, certificate.gap)
-            )
-    short = ~method._is_certified(certificate)
-    status = first_failure(
-        (solution.status != 0, solution.status), (short, Status.REDUCED_ACCURACY)
-    )
+            entropy_gap = _entropy_gap(problem, rho, certificate.gap)
+            certificate = certificate._replace(entropy_gap=entropy_gap)
+    refused = jnp.logical_not(method._accepts(certificate))
+    status = first_failure(solution.status, (refused, Status.REDUCED_ACCURACY))
     return solution._replace(certificate=certificate, status=status)
 
 
 def _entropy_gap(problem: Problem, rho: Matrix, gap: Scalar) -> Scalar:
-    """For a method that brings no witness: how far it is below the exact solver's bound."""
-    if not is_affordable(problem.measurement):
+    """The entropy gap of a state that brings no witness, by way of the exact solver's."""
+    if not is_affordable(problem.operators):
         return certify_matrix_free(problem, rho).entropy_gap
     exact = solve_exactly(problem, ~(gap <= GAP_TOLERANCE))
     slack = entropy_gap_of(problem, exact.rho, gap_of(problem, exact.rho), exact.witness)
     usable = (gap <= GAP_TOLERANCE) & (exact.status == 0)
-    bound = jnp.where(usable, entropy_of(exact.rho) + slack, math.log(problem.dim) * (1 + 4 * EPS))
-    return jnp.maximum(bound - entropy_of(rho), 0.0)
+    return entropy_shortfall(entropy_of(rho), entropy_of(exact.rho) + slack, usable, problem.dim)
 
 
-def _with_derivative(
-    method: Method, measurement: Measurement, counts: Outcomes, solution: Solution
-) -> Array:
-    rho, point = solution.rho, solution.point
-    if method._matrix_free and measurement._sides is None:
-        return with_matrix_free_derivative(measurement, counts, rho)
-    return with_derivative(method._regularisation, measurement, counts, rho, point)[0]
+def _with_derivative(method: Method, model: Model, counts: Outcomes, solution: Solution) -> Matrix:
+    if method._derivative == "matrix-free" and not model.system.equalities:
+        return with_matrix_free_derivative(model, counts, solution.rho)
+    return with_derivative(method._regularisation, model, counts, solution.rho, solution.point)[0]

@@ -1,4 +1,4 @@
-"""`estimate`: validate, batch, solve, then certify."""
+"""`estimate`: check the input, choose a plan, and run it over the batch."""
 
 import math
 import warnings
@@ -8,33 +8,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..base.checks import is_traced, require_memory
-from ..base.status import Caution, Status, raise_on_bad_input
-from ..likelihood.problem import as_counts, with_usual_size, without_empty_settings
-from ..measurements.base import Measurement
+from ..base import speed
+from ..base.checks import as_key, is_traced, require_memory
+from ..base.status import GAP_TOLERANCE, Caution, raise_on_bad_input
+from ..base.types import Counts, Factor, Key
+from ..likelihood.certificates import entropy_shortfall, gap
+from ..measurements.base import Measurement, as_states
+from ..measurements.cost import with_usual_size, without_empty_settings
+from ..measurements.model import Model
+from ..measurements.operators import OperatorMap
+from ..measurements.process import loss_warning
+from ..measurements.shots import as_one_problem
 from ..native.call import warn_if_slow
-from ..physics.states import Factors, held_factor, with_width
-from ..registers.marginals import ordinary
-from ..runtime import transforms
-from ..runtime.batching import is_plain, one_by_one, run
+from ..physics.measures import entropy_of, over_states
+from ..physics.states import held_factor, trimmed, with_width
+from ..runtime import devices
+from ..runtime.batching import Memory, is_on_one_cpu, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
-from .attempts import Plan, estimate_one, is_improvement
-from .choice import choose
-from .protocol import Method
-from .result import Fit, changed, joined, warning_on, without_padding
-
-_WORTH_KERNELS = 128  # the dimension from which a user would notice their absence
-_WORTH_A_PROGRAM = 3000  # members, which take as long one by one as compiling for a batch does
+from .attempts import Plan, estimate_one, first_success, plan_for
+from .protocol import Method, Start
+from .result import Fit, joined
 
 
 def estimate(
     measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
+    counts: Counts,
     *,
     method: str | Method = "auto",
-    key: PRNGKeyArray | None = None,
+    key: Key = None,
     mesh: Mesh | None = None,
 ) -> Fit:
     """Return the state of largest entropy among those of largest likelihood.
@@ -56,107 +59,109 @@ def estimate(
         >>> print(fit.converged, f"{jm.fidelity(fit.rho, 'bell'):.6f}")
         True 1.000000
     """
-    measurement, counts = ordinary(measurement, counts)
-    return estimate_from(None, measurement, counts, method, key, mesh)
+    measurement, counts = as_one_problem(measurement, counts)
+    return estimate_from(None, measurement, counts, method, as_key(key), mesh)
 
 
 def estimate_from(
-    near: Fit | None,
-    measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
-    method: str | Method,
-    key: PRNGKeyArray | None = None,
-    mesh: Mesh | None = None,
+    near: Fit | None, measurement: Measurement, counts: Any, method: Any, key: Key, mesh: Any
 ) -> Fit:
-    """`estimate`, by a method that may start from the fits `near`. Their batch axes broadcast."""
-    counts = as_counts(measurement, counts)
-    fewer, kept = without_empty_settings(measurement, counts)
+    """The fit of checked counts, by a method that may start from the fits `near`."""
+    model = measurement._model
+    fewer, kept = without_empty_settings(model, counts)
     one_off = is_one_off() and is_eager(fewer, kept)
-    usual = with_usual_size(fewer, kept) if one_off else (fewer, kept)
-    fit = _estimate(near, *usual, method, key, mesh)
-    if fewer is not measurement:
-        fit = changed(fit, probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
-    elif usual[0] is not measurement:
-        fit = changed(fit, probabilities=np.asarray(fit.probabilities)[..., : counts.shape[-1]])
-    if measurement._lossy:
-        fit = changed(fit, sides=measurement._sides, lossy=True)
+    resized, kept = with_usual_size(fewer, kept) if one_off else (fewer, kept)
+    fit = _estimate(near, resized.bare(), kept, method, key, mesh)
+    if fewer is not model:
+        fit = fit._replace(probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
+    elif resized is not model:
+        fit = fit._replace(probabilities=np.asarray(fit.probabilities)[..., : model.outcomes])
     raise_on_bad_input(fit.status)
-    if not is_traced(fit.status, counts, measurement) and (
-        warning := warning_on(measurement, counts, fit)
-    ):
+    if not is_traced(fit.status) and (warning := model_warning(model, counts, fit)):
         warnings.warn(warning, Caution, stacklevel=3)
-    return without_padding(fit)
+    return fit if held_factor(fit) is None else fit._replace(factor=trimmed(fit.factor))
+
+
+def model_warning(model: Model, counts: Any, fit: Fit) -> str | None:
+    """A doubt about the model that the test of fit need not show."""
+    return model.system.warning(fit) or loss_warning(model, counts)
 
 
 def _estimate(
-    near: Fit | None,
-    measurement: Measurement,
-    counts: Array,
-    method: str | Method,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    near: Fit | None, model: Model, counts: Array, method: str | Method, key: Key, mesh: Mesh | None
 ) -> Fit:
-    shape, validated, data = counts.shape[:-1], measurement._validated, measurement._as_data()
-    eager = is_eager(measurement, counts) and (not shape or is_plain(counts, shape, mesh))
-    singly = eager and is_one_off() and math.prod(shape) <= _WORTH_A_PROGRAM
-    chosen = choose(method, measurement, 1 if singly else eager * math.prod(shape))
-    plan = Plan(chosen, chosen._attempts(data), validated)
-    task = f"Fitting {data.outcomes} outcomes in dimension {data.dim} by {chosen._name}"
-    require_memory(_work_bytes(plan, data), task, "Use method='auto' or fewer outcomes")
-    if data._sitewise and data.dim >= _WORTH_KERNELS and transforms.on_cpu():
+    shape, operators, members = counts.shape[:-1], model.operators, math.prod(counts.shape[:-1])
+    eager = is_eager(model, counts, key) and (not shape or is_on_one_cpu(counts, shape, mesh))
+    singly = eager and is_one_off() and members <= speed.MEMBERS_WORTH_A_PROGRAM
+    plan = plan_for(method, model, 1 if singly else members if eager else 0)
+    task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
+    require_memory(_work_bytes(plan, operators), task, "Use method='auto' or fewer outcomes")
+    if operators.sitewise and model.dim >= speed.WORTH_KERNELS_DIM and devices.on_cpu():
         warn_if_slow()
-    shared = data, (jax.random.key(0) if key is None else key) if chosen._random else None
-    width = plan.attempts[0]._start_width(data)
-    start = near.factor if near is not None and width else None
-    if not (eager and (width or singly) and math.prod(shape)):
-        if start is not None:
-            start = jnp.broadcast_to(with_width(start, width), (*shape, data.dim, width))
-        return _run(plan, shared, counts, start, mesh)
-    if not shape:
-        return _attempt_by_attempt(plan, shared, counts, start)
+
+    width = plan.attempts[0]._start_width(operators)
+    factors: Any = near.factor if near is not None and width else None
+    if not (eager and (width or singly) and members):
+        if factors is not None:
+            factors = jnp.broadcast_to(with_width(factors, width), (*shape, model.dim, width))
+        return _run(plan, (model, key), counts, factors, mesh)
 
     # One program serves all members and the single fit, and no fallback is compiled unless needed.
-    rows, starts = np.asarray(counts), None
-    if start is not None:
-        starts = np.broadcast_to(start, shape + start.shape[-2:])
-
-    def solve(index: tuple[int, ...]) -> Fit:
-        own = None if starts is None else starts[index]
-        return _attempt_by_attempt(plan, shared, rows[index], own)
-
-    size, work_bytes = _result_bytes(plan.attempts[0], data), _work_bytes(plan, data)
-    return one_by_one(solve, joined, counts, work_bytes=work_bytes, result_bytes=size)
-
-
-def _attempt_by_attempt(plan: Plan, shared: tuple, counts: Array, start: Factors | None) -> Fit:
-    measurement, best = shared[0], None
-    for attempt in plan.attempts:
+    def attempt(method: Method, row: Array, start: Start) -> tuple[Fit, Factor | None]:
         own: Any = None
-        if width := attempt._start_width(measurement):  # zeros are no start, in the same program
-            own = np.zeros((measurement.dim, width), complex)
-            own = own if start is None else with_width(np.asarray(start), width)
-        fit = _run(plan._replace(attempts=(attempt,)), shared, counts, own, None)
-        if best is not None:
-            steps = best.steps + fit.steps
-            fit = changed(fit if is_improvement(fit, fit.gap, best.gap) else best, steps=steps)
-        if int(fit.status) != Status.REDUCED_ACCURACY:
-            return fit
-        best, start = fit, start if held_factor(fit) is None else fit.factor
-    return fit
+        if width := method._start_width(operators):
+            own = np.zeros((model.dim, 1), complex) if start.factor is None else start.factor
+            own = with_width(np.asarray(own), width)  # zeros are no start, in the same program
+        fit = _run(Plan(plan.name, (method,)), (model, key), row, own, None)
+        return fit, held_factor(fit)
+
+    def solve(index: tuple) -> Fit:
+        factor: Any = None if factors is None else factors[index]
+        row: Any = rows[index] if shape else counts
+        return first_success(attempt, plan.attempts, row, Start(np.False_, key, factor))
+
+    rows = np.asarray(counts)
+    if factors is not None:
+        factors = np.broadcast_to(factors, shape + factors.shape[-2:])
+    if not shape:
+        return solve(())
+    work, size = _work_bytes(plan, operators), _result_bytes(plan.attempts[0], operators)
+    return one_by_one(solve, joined, counts, Memory(work, size))
 
 
-def _run(plan: Plan, shared: tuple, counts: Array, start: Factors | None, mesh: Mesh | None) -> Fit:
-    sizes = {
-        "work_bytes": _work_bytes(plan, shared[0]),
-        "result_bytes": _result_bytes(plan.attempts[-1], shared[0]),
-    }
-    return run(estimate_one, plan, shared, (counts, start), counts.shape[:-1], mesh=mesh, **sizes)
+def _run(plan: Plan, shared: tuple, counts: Array, factors: Any, mesh: Mesh | None) -> Fit:
+    operators, shape = shared[0].operators, counts.shape[:-1]
+    work, size = _work_bytes(plan, operators), _result_bytes(plan.attempts[-1], operators)
+    return run(estimate_one, plan, shared, (counts, factors), shape, Memory(work, size), mesh)
 
 
-def _work_bytes(plan: Plan, measurement: Measurement) -> float:
-    return max(attempt._work_bytes(measurement) for attempt in plan.attempts)
+def _work_bytes(plan: Plan, operators: OperatorMap) -> float:
+    return max(attempt._work_bytes(operators) for attempt in plan.attempts)
 
 
-def _result_bytes(method: Method, measurement: Measurement) -> float:
-    columns = method._start_width(measurement) if method._keeps_factor else measurement.dim
-    return 16 * measurement.dim * columns + 8 * measurement.outcomes + 64
+def _result_bytes(method: Method, operators: OperatorMap) -> float:
+    columns = method._start_width(operators) if method._keeps_factor else operators.dim
+    return 16 * operators.dim * columns + 8 * operators.outcomes + 64
+
+
+def entropy_gap(
+    measurement: Measurement, counts: Counts, rho: Complex[ArrayLike, "*batch d d"]
+) -> Float[Array, "..."]:
+    """An upper bound on the entropy of the MLME state, less that of ρ. Leading axes broadcast.
+
+    For a state in the ML set, the trace distance to the MLME state is at most √(entropy_gap/2).
+    A state whose `gap` is above 1e-8 is not in that set, and gets log D − S(ρ).
+
+    Examples:
+        >>> m, counts = jm.Pauli(["Z"]), [50, 50]
+        >>> plus = np.full((2, 2), 0.5)
+        >>> print(f"{jm.entropy_gap(m, counts, plus):.4f}")
+        0.6931
+    """
+    # A small likelihood gap does not show that a state is near the ML set, as nearly dependent
+    # operators hardly tell states apart. So the bound comes from the estimate's own certificate.
+    own_gap, fit = gap(measurement, counts, rho), estimate(measurement, counts)
+    usable = (own_gap <= GAP_TOLERANCE) & fit.converged
+    own_entropy = over_states(entropy_of, as_states(rho, measurement.dim))
+    excess = entropy_shortfall(own_entropy, fit.entropy + fit.entropy_gap, usable, measurement.dim)
+    return jax.lax.stop_gradient(jnp.where(jnp.isnan(own_gap), jnp.nan, excess))

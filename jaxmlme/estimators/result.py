@@ -9,16 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..likelihood.loss import loss_warning
-from ..measurements.base import Measurement
-from ..physics.channels import Sides
-from ..physics.states import HeldState, held_factor, trimmed, with_width
-from ..text.fits import fit_text
-from ..text.results import Batched
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
+from ..base.text import MISFIT_WARNING, Result, Rows, abridged, is_printable, status_rows
+from ..physics.channels import ChannelShape
+from ..physics.states import HeldState, held_factor, shape_of, with_its_spectrum, with_width
+from ..runtime.transforms import static
+
+BOTH = "factored or gibbs"  # the method of a fit for which "auto" may use either
+_RANK = 1e-9  # the least eigenvalue that the printed rank counts
 
 
 class NotAChannel(AttributeError, ValueError):
-    """Bad input like any other, but `hasattr` and tab completion must get past it."""
+    """Bad input like any other, but also an AttributeError, so that `hasattr` gets past it."""
 
 
 class PaperDetails(NamedTuple):
@@ -34,7 +36,7 @@ class PaperDetails(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Batched, HeldState):
+class Fit(Result, HeldState):
     """An estimated state with its certificates. Every array starts with the batch axes.
 
     `factor` is T, with ρ = TT†. A large fit holds T alone, and forms `rho` when that is read.
@@ -59,11 +61,11 @@ class Fit(Batched, HeldState):
     misfit: Bool[Array, " *batch"]  # no state explains the counts
     can_jump: Bool[Array, " *batch"]  # a small change of the operators can move ρ far
     details: PaperDetails | None
-    method: str = field(metadata={"static": True})
+    method: str = static()
     # Bounds S(MLME) − S(ρ) from above. NaN in a fit that was saved without it, as is the p-value.
-    entropy_gap: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
-    p_value: Float[Array, " *batch"] = math.nan  # type: ignore[assignment]
-    sides: Sides | None = field(default=None, metadata={"static": True})  # of a channel
+    entropy_gap: Float[Any, " *batch"] = math.nan
+    p_value: Float[Any, " *batch"] = math.nan
+    sides: ChannelShape | None = static(None)  # of a channel
     lossy: bool = field(default=False, kw_only=True, metadata={"static": True})
     factor: Complex[Array, "*batch d r"] = field(default=None, kw_only=True)  # type: ignore[assignment]
 
@@ -92,12 +94,12 @@ class Fit(Batched, HeldState):
 
     @property
     def ptm(self) -> Float[Array, "*batch o*o i*i"]:
-        """Its Pauli transfer matrix tr(P_a E(P_b))/d_in, in the order I, X, Y, Z."""
+        """A process's Pauli transfer matrix tr(P_a E(P_b))/d_in, in the order I, X, Y, Z."""
         return self._channel("ptm").transfer_matrix(self._scaled)
 
     @property
     def kraus(self) -> Complex[Array, "*batch d o i"]:
-        """Its Kraus operators, the largest first. Those beyond its rank are zero."""
+        """A process's Kraus operators, the largest first. Those beyond its rank are zero."""
         return self._channel("kraus").kraus(self._scaled)
 
     @property
@@ -107,15 +109,31 @@ class Fit(Batched, HeldState):
             raise NotAChannel("Only the fit of a jm.Detector has `povm`.")
         return self.sides.elements(self.rho)
 
-    def _channel(self, name: str) -> Sides:
+    def _channel(self, name: str) -> ChannelShape:
         if self.sides is None:
             raise NotAChannel(
                 f"This is the fit of a state. Only that of a jm.Process has `{name}`."
             )
         return self.sides
 
-    def __repr__(self) -> str:
-        return fit_text(self)
+    def _replace(self, **values: Any) -> "Fit":
+        """A copy with other values. Unlike `dataclasses.replace`, it forms no matrix or factor."""
+        held: dict[str, Any] = {name: vars(self).get(name) for name in _ARRAYS + _STATIC}
+        return Fit(**held | values)
+
+    def _summary(self) -> tuple[str, Rows]:
+        if not is_printable(self):
+            name = "rho" if held_factor(self) is None else "factor"
+            return f"Fit(method={self.method!r}, {name}={getattr(self, name)!r})", []
+        *batch, dim, _ = shape_of(self)
+        unknown = f"dimension {dim}" if self.sides is None else self.sides.describe()
+        title = f"Fit of {unknown}, by {self.method}"
+        if batch:
+            return f"{title}, batch {tuple(batch)}", status_rows(self)
+        rows = state_rows(self) + paper_rows(self)
+        if self.misfit:
+            rows.append(("warning", MISFIT_WARNING))
+        return title, [*rows, ("certificate", certificate_line(self))]
 
 
 del Fit.factor  # the field's default would hide the attribute that forms it
@@ -125,7 +143,7 @@ _KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
 
 
 def _flatten(fit: Fit) -> tuple[list[Any], tuple]:
-    """Only what is held, so that nothing is formed."""
+    """A fit's arrays and static fields, without forming the matrix or the factor that it lacks."""
     held = vars(fit)
     return list(map(held.get, _ARRAYS)), ("rho" in held, *map(held.get, _STATIC))
 
@@ -145,39 +163,48 @@ def _flatten_with_keys(fit: Fit) -> tuple[list[Any], tuple]:
 jax.tree_util.register_pytree_with_keys(Fit, _flatten_with_keys, _unflatten, _flatten)
 
 
-def changed(fit: Fit, **values: Any) -> Fit:
-    """`dataclasses.replace`, which forms nothing."""
-    held: dict[str, Any] = {name: vars(fit).get(name) for name in _ARRAYS + _STATIC}
-    return Fit(**held | values)
-
-
-def without_padding(fit: Fit) -> Fit:
-    return fit if held_factor(fit) is None else changed(fit, factor=trimmed(fit.factor))
-
-
 def joined(fits: Sequence[Fit], shape: tuple[int, ...]) -> Fit:
     """One batch of this shape, in NumPy, from equally deep batches or from single fits."""
-    method = max((fit.method for fit in fits), key=len)  # "factored or gibbs" covers both
-    fits = [fit if fit.method == method else changed(fit, method=method) for fit in fits]
+    names = {fit.method for fit in fits}  # a study from an earlier release may hold several
+    method = names.pop() if len(names) == 1 else BOTH
+    fits = [fit if fit.method == method else fit._replace(method=method) for fit in fits]
     if any(held_factor(fit) is None for fit in fits):
-        fits = [fit if held_factor(fit) is None else changed(fit, rho=fit.rho) for fit in fits]
+        fits = [fit if held_factor(fit) is None else fit._replace(rho=fit.rho) for fit in fits]
     else:
         width = max(fit.factor.shape[-1] for fit in fits)
-        fits = [changed(fit, factor=with_width(np.asarray(fit.factor), width)) for fit in fits]
+        fits = [fit._replace(factor=with_width(np.asarray(fit.factor), width)) for fit in fits]
     axes = np.ndim(fits[0].status)
     join: Any = np.concatenate if axes else np.stack
     return jax.tree.map(lambda *parts: join(parts).reshape(shape + parts[0].shape[axes:]), *fits)
 
 
-def warning_on(measurement: Measurement, counts: Any, fit: Fit) -> str | None:
-    """A doubt about the model that the test of fit need not show."""
-    return _cutoff_warning(measurement, fit) or loss_warning(measurement, counts)
+def state_rows(fit: Fit) -> Rows:
+    values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))[::-1]
+    leading = abridged([f"{max(v, 0):.6f}" for v in values], 5)
+    return [
+        ("entropy", f"{float(fit.entropy):.6f} nats"),
+        ("purity", f"{values @ values:.6f}"),
+        ("eigenvalues", f"{leading} (rank {np.sum(values > _RANK)})"),
+    ]
 
 
-def _cutoff_warning(measurement: Measurement, fit: Fit) -> str | None:
-    if not measurement._truncated:
-        return None
-    top = np.asarray(fit.rho)[..., -1, -1].real.max(initial=0.0)
-    if top < 0.01:
-        return None
-    return f"The state leans on the cut-off: its top Fock level holds {top:.1%}. Raise the cut-off."
+def certificate_line(fit: Fit) -> str:
+    gap, entropy_gap = float(fit.gap), float(fit.entropy_gap)
+    likely, mixed = f"likelihood gap {gap:.1e}", f"entropy gap {entropy_gap:.1e}"
+    proved = entropy_gap <= ENTROPY_TOLERANCE
+    entropy = f"but the entropy is not certified ({mixed})"
+    if proved:
+        entropy = f"and of those the most mixed ({mixed})"
+    if not fit.converged:
+        doubt = mixed if proved else f"the entropy is not certified: {mixed}"
+        return f"NOT CONVERGED ({likely}, {doubt}). {Status(int(fit.status)).message}"
+    if gap > GAP_TOLERANCE:
+        return f"converged: nearly the most likely ({likely}), {entropy}"
+    return f"converged: the most likely ({likely}), {entropy}"
+
+
+def paper_rows(fit: Fit) -> Rows:
+    if fit.details is None:
+        return []
+    verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
+    return [("paper's rule", f"{verdict} (valid for exact probabilities only)")]

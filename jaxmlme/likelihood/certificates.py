@@ -1,43 +1,49 @@
-"""Checks on a state that use only the state and the data, and none of a solver's workings."""
+"""Checks on a state that use only the state and the data, and none of a solver's workings.
+
+They come in three sizes: dense, matrix-free, and on a factor. The last diagonalises no matrix. A
+Krylov value only bounds λ_max(R) from below, so its gap is proved by a Cholesky factorisation.
+"""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from ..base import speed
 from ..base.checks import require_memory
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
-from ..kernels import entropy_of
+from ..base.types import Counts, Factor, Flag, Matrix, Outcomes, Scalar, Spectrum
 from ..linalg.matrices import (
     EPS,
-    Matrix,
-    Scalar,
-    Spectrum,
     dagger,
     eigh,
     generic_hermitian,
     inner,
     inverse_root,
+    outer,
     product,
 )
-from ..measurements.base import Measurement, require_measurement
-from ..measurements.grouping import Outcomes
-from ..runtime.batching import run
+from ..measurements.base import Measurement, as_states
+from ..measurements.cost import is_affordable, matrix_free_bytes, span_bytes
+from ..measurements.model import Model
+from ..measurements.operators import OperatorMap
+from ..measurements.shots import as_one_problem
+from ..physics.measures import entropy_of
+from ..runtime.batching import Memory, run
 from ..runtime.compiling import program
 from ..runtime.transforms import only_if
-from .cost import is_affordable, matrix_free_bytes, span_bytes
 from .dual import Face, Witness, gibbs_state_on, rounding
-from .matrix_free import MANY_WIDTHS, FaceConstraints, by_rank, face_constraints
-from .problem import Problem, as_counts, make_problem, screen
-from .span import SUPPORT, unmeasured_part
+from .problem import Problem
+from .span import SUPPORT, FaceConstraints, by_rank, face_constraints, unmeasured_part
 
-Counts = Float[ArrayLike, "*batch m"]
-States = Complex[ArrayLike, "*batch d d"]
+_States = Complex[ArrayLike, "*batch d d"]
 
 
 _RARE = 1e-5  # of an outcome's probability in the maximally mixed state
@@ -46,46 +52,52 @@ _LEAST_SLACK, _SLACK_PER_GAP = 1e-9, 1e3  # eigenvalues of G − R that cannot b
 _FREE = 1e-4  # the unmeasured part of a generic matrix, above which the state is not pinned down
 _CG_TOLERANCE = 1e-6
 _NOT_PRESERVED = 1e-8  # a larger error in an equality makes a matrix no channel
+_MARGIN = 2.0  # over the suggested gap, which leaves the factorisation a pivot to work with
+_PROOF_ROUNDING = 4 * EPS  # of that factorisation, for each row
+_SLACK_MARGIN, _ENOUGH_SLACK = 8.0, 1e-5  # a Krylov value can only overstate that slack
+_HOPELESS = 1e-3  # a gap that is not worth a proof
+_BLOCK = 32  # columns of R that are formed at once
+_PANEL = 2048  # and factorised at once; OpenBLAS crashes on a whole matrix of fourteen qubits
 
 
 class Certificate(NamedTuple):
     gap: Scalar
     gamma: Scalar
     entropy_gap: Scalar
-    can_jump: Bool[Array, ""]
+    can_jump: Flag
 
 
 class Likeliness(NamedTuple):
-    """What R says about a state."""
+    """What the likelihood's gradient R says about a state."""
 
     gap: Scalar
     face: Face  # holds the ML set
     tilt: Scalar  # the error of that face
 
 
-def log_likelihood(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
-    """Σ_j n_j log(tr(ρΠ_j)/tr(ρG_s)). Leading axes broadcast.
+def log_likelihood(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
+    """The log-likelihood Σ_j n_j log(tr(ρΠ_j)/tr(ρG_s)). Leading axes broadcast.
 
     Examples:
         >>> m, counts = jm.Pauli(["Z"]), [50, 50]
         >>> print(f"{jm.log_likelihood(m, counts, np.eye(2) / 2):.2f}")
         -69.31
     """
-    counts = as_counts(measurement, counts)
-    return _log_likelihoods(measurement, counts, measurement.probabilities(rho))
+    measurement, counts = as_one_problem(measurement, counts)
+    return _log_likelihoods(measurement._model.bare(), counts, measurement.probabilities(rho))
 
 
-def gap(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
+def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast.
 
     Examples:
         >>> print(f"{jm.gap(jm.Pauli(['Z']), [80, 20], np.eye(2) / 2):.2f}")
         0.60
     """
-    return evaluate(gap_of, measurement, counts, rho, certificate_bytes(measurement))
+    return _evaluate(gap_of, measurement, counts, rho)
 
 
-def gamma(measurement: Measurement, counts: Counts, rho: States) -> Float[Array, "..."]:
+def gamma(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """The norm of the part of log ρ outside the measured span, on the support of ρ.
 
     It is 0 at the MLME state, but also at some states of lower rank. `entropy_gap` is the proof.
@@ -94,22 +106,11 @@ def gamma(measurement: Measurement, counts: Counts, rho: States) -> Float[Array,
         >>> print(f"{jm.gamma(jm.Pauli(['Z']), [80, 20], np.diag([0.8, 0.2])):.6f}")
         0.000000
     """
-    return evaluate(_gamma_of, measurement, counts, rho, certificate_bytes(measurement))
+    return _evaluate(_gamma_of, measurement, counts, rho)
 
 
-def certificate_bytes(measurement: Measurement) -> float:
-    require_measurement(measurement)
-    return (span_bytes if is_affordable(measurement) else matrix_free_bytes)(measurement)
-
-
-def log_likelihood_of(measurement: Measurement, counts: Outcomes, p: Outcomes) -> Scalar:
-    if measurement._gaussian:
-        return -jnp.sum(measurement._residuals(counts, p) ** 2) / 2
-    seen = counts > 0
-    totals = 1.0 if measurement._continuous else measurement._grouping.own_total(p)
-    # Masking before the division keeps the gradient finite where count and probability are 0.
-    shares = jnp.where(seen, jnp.maximum(p, 0.0), 1.0) / jnp.where(seen, totals, 1.0)
-    return jnp.sum(counts * jnp.log(shares))
+def _certificate_bytes(operators: OperatorMap) -> float:
+    return (span_bytes if is_affordable(operators) else matrix_free_bytes)(operators)
 
 
 def gap_of(problem: Problem, rho: Matrix) -> Scalar:
@@ -117,7 +118,9 @@ def gap_of(problem: Problem, rho: Matrix) -> Scalar:
 
 
 def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
-    """For any p′, the gap is at most λ_max(Σ f_j Π_j/p′_j) − 1 + Σ f_j log(p′_j/p_j).
+    """The likelihood gap of ρ, and the face that holds the ML set.
+
+    For any p′, the gap is at most λ_max(Σ f_j Π_j/p′_j) − 1 + Σ f_j log(p′_j/p_j).
 
     p′ is p, except that rare outcomes are raised a little: their rounding would swamp the gap.
     """
@@ -126,29 +129,29 @@ def likelihood_of(problem: Problem, rho: Matrix) -> Likeliness:
     lift = problem.on_equalities(0.0, lift)
     lifted = p + lift * problem.traces
     r = problem.combine(problem.ratios(lifted)) * inner(rho, problem.total)
-    if sides := problem.measurement._sides:
-        r -= sides.multiplier(r - problem.total, rho)
-    complete, root = problem.measurement._complete, jnp.eye(problem.dim, dtype=complex)
+    r -= problem.system.multiplier(r - problem.total, rho)
+    complete, root = problem.operators.complete, jnp.eye(problem.dim, dtype=complex)
     if not complete:
-        root = only_if(problem.lossy, lambda: inverse_root(problem.total), root)
+        root = only_if(problem.loses_counts, lambda: inverse_root(problem.total), root)
     values, basis = eigh(r if complete else product(product(root, r), root))
     cost = problem.frequencies @ jnp.log(jnp.where(lift > 0, lifted / p, 1.0))
-    met = abs(p - problem.preserved(p)) < _NOT_PRESERVED
+    met = abs(p - problem.on_exact_equalities(0.0, p)) < _NOT_PRESERVED
     possible = jnp.all(problem.on_equalities(met, (p > 0) | ~problem.observed))
     gap = jnp.where(possible, jnp.maximum(values[-1] - 1 + cost, 0.0), jnp.inf)
 
     # The face is the kernel of G − R, as far as the gap and the lifts can tell.
     slacks, basis = (values - 1, basis) if complete else eigh(r - problem.total)
-    doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ (
-        lift * problem.traces**2 / (problem.on_equalities(1.0, lifted) + 1e-300)
-    )
+    lifts = lift * problem.traces**2 / (problem.on_equalities(1.0, lifted) + 1e-300)
+    doubt = _SLACK_PER_GAP * gap + problem.ratios(p) @ lifts
     inside = slacks > -(_LEAST_SLACK + doubt)
     tilt = (gap + 4 * EPS) / jnp.where(inside, jnp.inf, -slacks).min()
     return Likeliness(gap, Face(basis, inside), tilt)
 
 
 def entropy_gap_of(problem: Problem, rho: Matrix, gap: Scalar, witness: Witness) -> Scalar:
-    """Weak duality: no state on the face with the shares q of ρ has more entropy than
+    """The entropy gap of ρ that a witness proves.
+
+    By weak duality, no state on the face with the shares q of ρ has more entropy than
     log tr exp(Σ u_j (Π_j − q_j G)), with the trace taken on that face.
     """
     u = witness.u
@@ -160,23 +163,26 @@ def entropy_gap_of(problem: Problem, rho: Matrix, gap: Scalar, witness: Witness)
 def entropy_gap_below(
     problem: Problem, bound: Scalar, u: Outcomes, entropy: Scalar, gap: Scalar
 ) -> Scalar:
-    """What is left of the bound that u gives, once its rounding and its soundness are checked."""
+    """The entropy gap that a dual bound gives, once its rounding and soundness are checked."""
     bound += 4 * rounding(problem, u) - problem.dim * EPS * math.log(EPS)  # and that of S(ρ)
     # A bound below the entropy of ρ itself shows that the face is wrong.
     sound = (gap <= GAP_TOLERANCE) & (bound > entropy - ENTROPY_TOLERANCE / 10)
-    most = math.log(problem.dim) * (1 + 4 * EPS)
-    return jnp.maximum(jnp.where(sound, jnp.minimum(bound, most), most) - entropy, 0.0)
+    return entropy_shortfall(entropy, bound, sound, problem.dim)
+
+
+def entropy_shortfall(entropy: Array, bound: Array, usable: Array, dim: int) -> Array:
+    """How far an entropy is below an upper bound, or below log D where that bound is not usable."""
+    most = math.log(dim) * (1 + 4 * EPS)
+    return jnp.maximum(jnp.where(usable, jnp.minimum(bound, most), most) - entropy, 0.0)
 
 
 def certify(problem: Problem, rho: Matrix, witness: Witness | None) -> Certificate:
-    """Without a witness, the entropy gap is left infinite."""
+    """All certificates of ρ. Without a witness, the entropy gap is left infinite."""
     values, basis = eigh(rho)
     support = values > SUPPORT
     fitted = problem.shares(rho)
     log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
-    generic, sides = generic_hermitian(problem.dim), problem.measurement._sides
-    if sides and sides.classical:
-        generic = dagger(basis) @ sides.dephased(generic) @ basis
+    generic = dagger(basis) @ problem.system.visible(generic_hermitian(problem.dim)) @ basis
     probes = jnp.stack([log_rho, generic])
     outside = jax.vmap(unmeasured_part(problem, basis, support, fitted))(probes)
     gamma, freedom = jnp.sqrt(inner(outside, outside))
@@ -188,17 +194,18 @@ def certify(problem: Problem, rho: Matrix, witness: Witness | None) -> Certifica
 
 
 def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
-    """`certify` by conjugate gradients. Here all but the gap err on the high side."""
-    problem, (values, basis) = problem.for_solver(), eigh(rho)
+    """All certificates of ρ, by conjugate gradients. All but the gap err on the high side."""
+    problem, (values, basis) = problem.with_kernels(), eigh(rho)
     support = values > SUPPORT
     pressed, rank = problem.is_pressed(rho), support.sum()
-    may_be_pinned = pressed & (rank**2 <= problem.binding.sum()) & (problem.dim < MANY_WIDTHS)
+    enough_outcomes = rank**2 <= problem.binding.sum()
+    may_be_pinned = pressed & enough_outcomes & (problem.dim < speed.STATIC_RANKS_DIM)
 
-    def on_support(width: int) -> tuple[Outcomes, Scalar, Bool[Array, ""]]:
+    def on_support(width: int) -> tuple[Outcomes, Scalar, Flag]:
         constraints = face_constraints(problem, rho, basis, support, width)
         return fit_logarithm(constraints, values[-width:], may_be_pinned)
 
-    u, gamma, pinned = by_rank(rank, problem.dim, on_support, MANY_WIDTHS // 2)
+    u, gamma, pinned = by_rank(rank, problem.dim, on_support, speed.STATIC_RANKS_DIM // 2)
     gap, face, _ = likelihood_of(problem, rho)
     entropy_gap = entropy_gap_of(problem, rho, gap, Witness(u, face))
     return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
@@ -206,7 +213,7 @@ def certify_matrix_free(problem: Problem, rho: Matrix) -> Certificate:
 
 def fit_logarithm(
     constraints: FaceConstraints, values: Spectrum, may_be_pinned: Bool[ArrayLike, ""]
-) -> tuple[Outcomes, Scalar, Bool[Array, ""]]:
+) -> tuple[Outcomes, Scalar, Flag]:
     """Fit log ρ within the measured span. Return u, γ, and whether any matrix would fit too."""
     support = constraints.face
     log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
@@ -218,44 +225,110 @@ def fit_logarithm(
 
 
 def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
-    if is_affordable(problem.measurement):
+    if is_affordable(problem.operators):
         return certify(problem, rho, None).gamma
     return certify_matrix_free(problem, rho).gamma
 
 
 @program
-def _log_likelihoods(measurement: Measurement, counts: Array, p: Array) -> Array:
-    def one(counts: Outcomes, p: Outcomes) -> Scalar:
-        return log_likelihood_of(measurement, counts, p)
-
+def _log_likelihoods(model: Model, counts: Array, p: Array) -> Array:
+    one = partial(model.noise.log_likelihood, model.grouping)
     return jnp.vectorize(one, signature="(m),(m)->()")(counts.astype(float), p)
 
 
-def evaluate(
-    check: Callable[[Problem, Matrix], Scalar],
-    measurement: Measurement,
-    counts: Any,
-    rho: Any,
-    work_bytes: float,
+def _evaluate(
+    check: Callable[[Problem, Matrix], Scalar], measurement: Measurement, counts: Any, rho: Any
 ) -> Array:
-    counts, rho = as_counts(measurement, counts), measurement._as_states(rho)
+    """Apply a check to each pair of counts and state, whose leading axes broadcast."""
+    measurement, counts = as_one_problem(measurement, counts)
+    model, rho = measurement._model.bare(), as_states(rho, measurement.dim)
+    work_bytes = _certificate_bytes(model.operators)
     require_memory(work_bytes, "This certificate", "Use fewer outcomes")
     shape = np.broadcast_shapes(counts.shape[:-1], rho.shape[:-2])
-    members = (
-        jnp.broadcast_to(counts, shape + counts.shape[-1:]),
-        jnp.broadcast_to(rho, shape + rho.shape[-2:]),
-    )
-    options = (check, measurement._validated)
-    value, status = run(
-        _check_one, options, measurement, members, shape, work_bytes=work_bytes, result_bytes=12
-    )
+    counts = jnp.broadcast_to(counts, shape + counts.shape[-1:])
+    rho = jnp.broadcast_to(rho, shape + rho.shape[-2:])
+    value, status = run(_check_one, check, model, (counts, rho), shape, Memory(work_bytes, 12))
     raise_on_bad_input(status)
     return value
 
 
-def _check_one(options: tuple, measurement: Measurement, member: tuple) -> tuple[Scalar, Array]:
-    check, validated = options
-    measurement, (counts, rho) = lax.stop_gradient((measurement, member))
-    measurement, counts, status = screen(measurement, counts, validated=validated)
-    value = check(make_problem(measurement, counts), rho)
-    return jnp.where(status == 0, value, jnp.nan), status
+def _check_one(check: Any, model: Model, member: tuple) -> tuple[Scalar, Array]:
+    model, (counts, rho) = lax.stop_gradient((model, member))
+    model, counts, status = model.screen(counts)
+    return jnp.where(status == 0, check(Problem.of(model, counts), rho), jnp.nan), status
+
+
+def proof_bytes(dim: int) -> float:
+    return 16.0 * dim**2
+
+
+def certify_factor(
+    problem: Problem, factor: Factor, suggested: Scalar, slack: Scalar, prove: bool
+) -> Certificate:
+    """The certificates of ρ = TT†, from the gap and the least slack that the solver suggests.
+
+    If the proof fails, the gap is the trivial one. Unless `prove`, both are taken on trust.
+    """
+    p = problem.operators.factor_probabilities(factor)
+    basis, triangle = jnp.linalg.qr(factor)
+    values, turn = eigh(outer(triangle))
+    support, ratios = values > SUPPORT, problem.ratios(p)
+    columns = product(basis, turn) * support
+
+    gap, fills_face = _MARGIN * suggested + _PROOF_ROUNDING * problem.dim, slack > 0
+    if prove:
+        # (1 + gap) − R ⪰ δ(1 − VV†) bounds the gap, and confines the ML set to the support V.
+        off_support = jnp.minimum(slack / _SLACK_MARGIN, _ENOUGH_SLACK)
+        y = (1 + gap - off_support) * problem.weights - ratios
+        hopeful = gap < _HOPELESS
+        added = off_support**0.5 * columns
+        proved = only_if(hopeful, partial(_is_positive, problem, y, added), False)
+        largest = jnp.max(ratios / jnp.where(problem.observed, problem.weights, 1.0))
+        gap, fills_face = jnp.where(proved, gap, jnp.maximum(largest - 1, gap)), fills_face & proved
+
+    fitted = problem.observed_weights * p
+    constraints = FaceConstraints(problem, columns, support, fitted)
+    unfitted = 0 * fitted, jnp.float64(jnp.inf), jnp.array(False)
+    fit = partial(fit_logarithm, constraints, values, True)
+    u, gamma, pinned = only_if(fills_face, fit, unfitted)
+    exponent = constraints.combine(u / jnp.where(problem.observed, constraints.scales, 1.0))
+    bound = gibbs_state_on(Face(jnp.eye(len(values)) + 0j, support), exponent).log_trace
+    bound, entropy = jnp.where(fills_face, bound, jnp.inf), entr(jnp.maximum(values, 0.0)).sum()
+    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
+    entropy_gap = entropy_gap_below(problem, bound, u, entropy, gap)
+    return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
+
+
+def _is_positive(problem: Problem, y: Outcomes, added: Factor) -> Flag:
+    """Whether Σ y_j Π_j + AA† is positive, by a Cholesky factorisation of one panel at a time."""
+    dim, operators = problem.dim, problem.operators
+    whole = None if operators.prefers_factor(_BLOCK) else operators.adjoint(y)
+
+    def panel_from(first: int, width: int, y: Outcomes) -> Complex[Array, "d-first width"]:
+        def block(start: Array) -> Array:
+            units = (jnp.arange(dim)[:, None] == start + jnp.arange(_BLOCK)) + 0j
+            rows = lax.dynamic_slice_in_dim(added, start, _BLOCK)
+            return (problem.operators.apply(y, units) + product(added, dagger(rows)))[first:].T
+
+        if whole is None:
+            return lax.map(block, jnp.arange(first, first + width, _BLOCK)).reshape(width, -1).T
+        own = slice(first, first + width)
+        return whole[first:, own] + product(added[first:], dagger(added[own]))
+
+    below: list[Array] = []  # each earlier panel of the factor from this row down, as [Re, Im]
+    positive = jnp.array(True)
+    for first in range(0, dim, _PANEL):
+        width = min(_PANEL, dim - first)
+        y, below = lax.optimization_barrier((y, below))  # or XLA may form all panels at once
+        panel = panel_from(first, width, y)
+        for parts in below:
+            real, imag = jnp.split(parts[:width], 2, axis=1)
+            update = parts @ jnp.block([[real, imag], [-imag, real]]).T
+            panel -= lax.complex(update[:, :width], update[:, width:])
+        corner = lax.linalg.cholesky(panel[:width], symmetrize_input=False)
+        positive &= corner[-1, -1].real > 0
+        rest = lax.linalg.triangular_solve(
+            corner, panel[width:], lower=True, transpose_a=True, conjugate_a=True
+        )
+        below = [*(parts[width:] for parts in below), jnp.hstack([rest.real, rest.imag])]
+    return positive

@@ -5,18 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..linalg.matrices import (
-    EPS,
-    Matrix,
-    Scalar,
-    Spectrum,
-    compose,
-    dagger,
-    eigh,
-    exp_divided_differences,
-    product,
-)
-from ..measurements.grouping import Outcomes
+from ..base.types import Matrix, Outcomes, Scalar, Spectrum
+from ..linalg.matrices import EPS, compose, dagger, eigh, exp_divided_differences, product
 from .problem import Problem
 
 _UNDERFLOW = 800.0  # exp(−800) is exactly 0
@@ -34,14 +24,12 @@ class PathPoint(NamedTuple):
 
     def wanted(self, problem: Problem) -> Outcomes:
         """The probabilities at which this point lies on the path."""
-        wanted = self.g * problem.frequencies / self.y(problem)
-        if problem.targets is None:
-            return wanted
-        return wanted + problem.targets - self.give(problem) * self.u
+        of_means = problem.noise.dual_terms(problem.wanted, self.u, self.t, self.g)[1]
+        return self.g * problem.frequencies / self.y(problem) + of_means
 
     def give(self, problem: Problem) -> Outcomes:
         """How much less an equality wants for each unit of its u."""
-        return problem.measurement._softness / (self.t * self.g)
+        return problem.noise.scaled_variances / (self.t * self.g)
 
     def exponent(self, problem: Problem) -> Matrix:
         return problem.combine(self.u) - self.t * problem.unobserved
@@ -82,18 +70,18 @@ class GibbsState(NamedTuple):
 
     @property
     def spread(self) -> Spectrum:
-        """The exponents less the energy, whose own rounding would shift them all."""
+        """The exponents less the energy, computed so that its rounding does not shift them all."""
         depths = self.exponents - self.exponents[-1]
         return depths - self.weights @ depths
 
     @property
     def kernel(self) -> Float[Array, "d d"]:
-        """K, with dρ = K ∘ (dH − tr ρ dH) in the eigenbasis."""
+        """The divided differences K, with dρ = K ∘ (dH − tr ρ dH) in the eigenbasis."""
         return exp_divided_differences(self.exponents, self.weights)
 
     @property
     def root_kernel(self) -> Float[Array, "d d"]:
-        """The same for √ρ."""
+        """The matrix like `kernel` that gives d√ρ."""
         roots = jnp.sqrt(self.weights)
         return self.kernel / jnp.maximum(roots[:, None] + roots, 1e-150)
 

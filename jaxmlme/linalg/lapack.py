@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..runtime import transforms
+from ..runtime import devices
 
 _PIECE = 2**14  # the most that (matrices in one call) × n³ may be
 
@@ -24,7 +24,7 @@ def _in_pieces(function: Callable[..., Any], cost: Callable[..., int]) -> Callab
     def guarded(*matrices: Array) -> Any:
         shape = matrices[0].shape[:-2]
         size, piece = math.prod(shape), max(1, _PIECE // cost(*(a.shape[-2:] for a in matrices)))
-        if size <= piece or not transforms.on_cpu():
+        if size <= piece or not devices.on_cpu():
             return function(*matrices)
         count = -(-size // piece)
         piece = -(-size // count)
@@ -40,9 +40,8 @@ def _in_pieces(function: Callable[..., Any], cost: Callable[..., int]) -> Callab
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *matrices: Array) -> tuple[Any, Any]:
-        result = guarded(
-            *(a if b else lax.broadcast(a, (size,)) for a, b in zip(matrices, batched))
-        )
+        batches = (a if b else lax.broadcast(a, (size,)) for a, b in zip(matrices, batched))
+        result = guarded(*batches)
         return result, jax.tree.map(lambda _: True, result)
 
     return guarded

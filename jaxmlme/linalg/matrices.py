@@ -1,24 +1,27 @@
-"""Hermitian matrices: packing, factorisations and matrix functions."""
+"""Hermitian matrices: packing, products, factorisations, and functions with finite derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
+from ..base import speed
+from ..base.types import Factor, Matrices, Matrix, Parts, Spectrum
 from . import lapack
 
 EPS = float(np.finfo(np.float64).eps)
-_TINY, _HUGE = 4, 1024  # sizes of products; beyond the second, memory matters more than time
+Clusters = Callable[[Spectrum], Bool[Array, "d d"]]  # which eigenvalues count as equal
 
-Matrix = Complex[Array, "d d"]
-Spectrum = Float[Array, " d"]
-Scalar = Float[Array, ""]
+# Treating eigenvalues this close as equal errs by as much, and telling them apart by 1e-16/this.
+CLOSE = 1e-6
 
 
-def dagger(a: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+def dagger(a: Inexact[Any, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
     return a.conj().swapaxes(-1, -2)
 
 
@@ -26,21 +29,21 @@ def hermitian_part(a: Inexact[Array, "*batch d d"]) -> Inexact[Array, "*batch d 
     return (a + dagger(a)) / 2
 
 
-def trace(a: Complex[Array, "*batch d d"]) -> Float[Array, " *batch"]:
+def trace(a: Matrices) -> Float[Array, " *batch"]:
     return jnp.trace(a.real, axis1=-2, axis2=-1)
 
 
-def inner(a: Complex[Array, "*a d d"], b: Complex[Array, "*b d d"]) -> Float[Array, "..."]:
+def inner(a: Complex[Any, "*a d d"], b: Complex[Any, "*b d d"]) -> Float[Array, "..."]:
     """tr(ab) for Hermitian matrices."""
     return jnp.sum(a.real * b.real + a.imag * b.imag, axis=(-2, -1))
 
 
-def pack(a: Complex[Array, "*batch d d"]) -> Float[Array, "*batch d*d"]:
+def pack(a: Matrices) -> Float[Array, "*batch d*d"]:
     """Re + Im, flattened: an isometry from Hermitian matrices onto real vectors."""
     return (a.real + a.imag).reshape(*a.shape[:-2], a.shape[-1] ** 2)
 
 
-def unpack(packed: Float[Array, "*batch d*d"]) -> Complex[Array, "*batch d d"]:
+def unpack(packed: Float[Array, "*batch d*d"]) -> Matrices:
     dim = round(packed.shape[-1] ** 0.5)
     square = packed.reshape(*packed.shape[:-1], dim, dim)
     return lax.complex(square + square.swapaxes(-1, -2), square - square.swapaxes(-1, -2)) / 2
@@ -108,8 +111,8 @@ def inverse_root(a: Matrix, *, cutoff: float = 1e-13) -> Matrix:
 
 
 def partial_transpose(
-    a: Complex[Array, "*batch d d"], dims: Sequence[int], subsystems: Sequence[int]
-) -> Complex[Array, "*batch d d"]:
+    a: Inexact[Any, "*batch d d"], dims: Sequence[int], subsystems: Sequence[int]
+) -> Matrices:
     tensor = a.reshape(*a.shape[:-2], *dims, *dims)
     for j in subsystems:
         tensor = tensor.swapaxes(j - 2 * len(dims), j - len(dims))
@@ -129,18 +132,98 @@ def generic_columns(dim: int, count: int, seed: ArrayLike = 0) -> Complex[Array,
     return lax.complex(jnp.sin(angles), jnp.sin(1.3247179572447460 * angles)) / dim**0.5
 
 
-def lowest_eigenvalue(a: Matrix) -> Scalar:
-    return lapack.eigh(a)[0][0]
-
-
-def product(a: Inexact[Array, "*a m k"], b: Inexact[Array, "*b k n"]) -> Inexact[Array, "... m n"]:
-    """a @ b. Tiny products fuse if written out, and complex ones are twice as fast as one real."""
+def product(a: Inexact[Any, "*a m k"], b: Inexact[Any, "*b k n"]) -> Inexact[Array, "... m n"]:
+    """The matrix product, in the form that XLA runs fastest at its size."""
     (rows, inner_size), columns = a.shape[-2:], b.shape[-1]
-    if inner_size <= _TINY:
+    if inner_size <= speed.WRITTEN_OUT_PRODUCT:
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
-    if max(rows, columns) > _HUGE or not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+    if max(rows, columns) > speed.REAL_PRODUCT or not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
         return a @ b
     c = jnp.concatenate([a.real, a.imag], -2) @ jnp.concatenate([b.real, b.imag], -1)
     upper, lower = c[..., :rows, :], c[..., rows:, :]
     real = upper[..., :columns] - lower[..., columns:]
     return lax.complex(real, upper[..., columns:] + lower[..., :columns])
+
+
+def to_parts(factor: Factor) -> Parts:
+    return jnp.concatenate([factor.real, factor.imag]).T
+
+
+def from_parts(parts: Parts) -> Factor:
+    return lax.complex(*jnp.split(parts.T, 2))
+
+
+def outer(factor: Complex[Array, "*batch d r"]) -> Matrices:
+    """TT†."""
+    return product(factor, dagger(factor))
+
+
+def is_nonzero(values: Spectrum) -> Bool[Array, " d"]:
+    """Whether each eigenvalue is positive by more than rounding."""
+    return values > 4 * EPS * len(values) ** 0.5 * jnp.abs(values).max()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(function: Callable[[Spectrum], Spectrum], a: Matrix) -> Matrix:
+    """f(A). The slope of each f_a must depend on eigenvalue a alone."""
+    values, vectors = eigh(a)
+    return compose(function(values), vectors)
+
+
+@matrix_function.defjvp
+def _function_jvp(
+    function: Callable[[Spectrum], Spectrum], primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[Matrix, Matrix]:
+    # Daleckii and Krein: in the eigenbasis, dA is multiplied by the divided differences of f.
+    values, vectors = eigh(*primals)
+    images, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    gaps, zero = values[:, None] - values, ~is_nonzero(jnp.abs(values))
+    close = (jnp.abs(gaps) <= CLOSE * jnp.abs(values)) | (zero[:, None] & zero)
+    quotients = (images[:, None] - images) / jnp.where(close, 1.0, gaps)
+    kernel = jnp.where(close, (slopes[:, None] + slopes) / 2, quotients)
+    change = kernel * (dagger(vectors) @ tangents[0] @ vectors)
+    return matrix_function(function, *primals), vectors @ change @ dagger(vectors)
+
+
+def on_support(function: Callable[[Spectrum], Spectrum], a: Matrix) -> Matrix:
+    """f(A) on the support of a positive matrix, and zero on its kernel."""
+
+    def masked(values: Spectrum) -> Spectrum:
+        kept = is_nonzero(values)
+        return jnp.where(kept, function(jnp.where(kept, values, 1.0)), 0.0)
+
+    return matrix_function(masked, a)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def clustered_eigh(clusters: Clusters, a: Matrix) -> tuple[Spectrum, Matrix, Matrix]:
+    """h, U and X with U†AU = diag(h) + X. X is zero, but its derivative is not.
+
+    Eigenvectors have no derivative within a cluster. So they do not turn there, and X takes up
+    that part of dA instead.
+    """
+    return *eigh(a), jnp.zeros_like(a)
+
+
+@clustered_eigh.defjvp
+def _clustered_jvp(
+    clusters: Clusters, primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[tuple[Spectrum, Matrix, Matrix], tuple[Spectrum, Matrix, Matrix]]:
+    values, vectors, within = clustered_eigh(clusters, *primals)
+    change, diagonal = dagger(vectors) @ tangents[0] @ vectors, jnp.eye(len(values), dtype=bool)
+    same, gaps = clusters(values) | diagonal, values - values[:, None]
+    repeated = same & ~diagonal
+    mixing = jnp.where(same, _first_order_zero(gaps, repeated), 1 / jnp.where(same, 1.0, gaps))
+    slopes = jnp.diagonal(change).real, vectors @ (mixing * change), repeated * change
+    return (values, vectors, within), slopes
+
+
+@jax.custom_jvp
+def _first_order_zero(gaps: Float[Array, "d d"], repeated: Array) -> Float[Array, "d d"]:
+    """Zero. Higher derivatives within a cluster would be wrong, so they become NaN."""
+    return jnp.zeros_like(gaps)
+
+
+@_first_order_zero.defjvp
+def _undefined_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return _first_order_zero(*primals), jnp.where(primals[1], jnp.nan, 0.0) * tangents[0]

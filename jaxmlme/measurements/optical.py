@@ -6,17 +6,63 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..base.checks import as_numbers, is_traced, require_memory, require_positive, require_whole
-from ..linalg.matrices import Matrix, dagger, pack, unpack
-from ..physics.light import coherent_kets
-from .base import Measurement, as_leaf
-from .grouping import Grouping, Outcomes
-from .povm import POVM
-from .projectors import Projectors
+from ..base.checks import (
+    array_module,
+    as_numbers,
+    is_traced,
+    require_host_memory,
+    require_positive,
+    require_whole,
+)
+from ..base.types import Flag, Matrix, Outcomes, Scalar
+from ..linalg.matrices import dagger, pack, unpack
+from ..physics.names import coherent_kets
+from ..physics.systems import Mode
+from ..runtime.transforms import pytree
+from .base import HeldArray, Measurement, copied
+from .counts import Samples
+from .model import Grouping, Noise
+from .operators import Kets, OperatorMap
+from .povm import POVM, Projectors
 
 MAX_CUTOFF = 256
+
+
+@pytree
+class LossyKets(Kets):
+    """Samples of a complete continuum of kets, seen through a loss channel."""
+
+    efficiency: Scalar
+
+    complete = True
+    on_host = OperatorMap.on_host
+
+    def _lose(self, rho: Matrix) -> Matrix:
+        """The loss channel: ρ_mn ← Σ_k B_mk B_nk (1 − η)^k ρ_(m+k)(n+k)."""
+        level, dim = np.arange(self.dim), self.dim
+        binomials = np.array([[float(math.comb(m + k, k)) for m in level] for k in level])
+        kept = np.sqrt(binomials) * self.efficiency ** (level / 2)
+        lost = jnp.cumprod(jnp.where(level > 0, 1 - self.efficiency, 1.0))
+        padded = jnp.pad(rho, (0, dim))
+        shifted = jnp.stack([padded[k : k + dim, k : k + dim] for k in level])
+        return jnp.sum(lost[:, None, None] * kept[:, :, None] * kept[:, None, :] * shifted, axis=0)
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return super().forward(self._lose(rho))
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        detected = super().adjoint(y)
+        return jax.linear_transpose(self._lose, detected)(detected)[0]  # the channel is real
+
+    def generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        directions = basis @ unpack(jnp.eye(self.dim**2)) @ dagger(basis)
+        ideal = pack(self.kets[:, :, None] * self.kets[:, None, :].conj())
+        return ideal @ pack(jax.vmap(self._lose)(directions)).T
+
+    def is_valid(self) -> Flag:
+        return super().is_valid() & (self.efficiency > 0) & (self.efficiency <= 1)
 
 
 class Homodyne(Projectors):
@@ -30,8 +76,7 @@ class Homodyne(Projectors):
         3
     """
 
-    _arrays = ("kets", "efficiency")  # type: ignore[assignment]
-    _complete = _continuous = _truncated = True
+    efficiency = HeldArray()
 
     def __init__(
         self,
@@ -50,43 +95,26 @@ class Homodyne(Projectors):
                 f"`phases` has shape {theta.shape} and `quadratures` {x.shape}. Pass one real "
                 "phase and one real quadrature for each sample."
             )
-        require_memory(64 * x.size * cutoff, "Storing these samples", "Lower the cut-off")
-        self._validated = not is_traced(theta, x, efficiency)
-        xp: Any = np if self._validated else jnp
+        require_host_memory(64 * x.size * cutoff, "Storing these samples", "Lower the cut-off")
+        xp = array_module(theta, x)
         theta, x = (xp.asarray(a, float) for a in (theta, x))
-        if self._validated and not np.isfinite(theta + x).all():
+        if xp is np and not np.isfinite(theta + x).all():
             raise ValueError("A phase or quadrature is NaN or infinite. Drop those samples.")
         waves = _hermite_functions(x / math.sqrt(2 * vacuum_variance), cutoff, xp)
-        self._grouping = Grouping(None, len(x))
-        self.kets = as_leaf(xp.exp(1j * theta[:, None] * np.arange(cutoff)) * waves, complex)
-        self.efficiency: Float[Array, ""] = _as_efficiency(efficiency)
+        self._hold(xp.exp(1j * theta[:, None] * np.arange(cutoff)) * waves, efficiency)
 
-    _on_host = Measurement._on_host  # type: ignore[assignment]
+    def _hold(self, kets: Complex[Any, "m d"], efficiency: Any) -> None:
+        eta = as_numbers(efficiency, "efficiency")
+        if eta.ndim or not (is_traced(eta) or 0 < float(eta) <= 1):
+            raise ValueError(f"`efficiency` is {efficiency}. Pass one number in (0, 1].")
+        grouping, eta = Grouping(None, len(kets)), copied(eta, float)
+        Measurement.__init__(self, grouping, Mode(), kets=copied(kets, complex), efficiency=eta)
 
-    def _lose(self, rho: Matrix) -> Matrix:
-        """The loss channel: ρ_mn ← Σ_k B_mk B_nk (1 − η)^k ρ_(m+k)(n+k)."""
-        level, dim = np.arange(self.dim), self.dim
-        binomials = np.array([[float(math.comb(m + k, k)) for m in level] for k in level])
-        kept = np.sqrt(binomials) * self.efficiency ** (level / 2)
-        lost = jnp.cumprod(jnp.where(level > 0, 1 - self.efficiency, 1.0))
-        padded = jnp.pad(rho, (0, dim))
-        shifted = jnp.stack([padded[k : k + dim, k : k + dim] for k in level])
-        return jnp.sum(lost[:, None, None] * kept[:, :, None] * kept[:, None, :] * shifted, axis=0)
+    def _operators(self) -> OperatorMap:
+        return LossyKets(**self._arrays)
 
-    def _forward(self, rho: Matrix) -> Outcomes:
-        return super()._forward(self._lose(rho))
-
-    def _adjoint(self, y: Outcomes) -> Matrix:
-        detected = super()._adjoint(y)
-        return jax.linear_transpose(self._lose, detected)(detected)[0]  # the channel is real
-
-    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
-        directions = basis @ unpack(jnp.eye(self.dim**2)) @ dagger(basis)
-        ideal = pack(self.kets[:, :, None] * self.kets[:, None, :].conj())
-        return ideal @ pack(jax.vmap(self._lose)(directions)).T
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        return super()._is_valid() & (self.efficiency > 0) & (self.efficiency <= 1)
+    def _noise(self) -> Noise:
+        return Samples()
 
 
 class Heterodyne(Homodyne):
@@ -104,17 +132,13 @@ class Heterodyne(Homodyne):
     ) -> None:
         alphas = as_numbers(samples, "samples")
         require_cutoff(cutoff)
-        self._validated = not is_traced(alphas, efficiency)
-        if (
-            alphas.ndim != 1
-            or not alphas.size
-            or not (is_traced(alphas) or np.isfinite(alphas).all())
-        ):
+        finite = is_traced(alphas) or np.isfinite(alphas).all()
+        if alphas.ndim != 1 or not alphas.size or not finite:
             raise ValueError(f"`samples` has shape {alphas.shape}. Pass a list of finite I + iQ.")
-        require_memory(64 * alphas.size * cutoff, "Storing these samples", "Lower the cut-off")
-        kets = coherent_kets(alphas + 0j, cutoff, jnp if is_traced(alphas) else np)
-        self._grouping, self.efficiency = Grouping(None, len(alphas)), _as_efficiency(efficiency)
-        self.kets = as_leaf(kets / math.pi**0.5, complex)
+        require_host_memory(64 * alphas.size * cutoff, "Storing these samples", "Lower the cut-off")
+        alphas = alphas if is_traced(alphas) else np.asarray(alphas)
+        kets = coherent_kets(alphas + 0j, cutoff, array_module(alphas))
+        self._hold(kets / math.pi**0.5, efficiency)
 
 
 class DisplacedParity(POVM):
@@ -125,17 +149,16 @@ class DisplacedParity(POVM):
         [0.9 0.1]
     """
 
-    _truncated = True
-
     def __init__(self, displacements: Complex[ArrayLike, " s"], cutoff: int) -> None:
         alphas = as_numbers(displacements, "displacements")
         require_cutoff(cutoff)
         if is_traced(alphas) or alphas.ndim != 1 or not np.isfinite(np.asarray(alphas)).all():
             raise ValueError("Pass `displacements` as a concrete list of finite complex numbers.")
-        require_memory(256 * len(alphas) * cutoff**2, "These operators", "Lower the cut-off")
+        require_host_memory(256 * len(alphas) * cutoff**2, "These operators", "Lower the cut-off")
         parity = displaced_parity(np.asarray(alphas, complex), cutoff)
         operators = (np.eye(cutoff) + np.stack([parity, -parity], axis=1)) / 2
         super().__init__(operators.reshape(-1, cutoff, cutoff), np.arange(2 * len(alphas)) // 2)
+        self._system = Mode()
 
 
 def displaced_parity(
@@ -158,13 +181,6 @@ def _hermite_functions(x: Float[Array, " m"], cutoff: int, xp: Any) -> Float[Arr
     for n in range(1, cutoff):
         waves.append(math.sqrt(2 / n) * x * waves[-1] - math.sqrt(1 - 1 / n) * waves[-2])
     return xp.stack(waves[1:], axis=1)
-
-
-def _as_efficiency(efficiency: Any) -> Float[Array, ""]:
-    eta = as_numbers(efficiency, "efficiency")
-    if eta.ndim or not (is_traced(eta) or 0 < float(eta) <= 1):
-        raise ValueError(f"`efficiency` is {efficiency}. Pass one number in (0, 1].")
-    return as_leaf(eta, float)
 
 
 def require_cutoff(cutoff: int) -> None:

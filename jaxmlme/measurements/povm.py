@@ -1,52 +1,24 @@
-"""Outcomes given as dense operators."""
+"""Outcomes that are given as positive operators, or as kets."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import ArrayLike, Complex
 
-from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, tolerance_for
-from ..linalg.matrices import Matrix, cholesky, dagger, pack, unpack
-from ..runtime.transforms import opaque
-from .base import Measurement, as_leaf
-from .grouping import Grouping, Outcomes
-
-
-class Dense(Measurement):
-    """Any Hermitian operators, written out."""
-
-    operators: Complex[Array, "m d d"]
-
-    @property
-    def dim(self) -> int:
-        return self._shape("operators")[-1]
-
-    def _on_host(self) -> Complex[np.ndarray, "m d d"]:
-        return np.asarray(self.operators)
-
-    def _forward(self, rho: Matrix) -> Outcomes:
-        return self._rows() @ pack(rho)
-
-    def _adjoint(self, y: Outcomes) -> Matrix:
-        return unpack(y @ self._rows())
-
-    def _rows(self) -> Float[Array, "m d*d"]:
-        return pack(self.operators + dagger(self.operators)) / 2
-
-    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
-        # pack(U†ΠU) = Re(U†(1 − i)ΠU), in two real matrix products over all outcomes at once.
-        dim, (a, b) = self.dim, (basis.real, basis.imag)
-        x = self._rows().reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
-        both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
-        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
-        half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
-        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+from ..base.checks import (
+    as_numbers,
+    is_traced,
+    require_hermitian,
+    require_host_memory,
+    tolerance_for,
+)
+from ..physics.systems import System
+from .base import HeldArray, Measurement, copied
+from .model import Grouping
+from .operators import DenseOperators, Kets, OperatorMap
 
 
-class POVM(Dense):
+class POVM(Measurement):
     """Positive operators of shape (outcomes, D, D). They need not sum to the identity.
 
     `settings` gives one integer per outcome; outcomes counted in the same run share one.
@@ -57,8 +29,8 @@ class POVM(Dense):
         [0.55 0.45]
     """
 
-    _arrays = ("operators",)
-    _static = ("_grouping", "_tolerance")
+    operators = HeldArray()
+    _static = ("_tolerance",)
 
     def __init__(self, operators: Complex[ArrayLike, "m d d"], settings: Any = None) -> None:
         given = as_numbers(operators, "operators")
@@ -67,34 +39,16 @@ class POVM(Dense):
                 f"`operators` has shape {given.shape}. Pass square matrices as (outcomes, D, D), "
                 "or kets to jm.Projectors."
             )
-        require_memory(64 * given.size, "Checking these operators", "Use jm.Projectors or jm.Pauli")
-        self._grouping = Grouping(settings, len(given))
+        require_host_memory(64 * given.size, "These operators", "Use jm.Projectors or jm.Pauli")
         self._tolerance = tolerance_for(given)
         if not is_traced(given):
             require_hermitian(given, "operators")
             require_positive_operators(np.asarray(given), "operators", self._tolerance)
-            self._validated = True
-        self.operators = as_leaf(given, complex)
 
-    def _is_valid(self) -> Bool[Array, ""]:
-        return are_positive(self.operators, jnp.float64(self._tolerance))
+        super().__init__(Grouping(settings, len(given)), System(), operators=copied(given, complex))
 
-
-class NoisyPOVM(POVM):
-    """Operators that include a background. A claim must pay for the error in its share."""
-
-    _arrays = ("operators", "background")  # type: ignore[assignment]
-
-    def __init__(self, operators: Any, settings: Any, background: Float[np.ndarray, "2 m"]) -> None:
-        super().__init__(operators, settings)
-        self.background = as_leaf(background, float)
-
-    @property
-    def _background(self) -> Float[Array, "2 m"]:
-        return self.background
-
-    def _as_data(self) -> POVM:
-        return POVM._unflatten(self._flatten()[1], [self.operators])
+    def _operators(self) -> OperatorMap:
+        return DenseOperators(self._arrays["operators"], positive_within=self._tolerance)
 
 
 def require_positive_operators(operators: np.ndarray, name: str, tolerance: float) -> None:
@@ -108,11 +62,30 @@ def require_positive_operators(operators: np.ndarray, name: str, tolerance: floa
         )
 
 
-@opaque
-def are_positive(operators: Array, tolerance: Array) -> Bool[Array, ""]:
-    sizes = jnp.sqrt(jnp.sum(operators.real**2 + operators.imag**2, axis=(1, 2), keepdims=True))
-    slack = tolerance * sizes + 1e-300
-    skew = operators - dagger(operators)
-    hermitian = jnp.all(lax.max(jnp.abs(skew.real), jnp.abs(skew.imag)) <= slack)
-    factors = jax.vmap(cholesky)(operators + slack * jnp.eye(operators.shape[-1]))
-    return hermitian & jnp.isfinite(factors.real).all()
+class Projectors(Measurement):
+    """Outcomes Π_j = |ket_j><ket_j|, from kets of shape (outcomes, D).
+
+    Kets are not normalised: a ket's squared norm is its efficiency times its exposure.
+
+    Examples:
+        >>> print(jm.Projectors([[1, 0], [0.6, 0.8]]).probabilities(np.diag([1, 0])))
+        [1.   0.36]
+    """
+
+    kets = HeldArray()
+
+    def __init__(self, kets: Complex[ArrayLike, "m d"], settings: Any = None) -> None:
+        given = as_numbers(kets, "kets")
+        if given.ndim == 3 and given.shape[2] == 1:
+            given = given[..., 0]
+        if given.ndim != 2 or 0 in given.shape:
+            raise ValueError(
+                f"`kets` has shape {given.shape}. Pass one ket per row, as (outcomes, D), or "
+                "matrices to jm.POVM."
+            )
+        if not is_traced(given) and not np.isfinite(np.asarray(given)).all():
+            raise ValueError("`kets` holds NaN or infinity. Pass finite amplitudes.")
+        super().__init__(Grouping(settings, len(given)), System(), kets=copied(given, complex))
+
+    def _operators(self) -> OperatorMap:
+        return Kets(self._arrays["kets"])

@@ -1,30 +1,178 @@
-"""Known inputs sent through an unknown channel, or into an unknown detector."""
+"""Known inputs sent through an unknown channel, or into an unknown detector.
+
+The operators d_in·ρ_kᵀ ⊗ Π_j are applied through their two factors alone.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from scipy.special import chdtrc
 
-from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory, require_whole
-from ..linalg.matrices import Matrix, hermitian_part, trace
-from ..physics.channels import Sides
+from ..base import speed
+from ..base.checks import (
+    array_module,
+    as_numbers,
+    is_traced,
+    require_hermitian,
+    require_host_memory,
+    require_whole,
+)
+from ..base.types import Flag, Matrix, Outcomes
+from ..linalg.matrices import hermitian_part, inner, pack, trace
+from ..physics.channels import ChannelShape
 from ..physics.names import named_inputs
-from ..runtime.compiling import program
-from .base import Measurement, as_leaf, require_measurement
-from .circuits import Circuits
-from .grouping import Grouping, Outcomes
-from .povm import are_positive
-from .projectors import Projectors
-from .protocol import dense_operators
+from ..physics.paulis import holds_text
+from ..physics.systems import Channel, ClassicalChannel, LossyChannel, System
+from ..runtime.transforms import pytree, static
+from .base import HeldArray, Measurement, copied, require_measurement
+from .counts import Multinomial
+from .model import Grouping, Model
+from .operators import DenseOperators, OperatorMap, are_positive
+from .povm import Projectors
 
+INPUT_ROUNDING = 1e-6  # of an input's trace and eigenvalues, or of a sum of operators
+_CHANCE = 1e-4  # with which Poisson totals of one mean would be as uneven as those that warn
+_LEAST_SPREAD = 0.01  # totals with a smaller relative spread would hardly change a fidelity
+_EXPLAINED = 0.9  # the share of that spread which some effect E, with total ∝ tr ρE, must explain
+_LOSS_WARNING = (
+    "The inputs' totals differ by up to {:.0%}, as if the gate had a loss that depends on its "
+    "input. This fit forces it to preserve the trace, which may be wrong. If every input was sent "
+    "equally often, use lossy=True (--lossy)."
+)
 MAX_DIM = 256  # of the Choi matrix: a gate on four qubits
-_ROUNDING = 1e-6  # of an input's trace and eigenvalues, or of a sum of operators
-_STRUCTURED = 16  # the dimension from which the two factors are far cheaper than dense operators
 
-Inputs = Complex[ArrayLike, "k d *d"] | Sequence[str]
+InputStates = Complex[ArrayLike, "k d *d"] | Sequence[str]
+
+
+@pytree
+class Circuits(OperatorMap):
+    """Every pair of an input and an outcome, or those in `kept`. Then the equalities, if any."""
+
+    inputs: Complex[Array, "k i i"]
+    outputs: OperatorMap
+    shape: ChannelShape = static()
+    complete: bool = static(False)
+    fast: bool = static(False)
+    equalities: int = static(0)
+    kept: Float[Any, " m"] | None = None  # floats pass through derivatives like any constant
+
+    @property
+    def dim(self) -> int:
+        return self.shape.dim
+
+    @property
+    def outcomes(self) -> int:
+        pairs = len(self.inputs) * self.outputs.outcomes if self.kept is None else len(self.kept)
+        return pairs + self.equalities
+
+    @property
+    def left(self) -> Complex[Array, "k i i"]:
+        return self.shape.d_in * hermitian_part(self.inputs).conj()
+
+    @property
+    def right(self) -> Complex[Array, "j o o"]:
+        return self.outputs.dense()
+
+    def with_equalities(self, count: int) -> "Circuits":
+        # The outputs are written out here, once, and not in each step of a solver.
+        return replace(self, outputs=DenseOperators(self.right), equalities=count)
+
+    def only(self, outcomes: Bool[np.ndarray, " m"]) -> "Circuits":
+        return replace(self, kept=np.flatnonzero(outcomes).astype(float))
+
+    def on_host(self) -> Complex[np.ndarray, "m d d"]:
+        left, right = np.asarray(self.inputs).conj() * self.shape.d_in, self.outputs.on_host()
+        pairs = np.arange(self.outcomes) if self.kept is None else np.asarray(self.kept, int)
+        k, j = np.divmod(pairs, len(right))
+        return np.einsum("mab,mcd->macbd", left[k], right[j]).reshape(-1, self.dim, self.dim)
+
+    def span_dimension(self, used: Bool[np.ndarray, " m"], known: np.ndarray) -> int | None:
+        return OperatorMap.span_dimension(self.only(used), used[used], known)
+
+    def is_valid(self) -> Flag:
+        positive = are_positive(self.inputs, jnp.float64(INPUT_ROUNDING))
+        unit = jnp.all(jnp.abs(trace(self.inputs) - 1) < INPUT_ROUNDING)
+        return positive & unit & self.outputs.is_valid()
+
+    def harmless(self, valid: Flag) -> "Circuits":
+        inputs = jnp.where(valid, self.inputs, np.eye(self.shape.d_in) / self.shape.d_in)
+        return replace(self, inputs=inputs, outputs=self.outputs.harmless(valid))
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        # In the product of the two sides' packed bases, every step is a real matrix product.
+        parts = self.shape.split(rho)
+        paired = (parts.imag + parts.real.swapaxes(1, 3)).swapaxes(1, 2)
+        p = pack(self.left) @ paired.reshape(len(parts) ** 2, -1) @ pack(self.right).T
+        p = self._pick(p.ravel())
+        if not self.equalities:
+            return p
+        return jnp.append(p, inner(self.shape.directions(), self.shape.marginal(rho)))
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        left, right, (d_in, d_out, _) = pack(self.left), pack(self.right), self.shape
+        grid, multipliers = jnp.split(y, [len(y) - self.equalities])
+        if self.kept is not None:
+            grid = jnp.zeros(len(left) * len(right)).at[self.kept.astype(jnp.int32)].set(grid)
+        paired = left.T @ (grid.reshape(len(left), -1) @ right)
+        parts = paired.reshape(d_in, d_in, d_out, d_out).swapaxes(1, 2)
+        total = hermitian_part(lax.complex(parts.swapaxes(1, 3), parts).reshape(self.dim, -1))
+        if not self.equalities:
+            return total
+        return total + self.shape.lifted(jnp.tensordot(multipliers, self.shape.directions(), 1))
+
+    def traces(self) -> Outcomes:
+        left, right = (jnp.trace(a.real, axis1=1, axis2=2) for a in (self.left, self.right))
+        return jnp.pad(self._pick(jnp.outer(left, right).ravel()), (0, self.equalities))
+
+    def generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        # pack(U†(A ⊗ B)U) = Re((1 − i) X†Y), with X = (A ⊗ 1)U and Y = (1 ⊗ B)U: a real product.
+        columns = basis.reshape(*self.shape[:2], -1)
+
+        def turned(first: Any) -> Float[Array, "k d 2*d"]:
+            x = jnp.einsum("kij,jac->kcia", first, columns)
+            x = (1 + 1j) * x.reshape(-1, self.dim, self.dim)
+            return jnp.concatenate([x.real, x.imag], axis=2)
+
+        x, y = turned(self.left), jnp.einsum("mab,ibc->miac", self.right, columns)
+        y = jnp.concatenate([y.real, y.imag], axis=1).reshape(len(y), -1, self.dim)
+        if self.kept is None:
+            rows = jnp.einsum("kax,mxb->kmab", x, y)
+        else:
+            k, m = jnp.divmod(self.kept.astype(jnp.int32), len(y))
+            rows = x[k] @ y[m]
+        rows = rows.reshape(-1, self.dim**2)
+        if not self.equalities:
+            return rows
+        more = turned(self.shape.directions()) @ jnp.vstack([basis.real, basis.imag])
+        return jnp.vstack([rows, more.reshape(len(more), -1)])
+
+    def _pick(self, grid: Float[Array, " k*j"]) -> Outcomes:
+        return grid if self.kept is None else grid[self.kept.astype(jnp.int32)]
+
+
+def loss_warning(model: Model, counts: Any) -> str | None:
+    """A warning if the totals of a process's inputs look like loss, which its fit may hide."""
+    if type(model.system) is not Channel or not isinstance(model.operators, Circuits):
+        return None
+    inputs = np.asarray(model.operators.inputs)
+    if model.grouping.count < len(inputs):  # then the totals are in the fit already
+        return None
+    pooled = np.asarray(counts).reshape(-1, model.outcomes).sum(axis=0)
+    totals = np.bincount(model.grouping.index, pooled)
+    input_of = np.arange(len(totals)) * len(inputs) // len(totals)
+    totals, rows = totals[totals > 0], (inputs.real + inputs.imag)[input_of[totals > 0]]
+    rows, mean = rows.reshape(len(rows), -1), totals.mean()
+    fitted = rows @ np.linalg.lstsq(rows, totals, rcond=1e-9)[0]
+    spread, rest = np.sum((fitted - mean) ** 2) / mean, np.sum((totals - fitted) ** 2) / mean
+    uneven = chdtrc(rows.shape[1] - 1, spread) < _CHANCE and fitted.std() > _LEAST_SPREAD * mean
+    explained = rest < (1 - _EXPLAINED) * spread or chdtrc(len(totals), rest) > _CHANCE
+    return _LOSS_WARNING.format(np.ptp(fitted) / fitted.max()) if uneven and explained else None
 
 
 class Process(Measurement):
@@ -45,89 +193,46 @@ class Process(Measurement):
         4 24
     """
 
-    _arrays = ("inputs", "measurement")
-    _static = ("_grouping", "_sides", "_lossy")
-    _sides: Sides
+    inputs = HeldArray()
+    measurement = HeldArray()
 
-    def __init__(self, inputs: Inputs, measurement: Measurement, lossy: bool = False) -> None:
+    def __init__(self, inputs: InputStates, measurement: Measurement, lossy: bool = False) -> None:
         require_measurement(measurement)
-        if measurement._continuous or measurement._gaussian or measurement._sides is not None:
+        after = measurement._model
+        if type(after.noise) is not Multinomial or after.system.shape is not None:
             raise ValueError(
                 f"{measurement} cannot follow a process. Pass a list of outcomes, such as jm.Pauli."
             )
-        states = _as_inputs(inputs, measurement.dim)
-        self._sides = Sides(states.shape[-1], measurement.dim, isinstance(self, Detector))
-        outcomes = len(states) * measurement.outcomes
-        require_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer inputs")
-        self.inputs: Complex[Array, "k d d"] = as_leaf(states, complex)
-        self.measurement, self._calibration = measurement, measurement._calibration
-        self._validated = measurement._validated and not is_traced(states)
-        count = measurement._grouping.count
-        settings = np.add.outer(count * np.arange(len(states)), measurement.settings).ravel()
-        self._lossy = bool(lossy)
+        states = _as_inputs(inputs, after.dim)
+        outcomes = len(states) * after.outcomes
+        require_host_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer inputs")
+        shape = ChannelShape(states.shape[-1], after.dim, isinstance(self, Detector))
+        system: System = ClassicalChannel(shape=shape) if shape.classical else Channel(shape=shape)
+        firsts = after.grouping.count * np.arange(len(states))
+        settings = np.add.outer(firsts, measurement.settings).ravel()
         if lossy:  # a setting's counts from all inputs are compared
-            settings = np.tile(measurement.settings, len(states))
-        together = not lossy and _is_lossy(states, measurement)
-        self._grouping = Grouping(None if together else settings, outcomes)
+            system, settings = LossyChannel(shape=shape), np.tile(measurement.settings, len(states))
+        elif _needs_one_group(states, after):
+            settings = None
+        super().__init__(Grouping(settings, outcomes), system, inputs=copied(states, complex))
+        self._arrays["measurement"] = measurement
+
+    def _operators(self) -> OperatorMap:
+        shape, outputs = self._system.shape, self._arrays["measurement"]._operators()
+        assert shape is not None
+        complete = (outputs.complete or shape.classical) and not self._system.lossy
+        fast = shape.dim >= speed.FAST_CHANNEL_DIM
+        return Circuits(self._arrays["inputs"], outputs, shape, complete, fast)
 
     @property
-    def dim(self) -> int:
-        return self._sides.dim
-
-    @property
-    def _complete(self) -> bool:  # type: ignore[override]
-        return (self.measurement._complete or self._sides.classical) and not self._lossy
-
-    @property
-    def _fast(self) -> bool:  # type: ignore[override]
-        return self.dim >= _STRUCTURED
-
-    @property
-    def _background(self) -> Float[Array, "2 m"] | None:
-        own = self.measurement._background
-        return None if own is None else jnp.tile(own, len(self.inputs))
-
-    def _circuits(self, kept: Float[Array, " m"] | None = None) -> Circuits:
-        left, right = _both_sides(self.inputs, self.measurement._as_data())
-        return Circuits(self, left, right, kept)
-
-    def _with_equalities(self) -> Circuits:
-        return self._circuits()._as_state() if self._lossy else self._circuits()._with_equalities()
-
-    def _only(self, outcomes: Bool[np.ndarray, " m"]) -> Circuits:
-        fewer = self._circuits(as_leaf(np.flatnonzero(outcomes), float))
-        fewer._grouping = Grouping(self.settings[outcomes], int(outcomes.sum()))
-        fewer._validated = self._validated
-        return fewer
-
-    def _forward(self, rho: Matrix) -> Outcomes:
-        return self._circuits()._forward(rho)
-
-    def _adjoint(self, y: Outcomes) -> Matrix:
-        return self._circuits()._adjoint(y)
-
-    def _generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
-        return self._circuits()._generators(basis)
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        states = are_positive(self.inputs, jnp.float64(_ROUNDING))
-        return (
-            states
-            & jnp.all(jnp.abs(trace(self.inputs) - 1) < _ROUNDING)
-            & self.measurement._is_valid()
-        )
-
-    def _harmless(self, valid: Bool[Array, ""]) -> "Process":
-        mixed = np.eye(self._sides.d_in) / self._sides.d_in
-        parts = jnp.where(valid, self.inputs, mixed), self.measurement._harmless(valid)
-        return self._unflatten(self._flatten()[1], parts)
-
-    def _as_data(self) -> "Process":
-        return self._unflatten(self._flatten()[1], (self.inputs, self.measurement._as_data()))
-
-    def _span_dimension(self, used: Bool[np.ndarray, " m"]) -> int | None:
-        whole = self._only(used) if self._lossy else self._only(used)._with_equalities()
-        return whole._span_dimension(np.ones(whole.outcomes, bool))
+    def _model(self) -> Model:
+        after = self._arrays["measurement"]
+        inherited = after._caveats
+        if (background := inherited.background) is not None:
+            tiled = array_module(background).tile(background, len(self._arrays["inputs"]))
+            inherited = replace(inherited, background=tiled)
+        validated = self._validated and after._validated
+        return replace(super()._model, validated=validated, caveats=inherited | self._caveats)
 
 
 class Detector(Process):
@@ -140,15 +245,10 @@ class Detector(Process):
         12
     """
 
-    def __init__(self, inputs: Inputs, outcomes: int) -> None:
+    def __init__(self, inputs: InputStates, outcomes: int) -> None:
         require_whole(outcomes, "outcomes", least=2)
         _require_size(2, outcomes)
         super().__init__(inputs, Projectors(np.eye(outcomes)))
-
-
-@program
-def _both_sides(inputs: Complex[Array, "k i i"], measurement: Measurement) -> tuple[Array, Array]:
-    return inputs.shape[1] * hermitian_part(inputs).conj(), dense_operators(measurement)
 
 
 def _require_size(d_in: int, d_out: int) -> None:
@@ -164,11 +264,9 @@ def _as_inputs(inputs: Any, d_out: int) -> Any:
         raise ValueError(
             f'`inputs` is {inputs!r}, not a list. Pass labels as in ["0", "1", "+", "+i"].'
         )
-    listed = (
-        inputs.tolist() if isinstance(inputs, np.ndarray) and inputs.dtype.kind == "U" else inputs
-    )
+    listed: Any = list(inputs) if holds_text(inputs) else inputs
     if isinstance(listed, list | tuple) and all(isinstance(a, str) for a in listed):
-        labels = list(listed)
+        labels = list(map(str, listed))
         if not labels or (inputs := named_inputs(labels)) is None:
             raise ValueError(
                 f"The inputs {labels[:8]} are not all labels of one size. For each qubit write "
@@ -176,12 +274,8 @@ def _as_inputs(inputs: Any, d_out: int) -> Any:
             )
     given = as_numbers(inputs, "inputs")
     given = given[..., 0] if given.ndim == 3 and given.shape[2] == 1 else given
-    if (
-        given.ndim not in (2, 3)
-        or given.shape[1] != given.shape[-1]
-        or not len(given)
-        or given.shape[1] < 2
-    ):
+    square = given.ndim in (2, 3) and given.shape[1] == given.shape[-1] > 1
+    if not square or not len(given):
         raise ValueError(
             f"`inputs` has shape {given.shape}. Pass states as (k, d, d), or kets as (k, d)."
         )
@@ -192,9 +286,10 @@ def _as_inputs(inputs: Any, d_out: int) -> Any:
         sizes = given.trace(axis1=1, axis2=2).real
         given = given / (sizes + (sizes == 0))[:, None, None]
     if not is_traced(given):
-        require_hermitian(given, "inputs", tolerance=_ROUNDING)
+        require_hermitian(given, "inputs", tolerance=INPUT_ROUNDING)
         values = np.linalg.eigvalsh(given)
-        for k in np.flatnonzero((values[:, 0] < -_ROUNDING) | (abs(values.sum(1) - 1) > _ROUNDING)):
+        errors = np.maximum(-values[:, 0], abs(values.sum(1) - 1))
+        for k in np.flatnonzero(errors > INPUT_ROUNDING):
             raise ValueError(
                 f"`inputs[{k}]` is not a state: its trace is {values[k].sum():.6g} and its least "
                 f"eigenvalue {values[k, 0]:.3g}. Pass positive matrices of trace 1, or kets."
@@ -202,16 +297,16 @@ def _as_inputs(inputs: Any, d_out: int) -> Any:
     return given
 
 
-def _is_lossy(states: Any, measurement: Measurement) -> bool:
-    """Then an input's total depends on the channel, so all inputs must form one group."""
-    if measurement._complete or measurement._grouping.count > 1 or is_traced(measurement):
+def _needs_one_group(states: Any, model: Model) -> bool:
+    """Whether the outcomes do not sum to 1, so that an input's total depends on the channel."""
+    if model.operators.complete or model.grouping.count > 1 or is_traced(model):
         return False
     with jax.ensure_compile_time_eval():
-        seen = np.linalg.eigvalsh(measurement._on_host().sum(axis=0))
-    if seen[0] >= (1 - _ROUNDING) * seen[-1]:
+        seen = np.linalg.eigvalsh(model.operators.on_host().sum(axis=0))
+    if seen[0] >= (1 - INPUT_ROUNDING) * seen[-1]:
         return False
     probed = np.ones(1) if is_traced(states) else np.linalg.eigvalsh(states.mean(0))
-    if min(seen[0] / seen[-1], probed[0]) < _ROUNDING:
+    if min(seen[0] / seen[-1], probed[0]) < INPUT_ROUNDING:
         raise ValueError(
             "The outcomes do not sum to 1, and some input or output state is never probed, so the "
             "brightness cannot be told from the channel. Add the missing outcomes or inputs."

@@ -1,1 +1,1 @@
-"""C++ kernels for the CPU, each beside its twin in JAX. Only this room knows the foreign call."""
+"""C++ kernels for the CPU, each beside its twin in JAX. Only this package makes foreign calls."""

@@ -27,16 +27,16 @@ class BuildError(Exception):
 
 def digest() -> str:
     """A fingerprint of the sources, by which a stale library is known."""
-    texts = (
-        path.read_bytes() for path in sorted(SOURCES.iterdir()) if path.suffix in (".h", ".cc")
-    )
+    paths = sorted(path for path in SOURCES.iterdir() if path.suffix in (".h", ".cc"))
+    texts = map(Path.read_bytes, paths)
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16]
 
 
 def build(target: Path, *, strict: bool = False) -> None:
-    """With `strict`, warnings are errors."""
+    """Compile the library into `target`. With `strict`, warnings are errors."""
     compiler = _compiler()
-    start = [*compiler, *_FLAGS, *_STRICT * strict, *shlex.split(os.environ.get("CXXFLAGS", ""))]
+    warnings = _STRICT if strict else []
+    start = [*compiler, *_FLAGS, *warnings, *shlex.split(os.environ.get("CXXFLAGS", ""))]
     handlers = ["-isystem", _headers(), f'-DSOURCES_DIGEST="{digest()}"', "-O2"]
     units = [("handlers.cc", handlers), ("kernels.cc", ["-DINSTRUCTIONS=portable"])]
     if platform.machine().lower() in ("x86_64", "amd64"):
@@ -50,6 +50,8 @@ def build(target: Path, *, strict: bool = False) -> None:
         ]
         list(pool.map(_run, commands))
         _run([*start, "-shared", *objects, "-o", f"{folder}/{LIBRARY}"])
+        if not Path(folder, LIBRARY).exists():
+            raise BuildError("the C++ compiler wrote no library")
         os.replace(f"{folder}/{LIBRARY}", target)
 
 

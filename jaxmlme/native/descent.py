@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg.matrices import Scalar
+from ..base.types import Scalar
 from .call import foreign, kernel_or_twin
 
-Rows = Float[Array, "rows length"]
+RowArray = Float[Array, "rows length"]
 
 
 class Descent(NamedTuple):
-    point: Rows
-    gradient: Rows
-    direction: Rows
+    point: RowArray
+    gradient: RowArray
+    direction: RowArray
     moves: Float[Array, "k n"]  # S, in a ring
     changes: Float[Array, "k n"]  # Y, of the gradient
     curvatures: Float[Array, " k"]  # s·y
@@ -29,8 +29,8 @@ class Descent(NamedTuple):
     scalars: Float[Array, " 4"]
 
     @staticmethod
-    def at(point: Rows, memory: int, scale: ArrayLike) -> "Descent":
-        """With no direction yet. A step of length 0 gives it one."""
+    def at(point: RowArray, memory: int, scale: ArrayLike) -> "Descent":
+        """The state at a point, with no direction yet. A step of length 0 gives it one."""
         pairs, none = jnp.zeros((memory, point.size)), jnp.zeros((memory, memory))
         zero, scalars = jnp.zeros_like(point), jnp.array([scale, 0, jnp.inf, 0], float)
         return Descent(point, zero, zero, pairs, pairs, none[0], none, scalars)
@@ -44,7 +44,9 @@ class Descent(NamedTuple):
         return self.scalars[2]
 
 
-def descend(last: Descent, metric: Float[Array, " rows"], gradient: Rows, step: Scalar) -> Descent:
+def descend(
+    last: Descent, metric: Float[Array, " rows"], gradient: RowArray, step: Scalar
+) -> Descent:
     """Move by `step` × the direction, to where the gradient is as given. A negative step is none.
 
     `metric` is the first guess of the inverse Hessian. Where it ends in zeros, those rows of the
@@ -53,18 +55,18 @@ def descend(last: Descent, metric: Float[Array, " rows"], gradient: Rows, step: 
     return kernel_or_twin(_kernel, twin, last, metric, gradient, step)
 
 
-def _kernel(last: Descent, metric: Array, gradient: Rows, step: Scalar) -> Descent:
+def _kernel(last: Descent, metric: Array, gradient: RowArray, step: Scalar) -> Descent:
     results = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in last]
     in_place = {i: i for i in range(len(last))}
     call = foreign("descend", results, input_output_aliases=in_place)
     return Descent(*call(*last, metric, gradient, step))
 
 
-def twin(last: Descent, metric: Float[Array, " rows"], gradient: Rows, step: Scalar) -> Descent:
+def twin(last: Descent, metric: Float[Array, " rows"], gradient: RowArray, step: Scalar) -> Descent:
     return lax.cond(step >= 0, _updated, lambda *_: last, last, metric, gradient, step)
 
 
-def _updated(last: Descent, metric: Array, gradient: Rows, step: Scalar) -> Descent:
+def _updated(last: Descent, metric: Array, gradient: RowArray, step: Scalar) -> Descent:
     scale, _, _, count = last.scalars
     place = count.astype(int) % len(last.moves)
     new, metric = jnp.arange(len(last.moves)) == place, jnp.repeat(metric, gradient.shape[1])

@@ -1,7 +1,5 @@
-"""Derivative-free minimisers that run under jit and vmap. They know no physics."""
+"""Minimisers that run under jit and vmap, and know no physics. The public ones need no gradient."""
 
-from .minimum import Minimum
-from .pattern import pattern_search
-from .simplex import nelder_mead
+from .direct_search import Minimum, nelder_mead, pattern_search
 
 __all__ = ["Minimum", "nelder_mead", "pattern_search"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
@@ -26,13 +27,8 @@ def least_squares(
         residual = residual - length * image
         gradient = transpose(residual)
         new_slope = _dot(gradient, gradient)
-        return (
-            x + length * direction,
-            residual,
-            gradient + new_slope / slope * direction,
-            new_slope,
-            steps + 1,
-        )
+        onward = gradient + new_slope / slope * direction
+        return x + length * direction, residual, onward, new_slope, steps + 1
 
     gradient = transpose(target)
     first_slope = _dot(gradient, gradient)
@@ -50,26 +46,10 @@ def solve_symmetric(apply: LinearMap, target: Vector, *, max_steps: int) -> Vect
     """Solve a positive semidefinite system, transposably. The result is NaN if that fails."""
 
     def solve(apply: LinearMap, target: Vector) -> Vector:
-        def step(carry: tuple) -> tuple:
-            x, residual, direction, size, steps = carry
-            image = apply(direction)
-            length = size / _dot(direction, image)
-            residual = residual - length * image
-            new_size = _dot(residual, residual)
-            return (
-                x + length * direction,
-                residual,
-                residual + new_size / size * direction,
-                new_size,
-                steps + 1,
-            )
-
-        goal = 1e-14 * _dot(target, target) + 1e-40
-        x, _, _, size, _ = lax.while_loop(
-            lambda carry: (carry[3] > goal) & (carry[4] < max_steps),
-            step,
-            (0 * target, target, target, _dot(target, target), 0),
-        )
-        return jnp.where(size <= goal, x, jnp.nan)
+        x, _ = jax.scipy.sparse.linalg.cg(apply, target, tol=1e-7, atol=1e-20, maxiter=max_steps)
+        residual = target - apply(x)
+        # The true residual is a little above the one that the iteration keeps.
+        solved = _dot(residual, residual) <= 1e-12 * _dot(target, target) + 1e-38
+        return jnp.where(solved, x, jnp.nan)
 
     return lax.custom_linear_solve(apply, target, solve, symmetric=True)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..linalg.matrices import Scalar
-from ..native.descent import Descent, Rows, descend
+from ..base.types import Integer, Scalar
+from ..native.descent import Descent, RowArray, descend
 
 Point = Float[Array, " *shape"]
 Number = Float[ArrayLike, ""]
@@ -17,6 +17,8 @@ _PATIENCE = 200  # steps without a smaller gradient, after which rounding has ta
 _TRIALS = 30  # for one step
 _SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two conditions
 _ROUNDING = 1e-12  # of a value, relative to its size
+Steps = Int[ArrayLike, ""]
+Evaluate = Callable[[Point], tuple[Scalar, Point]]  # the value and the gradient
 
 
 class _Line(NamedTuple):
@@ -32,47 +34,46 @@ class _Line(NamedTuple):
     steps: Scalar
 
 
-class Search(NamedTuple):
+class LBFGSState(NamedTuple):
     descent: Descent
     line: Float[Array, " 8"]
 
     @staticmethod
-    def at(start: Rows, memory: int, first_length: Number = 1.0) -> "Search":
-        """The first trial is the start itself, which is no step."""
+    def at(start: RowArray, memory: int, first_length: Number = 1.0) -> "LBFGSState":
+        """The state before any step. Its first trial only evaluates the start."""
         line = jnp.array([jnp.inf, 0, 0, jnp.inf, 0, jnp.inf, 0, -1])
-        return Search(Descent.at(start, memory, first_length), line)
+        return LBFGSState(Descent.at(start, memory, first_length), line)
 
     @property
-    def steps(self) -> Int[Array, ""]:
+    def steps(self) -> Integer:
         return jnp.maximum(_Line(*self.line).steps, 0).astype(jnp.int32)
+
+    @property
+    def value(self) -> Scalar:
+        return _Line(*self.line).value
 
 
 def lbfgs(
-    evaluate: Callable[[Point], tuple[Scalar, Point]],
-    start: Point,
-    *,
-    tolerance: Number,
-    max_steps: Int[ArrayLike, ""],
-    memory: int = 10,
-) -> tuple[Point, Scalar, Int[Array, ""]]:
+    evaluate: Evaluate, start: Point, *, tolerance: Number, max_steps: Steps, memory: int = 10
+) -> tuple[Point, Scalar, Integer]:
     """Minimise until the gradient's norm is below `tolerance`. Return x, the norm and the steps."""
 
-    def on_rows(x: Rows) -> tuple[Scalar, Rows]:
+    def on_rows(x: RowArray) -> tuple[Scalar, RowArray]:
         value, gradient = evaluate(x.reshape(start.shape))
         return value, gradient.reshape(1, -1)
 
-    found = resume(on_rows, Search.at(start.reshape(1, -1), memory), tolerance, max_steps)
+    found = resume(on_rows, LBFGSState.at(start.reshape(1, -1), memory), tolerance, max_steps)
     return found.descent.point.reshape(start.shape), found.descent.norm, found.steps
 
 
 def resume(
-    evaluate: Callable[[Rows], tuple[Scalar, Rows]],
-    search: Search,
+    evaluate: Evaluate,
+    search: LBFGSState,
     tolerance: Number,
-    max_steps: Int[ArrayLike, ""],
+    max_steps: Steps,
     metric: Float[Array, " rows"] | None = None,
     noise: Number = 0.0,
-) -> Search:
+) -> LBFGSState:
     """Go on with a search. `metric` is each row's inverse curvature, and `noise` that of values.
 
     Near a minimum, values differ by less than their rounding while slopes are still accurate. So
@@ -80,7 +81,7 @@ def resume(
     """
     weights = jnp.ones(len(search.descent.point)) if metric is None else metric
 
-    def try_step(search: Search) -> Search:
+    def try_step(search: LBFGSState) -> LBFGSState:
         at, line = search.descent, _Line(*search.line)
         value, gradient = evaluate(at.point + line.length * at.direction)
         slope = jnp.vdot(gradient, at.direction)
@@ -98,9 +99,10 @@ def resume(
         idle = jnp.where(at.norm < line.least, 0, line.idle + 1)
         least = jnp.minimum(at.norm, line.least)
         onward: list[Any] = [value, length, 0, jnp.inf, 0, least, idle, line.steps + 1]
-        return Search(at, jnp.stack([jnp.where(accepted, *pair) for pair in zip(onward, retry)]))
+        fields = [jnp.where(accepted, *pair) for pair in zip(onward, retry)]
+        return LBFGSState(at, jnp.stack(fields))
 
-    def running(search: Search) -> Array:
+    def running(search: LBFGSState) -> Array:
         line = _Line(*search.line)
         stuck = (line.idle >= _PATIENCE) | (line.trials >= _TRIALS) | ~(search.descent.slope <= 0)
         return (line.least > tolerance) & ~stuck & (jnp.maximum(line.steps, 0) < max_steps)

@@ -1,1 +1,1 @@
-"""Pauli strings, gates, channels, named states and subsystems."""
+"""States, channels and their figures of merit, with no measurement in sight."""

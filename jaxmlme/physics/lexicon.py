@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ..base.foreign import native
+from ..base.foreign import from_library
 
 Lexicon = Mapping[str, Complex[np.ndarray, "*k d"]]
 
@@ -23,7 +23,7 @@ def as_lexicon(states: Any) -> Lexicon:
 
 def _as_entry(label: str, entry: Any) -> Complex[np.ndarray, "*k d"]:
     try:
-        numbers = np.array(native(entry), object)
+        numbers = np.array(from_library(entry), object)
         kets = np.squeeze(np.vectorize(_as_complex, otypes=[complex])(numbers))
     except (TypeError, ValueError):
         kets = np.zeros(0)

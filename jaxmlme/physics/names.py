@@ -1,4 +1,4 @@
-"""States and observables by name: "psi-", "ghz", "HV", "0+i", "XX"."""
+"""States and gates by name: "psi-", "ghz", "HV", "0+i", "fock:1", "cat:2", "CZ"."""
 
 import re
 from functools import reduce
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ..base.choices import TARGETS
-from .light import named_mode
+from ..base.checks import is_traced
+from ..base.choices import GATES, TARGETS
 from .paulis import pauli_matrix
 
 Ket = Complex[np.ndarray, " d"]
@@ -31,6 +31,23 @@ _QUBITS = {name: ket for names, ket in _SPELLINGS.items() for name in names.spli
 # The ways to cut a label into qubits. In "+i" the sign belongs to the i, unless that is too few.
 _CUTS = ("[XYZ][-+PM]", "[-+][XYZ]", "[-+]I|[-+01HVDARLI]", "[-+01HVDARLI]")
 _MOST_INPUT_QUBITS = 8  # more than any process may have, but few enough to form
+_MODE_NAME = re.compile(r"(fock|coherent|cat|cat\+|even.?cat|cat-|odd.?cat) ?[:=( ] ?([^()]+)\)?")
+_MOST_LOST = 1e-2  # of a state's weight, beyond the cut-off
+_NOT_UNITARY = 1e-5
+
+# In a controlled gate, the first qubit is the control.
+_GATES = {
+    **{letter.lower(): pauli_matrix(letter) for letter in "XYZ"},
+    "h": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+    "s": np.diag([1, 1j]),
+    "t": np.diag([1, np.sqrt(1j)]),
+    "cx": np.eye(4)[[0, 1, 3, 2]],
+    "cnot": np.eye(4)[[0, 1, 3, 2]],
+    "cz": np.diag([1, 1, 1, -1]),
+    "swap": np.eye(4)[[0, 2, 1, 3]],
+    "iswap": np.diag([1, 1j, 1j, 1])[[0, 2, 1, 3]],
+    "ccx": np.eye(8)[[0, 1, 2, 3, 4, 5, 7, 6]],
+}
 
 
 def qubit_names(label: str) -> list[list[str]]:
@@ -45,7 +62,7 @@ def qubit_names(label: str) -> list[list[str]]:
 
 
 def product_ket(names: list[str], *, plus: bool = True) -> Ket:
-    """With `plus`, R is (H + iV)/√2."""
+    """The product of named qubits. With `plus`, R is (H + iV)/√2, and else (H − iV)/√2."""
     kets = [np.array(_QUBITS[name], complex) for name in names]
     kets = [ket.conj() if name in "RL" and not plus else ket for name, ket in zip(names, kets)]
     return reduce(np.kron, [ket / np.linalg.norm(ket) for ket in kets])
@@ -70,28 +87,6 @@ def named_ket(name: str, dim: int, *, plus: bool = True) -> Ket:
     return ket / np.linalg.norm(ket) + 0j
 
 
-def named_pauli(label: str, dim: int) -> Complex[np.ndarray, "d d"]:
-    if not re.fullmatch("[IXYZ]+", label.upper()) or 2 ** min(len(label), 40) != dim:
-        raise ValueError(
-            f"{label!r} is not a Pauli string of dimension {dim}. Write one of I, X, Y and Z for "
-            "every qubit."
-        )
-    return pauli_matrix(label.upper())
-
-
-def with_paulis(observables: Any, dim: int) -> Any:
-    """A Pauli string, alone or in a list, as its matrix."""
-    if isinstance(observables, str):
-        return named_pauli(observables, dim)
-    if isinstance(observables, list | tuple) or holds_text(observables):
-        return [named_pauli(o, dim) if isinstance(o, str) else o for o in observables]
-    return observables
-
-
-def holds_text(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1
-
-
 def named_inputs(labels: list[str], *, plus: bool = True) -> Complex[np.ndarray, "k d"] | None:
     """Product kets with the same number of qubits, if every label can be read so."""
     readings = [qubit_names(label) for label in labels]
@@ -100,3 +95,78 @@ def named_inputs(labels: list[str], *, plus: bool = True) -> Complex[np.ndarray,
         if None not in fitting and size <= _MOST_INPUT_QUBITS:
             return np.array([product_ket(names or [], plus=plus) for names in fitting])
     return None
+
+
+def coherent_kets(alphas: Complex[Any, " m"], cutoff: int, xp: Any = np) -> Complex[Any, "m d"]:
+    steps = alphas[:, None] / np.sqrt(np.arange(1, cutoff))
+    vacuum = xp.exp(-(abs(alphas[:, None]) ** 2) / 2)
+    return xp.cumprod(xp.concatenate([vacuum, steps], axis=1), axis=1)
+
+
+def named_mode(name: str, dim: int) -> Complex[np.ndarray, " d"] | None:
+    """The Fock amplitudes of a state of light, or None if the name is of another kind."""
+    if not (match := _mode_match(name)):
+        return None
+    kind, text = match[1], match[2].replace(" ", "").replace("i", "j")
+    try:
+        value = int(text) if kind == "fock" else complex(text)
+    except ValueError:
+        raise ValueError(
+            f"{name!r} has no number. Write, say, fock:1 or coherent:1+0.5j."
+        ) from None
+    if kind == "fock":
+        ket = 1.0 * (np.arange(dim) == value)
+    else:
+        ket, opposite = coherent_kets(np.array([value, -value]), dim)
+        if kind != "coherent":
+            sign = -1 if kind.startswith(("odd", "cat-")) else 1
+            overlap = np.exp(-2 * abs(value) ** 2)
+            ket = (ket + sign * opposite) / np.sqrt(2 + 2 * sign * overlap + 1e-300)
+    if not np.vdot(ket, ket).real > 1 - _MOST_LOST:
+        raise ValueError(f"The target {name!r} does not fit into {dim} levels. Raise the cut-off.")
+    return ket
+
+
+def is_gate(name: str, dim: int) -> bool:
+    """Whether the name is that of a gate whose state has this dimension."""
+    known = name.lower() in (*_GATES, "identity", "id", "i")
+    return known and _gate_matrix(name, round(dim**0.5)).size == dim
+
+
+def named_gate(name: str, d_in: int, d_out: int) -> Complex[np.ndarray, "d d"]:
+    if d_in != d_out or not is_gate(name, d_in * d_out):
+        raise ValueError(
+            f"{name!r} is not a gate from dimension {d_in} to {d_out}. Choose among {GATES}, or "
+            "pass a matrix."
+        )
+    return _gate_matrix(name, d_in) + 0j
+
+
+def _gate_matrix(name: str, dim: int) -> np.ndarray:
+    return _GATES.get(name.lower(), np.eye(dim))
+
+
+def gate_ket(unitary: Any) -> Any:
+    """The state Σ_i |i> ⊗ U|i> of a unitary or an isometry, normalised."""
+    if not is_traced(unitary):
+        defect = np.abs(np.conj(unitary).T @ np.asarray(unitary) - np.eye(unitary.shape[1])).max()
+        if not defect < _NOT_UNITARY:
+            raise ValueError(
+                f"The target has the shape of a gate, {unitary.shape}, but is not unitary. Pass a "
+                f"unitary matrix, or states of one system: both of dimension {unitary.size}."
+            )
+    return unitary.T.ravel() / unitary.shape[1] ** 0.5
+
+
+def average_gate_fidelity(process_fidelity: Any, dim: int) -> Any:
+    """The mean fidelity over pure inputs, for a gate of this dimension."""
+    return (dim * process_fidelity + 1) / (dim + 1)
+
+
+def _mode_match(name: str) -> re.Match | None:
+    return _MODE_NAME.fullmatch("fock:0" if name.lower() == "vacuum" else name.lower())
+
+
+def names_light(target: Any) -> bool:
+    """Whether a target is the name of a state of one mode, such as "coherent:0.8"."""
+    return isinstance(target, str) and _mode_match(target) is not None

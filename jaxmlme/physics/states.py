@@ -1,5 +1,8 @@
-"""A state that is held as its matrix ρ or as a factor T, with ρ = TT†. Each gives the other."""
+"""A state that is held as its matrix ρ or as a factor T, with ρ = TT†; and its subsystems."""
 
+import itertools
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +12,14 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..base.checks import is_traced, require_memory
-from ..linalg.matrices import Matrix, dagger, eigh, hermitian_part, product
-from ..linalg.spectral import is_nonzero
+from ..base.types import Factor, Matrices, Matrix
+from ..linalg.matrices import dagger, eigh, hermitian_part, is_nonzero, product
 from ..runtime.compiling import program
 
-Factor = Complex[Array, "d r"]
 Factors = Complex[Array, "*batch d r"]
-Matrices = Complex[Array, "*batch d d"]
 
 ALWAYS_FORMED = 4096  # the dimension up to which what is written to a file includes ρ
+Cut = tuple[int, ...]
 
 
 class _Formed:
@@ -37,7 +39,7 @@ class _Formed:
 
 
 class HeldState:
-    """An instance's own `__dict__` has just one of the two."""
+    """A state whose `__dict__` holds either `rho` or `factor`. The other is formed when read."""
 
     @_Formed
     def rho(self) -> Matrices:
@@ -58,7 +60,7 @@ def held_factor(state: Any) -> Factors | None:
 
 
 def shape_of(state: Any) -> tuple[int, ...]:
-    """That of ρ, which is not formed."""
+    """The shape of a state's ρ, without forming it."""
     factor = held_factor(state)
     return state.rho.shape if factor is None else (*factor.shape[:-1], factor.shape[-2])
 
@@ -75,7 +77,7 @@ def matrix_of(factor: Factors) -> Matrices:
 
 
 def trimmed(factor: Factors) -> Factors:
-    """Without the last columns that are zero, where that is known."""
+    """A concrete factor without its trailing zero columns."""
     if is_traced(factor):
         return factor
     used = np.flatnonzero(np.asarray(factor).reshape(-1, factor.shape[-1]).any(axis=0))
@@ -83,7 +85,7 @@ def trimmed(factor: Factors) -> Factors:
 
 
 def with_width(factor: Any, width: int) -> Any:
-    """Cut, or padded with zero columns."""
+    """A factor cut to this many columns, or padded with zero columns."""
     xp, kept = np if isinstance(factor, np.ndarray) else jnp, factor[..., :width]
     return xp.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, width - kept.shape[-1])])
 
@@ -107,3 +109,51 @@ def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Factor, 
     dual = factor / jnp.where(weights > 0, weights, 1.0)
     moved = tangents[0] @ dual
     return factor, moved - dual @ (dagger(factor) @ moved) / 2
+
+
+def as_dims(dims: Any, dim: int | None = None) -> tuple[int, ...]:
+    sizes = tuple(dims) if hasattr(dims, "__iter__") else ()
+    if len(sizes) < 2 or not all(isinstance(d, numbers.Integral) and int(d) >= 2 for d in sizes):
+        raise ValueError(
+            f"`dims` is {dims!r}. Give two or more subsystem dimensions, each at least 2, such "
+            "as (2, 2)."
+        )
+    if dim is not None and math.prod(sizes) != dim:
+        raise ValueError(
+            f"`dims` {sizes} multiply to {math.prod(sizes)}, but the system has dimension "
+            f"{dim}. List the dimension of every subsystem."
+        )
+    return tuple(int(d) for d in sizes)
+
+
+def as_cut(cut: Any, dims: tuple[int, ...]) -> Cut:
+    """The subsystems on one side, counted from 0. Negative numbers count from the end."""
+    side, count = tuple(cut) if hasattr(cut, "__iter__") else (cut,), len(dims)
+    if all(isinstance(j, numbers.Integral) and -count <= int(j) < count for j in side):
+        chosen = tuple(sorted({int(j) % count for j in side}))
+        if 0 < len(chosen) < count:
+            return chosen
+    raise ValueError(
+        f"{cut!r} is not a cut of {count} subsystems. List some of them, but not all, by their "
+        f"numbers from 0 to {count - 1}."
+    )
+
+
+def all_cuts(count: int) -> tuple[Cut, ...]:
+    """Every bipartition once, named by its smaller side."""
+    sizes = range(1, count // 2 + 1)
+    sides = (side for size in sizes for side in itertools.combinations(range(count), size))
+    return tuple(side for side in sides if 2 * len(side) < count or 0 in side)
+
+
+def across(ket: np.ndarray, dims: tuple[int, ...], cut: Cut) -> np.ndarray:
+    """The amplitudes as a matrix, with a row for each state of the subsystems in the cut."""
+    rows = math.prod(dims[j] for j in cut)
+    return np.moveaxis(ket.reshape(dims), cut, range(len(cut))).reshape(rows, -1)
+
+
+def biseparable_fidelity(projector: np.ndarray, dims: tuple[int, ...]) -> float:
+    """The largest fidelity of this pure state with a mixture of products across any cuts."""
+    column = projector[:, np.argmax(np.diagonal(projector).real)]
+    ket = column / np.linalg.norm(column)
+    return max(float(np.linalg.norm(across(ket, dims, c), 2)) ** 2 for c in all_cuts(len(dims)))

@@ -3,10 +3,8 @@
 These need matplotlib, which the `plot` extra installs.
 """
 
-from .channels import transfer_matrix
-from .data import bounds, counts, residuals, sweep
-from .solids import bars, bloch
-from .states import density_matrix, paulis, spectrum, wigner
+from .data import bounds, counts, residuals, sweep, transfer_matrix
+from .states import bars, bloch, density_matrix, paulis, spectrum, wigner
 
 __all__ = [
     "bars",

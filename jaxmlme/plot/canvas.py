@@ -1,29 +1,28 @@
-"""What the pictures share: axes, colours and the names of basis states."""
+"""What the pictures share: matplotlib, imported only when one is drawn; axes, colours and names."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Int
 
 from ..base.checks import as_one_state
-from ..kernels import as_density
-from ..physics.names import named_ket
-from .library import pyplot
+from ..physics.targets import as_density
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+Axes: TypeAlias = Any  # matplotlib's, which is imported late
+Picture: TypeAlias = Any  # and its Figure
 
 State = Complex[ArrayLike, "d d"]
 Labels = str | Sequence[str] | None
 
 # These differ in lightness, so they stay apart in grey print and for every kind of colour vision.
 BLUE, ORANGE = "#2166ac", "#f4b860"
-SCALE = "RdBu_r"  # white at zero, red above and blue below
 
 
-def axes_for(ax: "Axes | None", size: tuple[float, float] = (4.2, 3.2)) -> "Axes":
+def axes_for(ax: Axes | None, size: tuple[float, float] = (4.2, 3.2)) -> Axes:
     if ax is not None:
         return ax
     return pyplot().subplots(figsize=size, layout="constrained")[1]
@@ -41,12 +40,8 @@ def solid_axes(ax: Any, count: int, size: tuple[float, float]) -> list[Any]:
     return [host.inset_axes((i / count, 0, 1 / count, 1), projection="3d") for i in range(count)]
 
 
-def figure_of(ax: "Axes") -> "Figure":
-    return ax.figure  # type: ignore[return-value]
-
-
 def target_matrix(target: Any, dim: int) -> np.ndarray:
-    state = as_density(named_ket(target, dim) if isinstance(target, str) else target, "target")
+    state = as_density(target, "target", dim)
     if state.shape != (dim, dim):
         raise ValueError(f"`target` has shape {state.shape}. Pass a state of dimension {dim}.")
     return as_one_state(state)
@@ -66,3 +61,18 @@ def basis_ticks(dim: int, labels: Labels, most: int) -> tuple[Int[np.ndarray, " 
         raise ValueError(f"Pass `labels` as two letters, such as 'HV', or as {dim} names.")
     ticks = np.unique(np.linspace(0, dim - 1, min(dim, most)).round().astype(int))
     return ticks, [names[i] for i in ticks]
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise ValueError("Plots need matplotlib. Install it, or the `plot` extra.")
+
+
+def pyplot() -> ModuleType:
+    require_matplotlib()
+    return import_module("matplotlib.pyplot")
+
+
+def colour_scale(reach: float) -> dict[str, Any]:
+    """The options of an image that is white at zero, red above and blue below."""
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}

@@ -1,35 +1,31 @@
-"""Counts against a fit, and figures with their intervals."""
+"""Pictures of counts against a fit, of intervals, of processes and of a register's pairs."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Complex, Float
 
 from ..base.checks import as_numbers, as_one_state
-from ..certify.interval import Bounds
-from ..likelihood.problem import as_counts
-from ..measurements import Measurement
-from ..text.claims import level_phrase
-from .canvas import BLUE, State, axes_for, figure_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from ..base.types import Counts
+from ..certify.results import Bounds, level_phrase
+from ..measurements.base import Measurement
+from ..measurements.counts import fitted_counts
+from ..measurements.model import Model
+from ..measurements.shots import as_one_problem
+from ..physics.paulis import pauli_labels
+from .canvas import BLUE, Axes, Picture, State, axes_for, basis_ticks, colour_scale, pyplot
 
 _MOST_TICKS = 40
 _MANY_POINTS = 5000  # more are drawn as pixels, to keep a PDF small
-# A cell that expects less than this is measured against it, or one stray count would be 1000σ.
-_LEAST_VARIANCE = 0.25
+_MOST_ELEMENTS = 8
+_DOTTED = {"color": "0.6", "ls": ":"}
 
 
 def counts(
-    measurement: Measurement,
-    observed: Float[ArrayLike, " m"],
-    rho: State,
-    *,
-    ax: "Axes | None" = None,
-) -> "Figure":
+    measurement: Measurement, observed: Counts, rho: State, *, ax: Axes | None = None
+) -> Picture:
     """Observed against fitted counts, with a band of two standard deviations.
 
     Examples:
@@ -37,20 +33,22 @@ def counts(
         >>> fit = jm.estimate(m, counts)
         >>> figure = jm.plot.counts(m, counts, fit.rho)
     """
-    (seen, fitted, _), ax = _against_fit(measurement, observed, rho), axes_for(ax)
+    model, seen, p = _against_fit(measurement, observed, rho)
+    model.require_counts("These are values, and not counts. Plot their residuals.")
+    model.noise.residuals(model.grouping, seen, p)  # which refuses samples
+    fitted, ax = fitted_counts(model.grouping, seen, p)[0], axes_for(ax)
     line = np.linspace(0, np.sqrt(1.05 * max(fitted.max(), seen.max())), 200) ** 2
-    ax.fill_between(
-        line, np.maximum(line - 2 * np.sqrt(line), 0), line + 2 * np.sqrt(line), color="0.88"
-    )
+    band = 2 * np.sqrt(line)
+    ax.fill_between(line, np.maximum(line - band, 0), line + band, color="0.88")
     ax.plot(line, line, color="0.5", linewidth=0.8)
     ax.plot(fitted, seen, ".", color=BLUE, rasterized=True)
     ax.set(xlabel="fitted counts", ylabel="observed counts", title="Counts, with ±2σ")
-    return figure_of(ax)
+    return ax.figure
 
 
 def bounds(
-    result: Bounds, labels: Sequence[str] | None = None, *, ax: "Axes | None" = None
-) -> "Figure":
+    result: Bounds, labels: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Picture:
     """One bar for each observable, from its lower to its upper bound.
 
     Examples:
@@ -61,23 +59,12 @@ def bounds(
     if result.status.ndim or (labels is not None and len(labels) != len(lower)):
         raise ValueError("Pass the bounds of one data set, and one label for each observable.")
     ax, rows = axes_for(ax, (6.0, 1.2 + 0.25 * len(lower))), np.arange(len(lower))
-    ax.errorbar(
-        (lower + upper) / 2,
-        rows,
-        xerr=np.abs(upper - lower) / 2,
-        fmt="none",
-        elinewidth=4,
-        capsize=4,
-        color=BLUE,
-    )
+    middles, reaches = (lower + upper) / 2, np.abs(upper - lower) / 2
+    ax.errorbar(middles, rows, xerr=reaches, fmt="none", elinewidth=4, capsize=4, color=BLUE)
     ax.set_yticks(rows, labels or [str(row) for row in rows], parse_math=False)
-    ax.set(
-        ylim=(len(rows) - 0.5, -0.5),
-        xlabel="mean",
-        title=f"Bounds {level_phrase(result)}",
-    )
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="mean", title=f"Bounds {level_phrase(result)}")
     ax.grid(axis="x", color="0.9")
-    return figure_of(ax)
+    return ax.figure
 
 
 def residuals(
@@ -86,8 +73,8 @@ def residuals(
     rho: State,
     *,
     labels: Sequence[str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Picture:
     """Observed less fitted counts, in standard deviations, for each setting.
 
     With one setting the axis runs over its outcomes. `labels` names whichever it runs over.
@@ -97,13 +84,8 @@ def residuals(
         >>> fit = jm.estimate(m, counts)
         >>> figure = jm.plot.residuals(m, counts, fit.rho)
     """
-    if measurement._gaussian:
-        seen, means = as_counts(measurement, observed), measurement.probabilities(as_one_state(rho))
-        sizes, shots = -np.asarray(measurement._residuals(seen, means)), np.ones(len(seen))
-    else:
-        seen, fitted, shots = _against_fit(measurement, observed, rho)  # type: ignore[assignment]
-        variances = fitted * (1 - fitted / np.maximum(shots, 1e-300))
-        sizes = (seen - fitted) / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    model, seen, p = _against_fit(measurement, observed, rho)
+    sizes = np.asarray(model.noise.residuals(model.grouping, seen, p))
     lone = not measurement.settings.any()
     places = np.arange(len(seen)) if lone else measurement.settings
     count = places.max() + 1
@@ -113,16 +95,16 @@ def residuals(
     ax = axes_for(ax, (float(np.clip(1.5 + 0.18 * count, 4.2, 8.0)), 3.2))
     ax.axhspan(-2, 2, color="0.9")
     ax.axhline(0, color="0.5", linewidth=0.8)
-    used = shots > 0
+    used = ~np.isnan(sizes)
     ax.plot(places[used], sizes[used], ".", color=BLUE, rasterized=len(seen) > _MANY_POINTS)
     if names is None:
         ax.locator_params(axis="x", integer=True)
     else:
         _name_ticks(ax, names)
-    reach = max(3.0, 1.1 * np.abs(sizes).max())
+    reach = max(3.0, 1.1 * np.abs(sizes[used]).max())
     ax.set(xlabel="outcome" if lone else "setting", ylabel="(observed − fitted)/σ")
     ax.set(xlim=(-0.7, count - 0.3), ylim=(-reach, reach), title="Residuals, with ±2σ")
-    return figure_of(ax)
+    return ax.figure
 
 
 def sweep(
@@ -132,8 +114,8 @@ def sweep(
     *,
     xlabel: str = "",
     ylabel: str = "",
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Picture:
     """A figure of merit along a sweep, with error bars. `x` holds numbers or names.
 
     Examples:
@@ -153,25 +135,89 @@ def sweep(
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.grid(color="0.9")
-    return figure_of(ax)
+    return ax.figure
 
 
-def _name_ticks(ax: "Axes", names: Sequence[Any]) -> None:
+def _name_ticks(ax: Axes, names: Sequence[Any]) -> None:
     ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
     shown = [str(names[i])[:24] for i in ticks]
     crowded = len(shown) * max(map(len, shown)) > 24
     ax.set_xticks(ticks, shown, rotation=90 * crowded, fontsize=9, parse_math=False)
 
 
-def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[np.ndarray, ...]:
-    """For each outcome: its count, its fitted count, and the shots of its setting."""
-    seen = np.asarray(as_counts(measurement, observed))
-    if measurement._continuous:
-        raise ValueError("Homodyne samples have no counts to compare. Plot the Wigner function.")
-    if measurement._gaussian:
-        raise ValueError("These are values, and not counts. Plot their residuals.")
+def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[Model, Any, Any]:
+    """The model, one state's data, and the probabilities that the state gives."""
+    measurement, seen = as_one_problem(measurement, observed)
     if seen.ndim > 1:
         raise ValueError(f"The counts are a batch, {seen.shape}. Pass those of one state.")
-    p = np.maximum(measurement.probabilities(as_one_state(rho)), 0)
-    shots, sums = (np.bincount(measurement.settings, a)[measurement.settings] for a in (seen, p))
-    return seen, shots * p / np.maximum(sums, 1e-300), shots
+    p = measurement.probabilities(as_one_state(rho))
+    return measurement._model, np.asarray(seen), np.asarray(p)
+
+
+def transfer_matrix(ptm: Float[ArrayLike, "o*o i*i"], *, ax: Axes | None = None) -> Picture:
+    """A Pauli transfer matrix, such as `fit.ptm`.
+
+    Examples:
+        >>> figure = jm.plot.transfer_matrix(np.diag([1, 0.9, -0.9, -0.9]))
+    """
+    matrix = np.asarray(as_numbers(ptm, "ptm"))
+    dims = [round(size**0.5) for size in matrix.shape]
+    qubits = all(d * d == size and d.bit_count() == 1 for d, size in zip(dims, matrix.shape))
+    if matrix.ndim != 2 or not qubits or np.iscomplexobj(matrix):
+        raise ValueError(f"`ptm` has shape {matrix.shape}. Pass one real matrix, such as fit.ptm.")
+    ax = axes_for(ax, (4.2, 3.4) if len(matrix) <= 4 else (5.2, 4.4))
+    image = ax.imshow(matrix, **colour_scale(1), interpolation="nearest", aspect="auto")
+    if matrix.size <= 16:
+        for (row, column), value in np.ndenumerate(matrix):
+            colour = "white" if abs(value) > 0.6 else "black"
+            text = f"{round(value, 2) + 0:.2f}"
+            ax.text(column, row, text, ha="center", va="center", color=colour)
+    rows, columns = (basis_ticks(d * d, pauli_labels(d), 16) for d in dims)
+    ax.set_yticks(*rows, family="monospace")
+    ax.set_xticks(*columns, family="monospace", rotation=90 * (dims[1] > 2))
+    ax.set(xlabel="input", ylabel="output", title="Pauli transfer matrix")
+    ax.figure.colorbar(image, ax=ax)
+    return ax.figure
+
+
+def elements(povm: Complex[ArrayLike, "k d d"], labels: list[str] | None = None) -> Picture:
+    """A detector's elements side by side, with their real parts above their imaginary ones."""
+    operators = np.asarray(povm)[:_MOST_ELEMENTS]
+    count, dim, reach = len(operators), operators.shape[-1], np.abs(operators).max()
+    figure = pyplot().figure(figsize=(1.4 + 1.6 * count, 3.8), layout="constrained")
+    axes = figure.subplots(2, count, sharex=True, sharey=True)
+    ticks, names = basis_ticks(dim, labels, 4 if dim > 4 else dim)
+    for row, (name, part) in zip(axes, [("real part", np.real), ("imaginary part", np.imag)]):
+        for ax, operator in zip(row, operators):
+            image = ax.imshow(part(operator), **colour_scale(reach))
+            ax.set_xticks(ticks, names, rotation=90 * (len(names[-1]) > 2))
+            ax.set_yticks(ticks, names)
+        row[0].set_ylabel(name)
+    for outcome, ax in enumerate(axes[0]):
+        ax.set_title(f"element {outcome}")
+    if count < len(np.asarray(povm)):
+        figure.suptitle(f"The first {count} of {len(np.asarray(povm))} elements")
+    figure.colorbar(image, ax=axes, shrink=0.8)
+    return figure
+
+
+def pair_map(
+    qubits: int, pairs: Sequence[Sequence[int]], lower: Float[np.ndarray, " k"]
+) -> Picture:
+    width = min(qubits, max(8, math.ceil((1.6 * qubits) ** 0.5)))
+    rows, columns = np.divmod(np.arange(qubits), width)
+    places = np.c_[np.where(rows % 2, width - 1 - columns, columns), -rows]
+    ax, plt = axes_for(None, (1.6 + 0.45 * width, max(2.4, 1.1 + 0.45 * rows[-1]))), pyplot()
+    scale = plt.cm.ScalarMappable(plt.Normalize(0, 0.5), "viridis")
+    for (first, second), value in zip(pairs, lower):
+        style = {"color": scale.to_rgba(value), "lw": 5} if value > 0 else _DOTTED
+        bend = 0.25 * (np.linalg.norm(places[first] - places[second]) > 1)
+        arrow = style | {"arrowstyle": "-", "connectionstyle": f"arc3,rad={bend}"}
+        ax.annotate("", places[first], places[second], arrowprops=arrow, zorder=1)
+    ax.scatter(places[:, 0], places[:, 1], s=260, c="white", edgecolors="0.2", zorder=2)
+    for qubit, (x, y) in enumerate(places):
+        ax.text(x, y, str(qubit), ha="center", va="center_baseline", fontsize=7)
+    ax.set(xlim=(-0.6, width - 0.4), ylim=(-rows[-1] - 0.6, 0.6), title="Dotted: not certified")
+    ax.set_axis_off()
+    ax.figure.colorbar(scale, ax=ax, label="certified negativity")
+    return ax.figure

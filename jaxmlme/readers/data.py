@@ -1,7 +1,8 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from jaxtyping import Float, Int
 
 from ..base.checks import require_positive, require_whole
 from ..base.choices import ARRAY_ROLES, CHOICES, MODEL_ROLES
-from ..measurements import Measurement
-from ..measurements.protocol import Provenance
+from ..measurements.base import Measurement
+from ..measurements.model import Caveats, Model
 from ..physics.lexicon import as_lexicon
 
 
@@ -84,22 +85,31 @@ class Conventions:
 
 @dataclass(frozen=True)
 class Data:
-    measurement: Measurement
+    measurement: Measurement | Any  # or a record of shots
     counts: Float[np.ndarray, "*batch m"]
     dims: tuple[int, ...] | None  # the subsystems, where the format implies them
-    notes: tuple[str, ...]  # the format, and the conventions used
+    notes: Sequence[str]  # the format, and the conventions used
     by: str | None = None  # the column that made this a batch
     labels: tuple[str, ...] = ()  # its values
     members: tuple["Data", ...] = ()  # each with only its own outcomes
     letters: str = "01"  # what the file calls a qubit's two basis states
     names: tuple[str, ...] = ()  # and its settings, or the outcomes of its only one
     ports: Int[np.ndarray, "m n"] | None = None  # which of each photon's two detectors counted
-    provenance: Provenance = Provenance()
+    caveats: Caveats = Caveats()
 
-    def noting(self, *notes: str, **known: tuple[str, ...]) -> "Data":
-        """With more notes, and more of the fields of `Provenance`."""
-        provenance = self.provenance | Provenance(**known)
-        return replace(self, notes=(*self.notes, *notes), provenance=provenance)
+    @cached_property
+    def model(self) -> Model:
+        return self.measurement._model
+
+    def noting(self, *notes: str, **known: Any) -> "Data":
+        """With more notes, and more of the fields of `Caveats`."""
+        caveats = self.caveats | Caveats(**known)
+        return replace(self, notes=(*self.notes, *notes), caveats=caveats)
+
+    @property
+    def problem(self) -> tuple[Any, Float[np.ndarray, "*batch m"]]:
+        """The first two arguments of `estimate`, and of every claim."""
+        return self.measurement, self.counts
 
 
 class Reading(NamedTuple):

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..base.backend import on_host
 from ..base.checks import require_float64
 from ..base.status import Caution
-from ..likelihood.problem import as_counts
-from ..measurements import Measurement
+from ..measurements.base import Measurement, annotated, as_counts
+from ..measurements.values import Values
+from ..physics.systems import System
 from .data import Conventions, Data
-from .formats import containers, dictionaries, kwiat, qiskit
-from .formats.arrays import NUMPY, parse_npz, read_arrays
+from .formats import dictionaries, kwiat, qiskit
+from .formats.arrays import NUMPY, arrays_in, parse_npz, read_arrays
 from .source import MAX_TEXT, decode, open_archive, read_bytes, unpacked
 from .table.cells import spreadsheet_rows
 from .table.header import table_from_text
@@ -67,26 +67,8 @@ def load(
         >>> print(m.dim, counts.ndim)
         4 2
     """
-    conventions = Conventions(
-        by=by,
-        columns=columns,
-        sheet=sheet,
-        window=window,
-        register=register,
-        bit_order=bit_order,
-        handedness=handedness,
-        plate_order=plate_order,
-        angle_unit=angle_unit,
-        decimal=decimal,
-        readout=readout,
-        phase_sign=phase_sign,
-        vacuum_variance=vacuum_variance,
-        cutoff=cutoff,
-        efficiency=efficiency,
-        inputs=inputs,
-        states=states,
-        lossy=lossy,
-    )
+    options: dict[str, Any] = {name: value for name, value in locals().items() if name != "path"}
+    conventions = Conventions(**options)
     try:
         data = read(Path(path), conventions)
     except ValueError as error:
@@ -97,37 +79,36 @@ def load(
 def read(path: Path, conventions: Conventions) -> Data:
     require_float64()
     conventions = replace(conventions, folder=path.parent)
-    with on_host():
-        data = _recognise(read_bytes(path), path, conventions)
+    data = _recognise(read_bytes(path), path, conventions)
     conventions.require_all_used()
     if conventions.by is not None and data.by is None:
         raise ValueError("`by` needs a table. Leave it out.")
-    for own in (data, *data.members):
-        if isinstance(own.measurement, Measurement):
-            own.measurement._place_later()
     return finished(data)
 
 
 def finished(data: Data) -> Data:
-    """With its counts checked, and with what claims must know handed to its measurement."""
-    if isinstance(data.measurement, Measurement):
-        data = replace(data, counts=np.asarray(as_counts(data.measurement, data.counts)))
-    if not data.measurement._gaussian and np.any(data.counts % 1) and np.max(data.counts) > 1:
+    """The data with checked counts, and a measurement that knows all that the reader does."""
+    measurement, counts = data.measurement, data.counts
+    if isinstance(measurement, Measurement):
+        counts = np.asarray(as_counts(measurement, counts))
+    if not isinstance(measurement, Values) and np.any(counts % 1) and np.max(counts) > 1:
         data = data.noting("the counts are not whole, so no confidence level is guaranteed")
-    data.measurement._provenance = data.provenance
-    for member in data.members:
-        member.measurement._provenance |= member.provenance
-    return data
+    return replace(_annotated(data), counts=counts, members=tuple(map(_annotated, data.members)))
+
+
+def _annotated(data: Data) -> Data:
+    system = System(data.dims) if data.dims else None
+    return replace(data, measurement=annotated(data.measurement, data.caveats, system))
 
 
 def handed_over(data: Data) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
-    for warning in (*data.provenance.doubts, *data.provenance.warnings):
+    for warning in (*data.caveats.doubts, *data.caveats.warnings):
         warnings.warn(warning, Caution, stacklevel=3)
     return data.measurement, data.counts
 
 
 def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:
-    if arrays := containers.arrays_in(content):
+    if arrays := arrays_in(content):
         return read_arrays(*arrays, conventions)
     if content.startswith(b"PK\x03\x04"):
         archive = open_archive(content)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import chdtrc
 
-from ..likelihood.misfit import MISFIT
-from ..measurements import Pauli
+from ..base import policy
+from ..measurements.pauli import Pauli
 from ..readers.data import Data
 
 _LARGEST = 2e5  # outcomes × D², up to which this takes a moment
@@ -26,21 +26,20 @@ def unequal_detectors(data: Data) -> list[str]:
     if isinstance(measurement, Pauli) and measurement.readout is None:
         outcomes = np.arange(measurement.outcomes)[:, None]
         ports = outcomes >> np.arange(len(measurement.labels[0]))[::-1] & 1
-    if ports is None or measurement._gaussian or measurement._background is not None:
+    if ports is None or data.model.caveats.background is not None:
         return []
-    operators = measurement._on_host().reshape(measurement.outcomes, -1)
+    operators = data.model.operators.on_host().reshape(measurement.outcomes, -1)
     settings = measurement.settings
     used = operators.any(axis=1) & (np.bincount(settings, data.counts) > 0)[settings]
     rows, counts = (operators.real + operators.imag)[used], data.counts[used]
     runs = np.equal.outer(settings[used], np.unique(settings[used]))
-    if _fitted_gains(rows, counts, runs)[1] > MISFIT:  # the misfit is a lack of positivity
+    if _fitted_gains(rows, counts, runs)[1] > policy.MISFIT:  # the misfit is a lack of positivity
         return []
 
     def ratios(*others: np.ndarray) -> list[str] | None:
         logs, p_value = _fitted_gains(rows, counts, np.hstack([ports[used], *others]))
-        return (
-            [f"{x:.3g}" for x in np.exp(logs[: ports.shape[1]])] if p_value > _EXPLAINED else None
-        )
+        found = [f"{ratio:.3g}" for ratio in np.exp(logs[: ports.shape[1]])]
+        return found if p_value > _EXPLAINED else None
 
     steady = ratios()
     if not (found := steady or ratios(runs)):

@@ -1,24 +1,50 @@
-"""One self-contained HTML page for a fit."""
+"""The pictures of an analysis, and one self-contained HTML page that shows them."""
 
 import base64
-from collections.abc import Iterable
+import io
+from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import plot
 from .._version import __version__
-from ..base.files import atomic_write
+from ..base.choices import PLOTS
+from ..base.files import write_bytes
+from ..base.text import html_table
 from ..certify.bounds import bounds
-from ..likelihood.problem import lacks_statistics
+from ..certify.results import findings, headline, level_phrase, tolerance_sentence
+from ..estimators.result import certificate_line, state_rows
+from ..measurements.counts import Samples
+from ..physics.systems import Mode
+from ..plot.canvas import Picture, pyplot
+from ..plot.data import elements
 from ..readers.data import Data
-from ..text import claims
-from ..text.fits import certificate_line, state_rows
-from . import wording
-from .figures import Analysis, Request
-from .pictures import picture, rendered, sweep_picture, usual_kind
-from .summary import Section, coverage, data_rows, fit_rows, is_testable
+from .analysis import Analysis, SummaryOptions, can_certify
+from .summary import (
+    REFERENCES,
+    Section,
+    basis_names,
+    claim_notes,
+    coverage,
+    data_rows,
+    error_notes,
+    figure_cells,
+    fit_rows,
+    is_testable,
+    matrix_rows,
+    methods_paragraph,
+    verdict_sentence,
+    with_error,
+)
 
+MARK = "jaxmlme plot, version 1"  # lets a later run replace the file
+_METADATA = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
+_MOST_BARS = 9  # the dimension beyond which bars hide each other
+_MOST_CELLS = 32  # and beyond which a matrix's cells are too small to see
+_MOST_PAULIS = 1024  # and beyond which all Pauli means take too long
 PAGE_VERSION = 1
 
 
@@ -34,12 +60,78 @@ img { max-width: 100% } footer { color: #666; margin-top: 2rem; font-size: .85re
 .lead { background: #eef4fb; padding: .7rem 1rem; border-left: 4px solid #2166ac }
 .warning { background: #fdf0e6; padding: .7rem 1rem; border-left: 4px solid #c8500a }
 """
+_NOT_TESTED = "Entanglement was not tested. Pass counts; beyond four qubits, use `jaxmlme verify`."
 
 
-def write_report(
-    target: Path, name: str, whole: Data, sections: list[Section], request: Request, options: str
-) -> None:
-    """Every section must have its analysis."""
+def usual_kind(section: Section) -> str:
+    measurement, sides = section.data.measurement, section.fit.sides
+    if sides is not None:
+        return "matrix" if sides.classical or sides.dim.bit_count() > 1 else "transfer"
+    if isinstance(section.data.model.system, Mode):
+        return "wigner"
+    if measurement.dim <= _MOST_BARS:
+        return "bars"
+    qubits = measurement.dim.bit_count() == 1
+    return "paulis" if qubits and _MOST_CELLS < measurement.dim <= _MOST_PAULIS else "matrix"
+
+
+def picture(kind: str, section: Section) -> Picture:
+    data, rho = section.data, section.fit.rho
+    target = section.analysis.target if section.analysis else None
+    settings = data.model.grouping.count
+    places = settings if settings > 1 else data.measurement.outcomes
+    names = data.names if len(data.names) == places else None
+    if kind in ("bars", "matrix") and section.fit.sides and section.fit.sides.classical:
+        return elements(section.fit.povm)
+    return {
+        "bars": lambda: plot.bars(rho, target, labels=basis_names(data)),
+        "matrix": lambda: plot.density_matrix(rho, labels=basis_names(data)),
+        "bloch": lambda: plot.bloch(rho, target, labels=data.letters),
+        "paulis": lambda: plot.paulis(rho, target),
+        "spectrum": lambda: plot.spectrum(rho),
+        "residuals": lambda: plot.residuals(*data.problem, rho, labels=names),
+        "transfer": lambda: plot.transfer_matrix(section.fit.ptm),
+        "wigner": lambda: plot.wigner(rho),
+    }[kind]()
+
+
+def sweep_picture(key: str | None, whole: Data, sections: list[Section]) -> Picture:
+    """One figure of merit, by default the first, for every member."""
+    tables = [section.analysis.figures for section in sections if section.analysis]
+    key = key or next(iter(tables[0]))
+    if key not in tables[0]:
+        raise ValueError(f"These data have no {key}. Choose among {', '.join(tables[0])}.")
+    figures = [table[key] for table in tables]
+    errors = np.array([figure.error or 0.0 for figure in figures])
+    title = figures[0].title.partition(" (")[0]
+    values = np.array([figure.value for figure in figures])
+    return plot.sweep(whole.labels, values, errors, xlabel=str(whole.by), ylabel=title)
+
+
+def write_plot(path: Path, kind: str | None, whole: Data, sections: list[Section]) -> None:
+    if whole.by is not None and kind not in PLOTS:
+        figure = sweep_picture(kind, whole, sections)
+    else:
+        figure = picture(kind or usual_kind(sections[0]), sections[0])
+    write_figure(path, figure)
+
+
+def write_figure(path: Path, figure: Picture) -> None:
+    write_bytes(path, rendered(figure, path.suffix[1:].lower(), dpi=300))
+
+
+def rendered(figure: Picture, form: str, dpi: int) -> bytes:
+    content = io.BytesIO()
+    with pyplot().rc_context({"pdf.fonttype": 42}):  # journals refuse the default fonts
+        figure.savefig(content, format=form, dpi=dpi, metadata={_METADATA[form]: MARK})
+    pyplot().close(figure)
+    return content.getvalue()
+
+
+def report_page(
+    name: str, whole: Data, sections: list[Section], request: SummaryOptions, options: str
+) -> str:
+    """The HTML page for sections that each have their analysis."""
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -52,41 +144,36 @@ def write_report(
     for section in sections:
         title = name + section.name.partition(name)[2]
         parts += [f"<h1>Tomography of {escape(title)}</h1>", *_section(section, request, options)]
-    parts.append(f"<h2>References</h2><ol>{_items(wording.REFERENCES)}</ol>")
+    parts.append(f"<h2>References</h2><ol>{_items(REFERENCES)}</ol>")
     parts.append(f"<footer>jaxmlme {__version__}</footer></body></html>")
-    with atomic_write(target) as stream:
-        stream.write("\n".join(parts).encode(errors="replace"))
+    return "\n".join(parts)
 
 
-def _section(section: Section, request: Request, options: str) -> list[str]:
+def _section(section: Section, request: SummaryOptions, options: str) -> list[str]:
     _, data, fit, facts, analysis = section
     assert analysis is not None
-    warnings = facts.warnings + [certificate_line(fit)] * (not fit.converged)
+    warnings = facts.warnings if fit.converged else [*facts.warnings, certificate_line(fit)]
     first = next(iter(analysis.figures.values()))
-    answer = f"The {first.title} is {wording.with_error(first)}. {_verdict(data, analysis)}"
+    answer = f"The {first.title} is {with_error(first)}. {_verdict(data, analysis)}"
     matrices = [
         f"<p>{name}</p><div class=wide><pre>{escape(text)}</pre></div>"
-        for name, text in wording.matrix_rows(data, fit)
+        for name, text in matrix_rows(data, fit)
     ]
-    residuals = (
-        [] if data.measurement._continuous else [_image(picture("residuals", section), "Residuals")]
-    )
+    residuals, spectrum = [], []
+    if not isinstance(data.model.noise, Samples):
+        residuals.append(_image(picture("residuals", section), "Residuals"))
+    if not (fit.sides and fit.sides.classical):
+        spectrum.append(_image(picture("spectrum", section), "Eigenvalues"))
     return [
         _paragraph(answer, "lead"),
         *(_paragraph(warning, "warning") for warning in warnings),
         f"<h2>What was read</h2><ul>{_items(data.notes)}</ul>",
         _table(data_rows(data, facts)),
         "<h2>Figures</h2>",
-        _table(wording.figure_cells(analysis)),
-        _paragraph(
-            " ".join(wording.error_notes(analysis, fit) + wording.claim_notes(analysis)), "note"
-        ),
+        _table(figure_cells(analysis)),
+        _paragraph(" ".join(error_notes(analysis, fit) + claim_notes(analysis)), "note"),
         _image(picture(usual_kind(section), section), "The estimate"),
-        *(
-            []
-            if fit.sides and fit.sides.classical
-            else [_image(picture("spectrum", section), "Eigenvalues")]
-        ),
+        *spectrum,
         *matrices,
         "<h2>Claims</h2>",
         *_claims(section, request),
@@ -98,9 +185,7 @@ def _section(section: Section, request: Request, options: str) -> list[str]:
         "<h2>Methods</h2>",
         _paragraph("A paragraph to adapt for your paper. Its references are at the end.", "note"),
         _paragraph(
-            wording.methods_paragraph(
-                data, fit, analysis, options, testable=is_testable(fit, facts)
-            )
+            methods_paragraph(data, fit, analysis, options, testable=is_testable(fit, facts))
         ),
     ]
 
@@ -113,12 +198,8 @@ def _items(texts: Iterable[str]) -> str:
     return "".join(f"<li>{escape(text)}</li>" for text in texts)
 
 
-def _table(rows: Iterable[Iterable[str]]) -> str:
-    lines = (
-        f"<tr><th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells)
-        for name, *cells in rows
-    )
-    return f"<div class=wide><table>{'</tr>'.join(lines)}</tr></table></div>"
+def _table(rows: Iterable[Sequence[str]]) -> str:
+    return f"<div class=wide>{html_table(rows)}</div>"
 
 
 def _image(figure: Any, description: str) -> str:
@@ -129,45 +210,34 @@ def _image(figure: Any, description: str) -> str:
 
 def _verdict(data: Data, analysis: Analysis) -> str:
     if analysis.verdict is not None:
-        return claims.headline(analysis.verdict)
+        return headline(analysis.verdict, analysis.verdict.entangled, analysis.verdict.claim)
     if data.dims is None or len(data.dims) < 2:
         return ""
-    return (
-        "Entanglement was not tested. That needs counts, and beyond four qubits `jaxmlme verify`."
-    )
+    return _NOT_TESTED
 
 
-def _claims(section: Section, request: Request) -> list[str]:
+def _claims(section: Section, request: SummaryOptions) -> list[str]:
     _, data, _, facts, analysis = section
     assert analysis is not None
     parts = []
     if (verdict := analysis.verdict) is not None:
-        least = f" The negativity is at least {claims.down(verdict.negativity, 4)}."
-        weaker = " The solver stopped early, so the test was weaker." * (not verdict.converged)
-        parts.append(
-            _paragraph(wording.verdict_sentence(verdict) + least * bool(verdict.entangled) + weaker)
-        )
+        sentences = [verdict_sentence(verdict), findings(verdict)["negativity"]]
+        if not verdict.converged:
+            sentences.append("The solver stopped early, so the test was weaker.")
+        parts.append(_paragraph(" ".join(filter(None, sentences))))
     if tally := coverage(data, facts):
         seen, every, noun = tally
         unmeasured = (
             f"{every - seen} of the {every} {noun} were not measured. There the estimate is the "
             "most mixed that the data allow: a choice, not a finding."
         )
-        parts.append(
-            _paragraph(unmeasured if seen < every else f"All {every} {noun} were measured.")
-        )
-    counted = not lacks_statistics(data.measurement, data.counts)
-    if data.dims not in ((2,), (2, 2)) or not (counted or request.confidence is None):
+        complete = f"All {every} {noun} were measured."
+        parts.append(_paragraph(unmeasured if seen < every else complete))
+    if data.dims not in ((2,), (2, 2)) or not can_certify(data, request):
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]
-    tolerance = request.tolerance
-    result = bounds(
-        data.measurement, data.counts, labels, confidence=request.confidence, tolerance=tolerance
-    )
-    level = claims.level_phrase(result)
-    caption = f"Each interval is given {level}. {claims.tolerance_sentence(result)}"
-    return [
-        *parts,
-        _image(plot.bounds(result, labels), "Bounds on Pauli means"),
-        _paragraph(caption, "note"),
-    ]
+    result = bounds(*data.problem, labels, **request.level)
+    level = level_phrase(result)
+    caption = f"Each interval is given {level}. {tolerance_sentence(result)}"
+    parts.append(_image(plot.bounds(result, labels), "Bounds on Pauli means"))
+    return [*parts, _paragraph(caption, "note")]

@@ -1,1 +1,1 @@
-"""How programs run: batching, compiling, devices, threads and progress. No physics."""
+"""How programs run: batching, compiling, devices and progress. It knows no physics."""

@@ -1,7 +1,6 @@
 """Run a single-problem core over a batch: jitted, in chunks, on every core or over a mesh."""
 
 import math
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -13,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..base.backend import require_backend
-from ..base.checks import GIB, is_traced, memory_limit, require_memory
-from . import transforms
+from ..base.checks import GIB, is_traced, memory_limit, require_backend, require_memory
+from ..base.types import Shape
+from . import devices
 from .compiling import compiled, is_eager
-from .devices import Spread, device_of, spread_of
-from .threads import serial_blas
+from .devices import Spread, device_of, serial_blas, spread_of, worker_count
 from .waiting import COMPILING, SOLVING, say, waiting
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
@@ -29,8 +27,15 @@ _BRIEF = 3e7  # working memory of a chunk that takes a second or less; Ctrl-C wa
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 
+class Memory(NamedTuple):
+    """The bytes that one member of a batch takes."""
+
+    work: float  # at the peak of its solve
+    result: float
+
+
 class _Job(NamedTuple):
-    """All that is static."""
+    """The static part of a batch's program."""
 
     core: Core
     options: Hashable
@@ -43,20 +48,18 @@ def run(
     options: Hashable,
     shared: Any,
     members: Any,
-    shape: tuple[int, ...],
-    *,
-    work_bytes: float,
-    result_bytes: float,
-    mesh: Mesh | None = None,
+    shape: Shape,
+    memory: Memory,
+    mesh: Any = None,
 ) -> Any:
     """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
     require_backend()
-    shared = jax.tree.map(_for_sharing, shared, is_leaf=lambda a: hasattr(a, "_as_data"))
-    device, size = device_of(members), math.prod(shape)
+    device, size, shape = device_of(members), math.prod(shape), tuple(shape)
+    work_bytes, result_bytes = memory
     with nullcontext() if device is None else jax.default_device(device), waiting():
         require_memory(work_bytes, "One problem", "Use a smaller system")
         require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
-        largest = _CPU_CHUNK if transforms.on_cpu() else _ACCELERATOR_CHUNK
+        largest = _CPU_CHUNK if devices.on_cpu() else _ACCELERATOR_CHUNK
         chunk = int(max(1, min(largest, min(GIB / 2, memory_limit() / 4) // work_bytes)))
         job = _Job(core, options, chunk if shape else 1, len(shape))
         if mesh is not None and shape:
@@ -65,8 +68,8 @@ def run(
             return _in_place(job, spread, shared, members)
         if not is_eager(shared, members):
             return _nested(job, shared, members)
-        program = compiled(_whole, 1, size * work_bytes) if transforms.on_cpu() else _nested
-        if size > 1 and transforms.on_cpu():
+        program = compiled(_solve_batch, 1, size * work_bytes) if devices.on_cpu() else _nested
+        if size > 1 and devices.on_cpu():
             job = job._replace(chunk=min(chunk, _brief_chunk(work_bytes)))
             workers = _workers(job.chunk * work_bytes)
             return _threaded(program, job, shared, members, workers, device)
@@ -76,45 +79,27 @@ def run(
             return jax.block_until_ready(result)
 
 
-def is_plain(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
+def is_on_one_cpu(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
     """Whether a batch lies on one CPU, so that `one_by_one` can take it."""
     device = device_of(members)
-    on_cpu = transforms.on_cpu() if device is None else device.platform == "cpu"
+    on_cpu = devices.on_cpu() if device is None else device.platform == "cpu"
     return on_cpu and mesh is None and spread_of(members, shape) is None
 
 
-def one_by_one(
-    solve: Callable[[tuple[int, ...]], Any],
-    join: Callable[[list[Any], tuple[int, ...]], Any],
-    rows: Any,
-    *,
-    work_bytes: float,
-    result_bytes: float,
-) -> Any:
+def one_by_one(solve: Callable[[tuple], Any], join: Callable, rows: Any, memory: Memory) -> Any:
     """Call `solve` with the index of each of the rows, on every core, and join the results."""
     device, shape = device_of(rows), rows.shape[:-1]
-    size = math.prod(shape)
-    require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
-    workers = _workers(work_bytes)
-    chunk = min(-(-size // (_PIECES * workers)), _brief_chunk(work_bytes))
+    size, workers = math.prod(shape), _workers(memory.work)
+    require_memory(2 * size * memory.result, f"Holding {size} results", "Split the batch")
+    chunk = min(-(-size // (_PIECES * workers)), _brief_chunk(memory.work))
 
     def solve_chunk(start: int) -> Any:
         places = range(start, min(start + chunk, size))
-        return join([solve(np.unravel_index(i, shape)) for i in places], (len(places),))  # type: ignore
+        return join([solve(np.unravel_index(i, shape)) for i in places], (len(places),))
 
     with waiting():
         parts = _on_threads(solve_chunk, size, chunk, workers, device)
     return jax.device_put(join(parts, shape), device)
-
-
-def _for_sharing(leaf: Any) -> Any:
-    return leaf._as_data() if hasattr(leaf, "_as_data") else leaf
-
-
-def worker_count() -> int:
-    if not transforms.on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _workers(work_bytes: float) -> int:
@@ -137,8 +122,8 @@ def _flat(members: Any, axes: int) -> tuple[Any, tuple[int, ...]]:
     return jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[axes:]), members), shape
 
 
-def _whole(job: _Job, shared: Any, members: Any) -> Any:
-    """The batch as one program, a chunk at a time."""
+def _solve_batch(job: _Job, shared: Any, members: Any) -> Any:
+    """Solve the batch in one program, a chunk at a time."""
     say(COMPILING)
     one = partial(job.core, job.options, shared)
     if not job.axes:
@@ -154,13 +139,13 @@ def _whole(job: _Job, shared: Any, members: Any) -> Any:
     return jax.tree.map(lambda a: a[:size].reshape(shape + a.shape[1:]), results)
 
 
-_nested = jax.jit(_whole, static_argnums=0)
+_nested = jax.jit(_solve_batch, static_argnums=0)
 
 
 def _per_device(job: _Job, spread: Spread) -> Callable[[Any, Any], Any]:
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), spread.spec), "out_specs": spread.spec}
     # Loop carries start out equal on all devices, which the check of variation would refuse.
-    return jax.shard_map(partial(_whole, job), mesh=spread.mesh, check_vma=False, **specs)
+    return jax.shard_map(partial(_solve_batch, job), mesh=spread.mesh, check_vma=False, **specs)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -219,7 +204,7 @@ def _threaded(
 def _on_threads(
     solve: Callable[[int], Any], size: int, chunk: int, workers: int, device: Any
 ) -> list[Any]:
-    """`solve` of the first member of each chunk."""
+    """Call `solve` with the index of each chunk's first member, on a pool of threads."""
 
     def in_context(start: int) -> Any:
         with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread

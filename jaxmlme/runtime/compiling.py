@@ -15,8 +15,8 @@ import jax
 import jax.extend
 from jax.stages import Compiled
 
-from ..base.checks import is_traced
-from .transforms import on_cpu
+from ..base.checks import default_device, is_traced
+from . import devices
 
 Options = dict[str, Any]
 
@@ -30,13 +30,13 @@ _THRIFTY: Options = {
     # The same goes for handing sums and elementwise work to the library that does the products.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# A quarter of it, and code at half the speed.
+# A quarter of XLA's default compile time, and code at half the speed.
 _HASTY: Options = _THRIFTY | {
     _LEVEL: 0,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # more parts only add work
 }
-_SMALL = 4e6  # bytes of working memory, below which a solve is far shorter than its compilation
+_HASTY_BYTES = 4e6  # with less working memory, a solve is far shorter than its compilation
 _LOADED = 48  # programs; each takes hundreds of memory maps, of which a process has 65,530
 
 with jax.ensure_compile_time_eval():
@@ -58,7 +58,9 @@ class Store(Protocol):
 
 _store: Store | None = None
 _one_off = False
-_tracing = threading.RLock()  # it holds Python's lock anyway, and in turn the first ends soonest
+# Tracing holds the GIL, so threads gain nothing by tracing at once. One at a time, the first can
+# start compiling sooner.
+_tracing = threading.RLock()
 
 
 def keep_programs_in(store: Store | None) -> None:
@@ -68,7 +70,7 @@ def keep_programs_in(store: Store | None) -> None:
 
 @contextmanager
 def for_one_answer(store: Store | None) -> Iterator[None]:
-    """Within this, small programs will run only a few times, so compiling is what takes time."""
+    """A context in which small programs run only a few times, so that compile time matters most."""
     global _one_off, _store
     before, _one_off, _store = (_one_off, _store), True, store
     try:
@@ -91,15 +93,15 @@ def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]
     nested = jax.jit(function, static_argnums=range(static))
 
     def call(*args: Any) -> Any:
-        kept = _store is not None and is_eager(args[static:]) and on_cpu()
+        kept = _store is not None and is_eager(args[static:]) and devices.on_cpu()
         return compiled(function, static, 0.0)(*args) if kept else nested(*args)
 
     return update_wrapper(call, function)
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:
-    """`jit` for a CPU, outside any other."""
-    hasty = _one_off and work_bytes < _SMALL
+    """`jit` with our compiler options, for a call on a CPU that no other `jit` surrounds."""
+    hasty = _one_off and work_bytes < _HASTY_BYTES
     return partial(_call, function, static, hasty) if _store else _jit(function, static, hasty)
 
 
@@ -107,7 +109,7 @@ def _call(function: Callable[..., Any], static: int, hasty: bool, *args: Any) ->
     leaves, structure = jax.tree.flatten(args[static:])
     placed = any(getattr(leaf, "committed", False) for leaf in leaves)
     config: Any = jax.config
-    if placed or config.jax_default_device or config.jax_disable_jit or config.jax_debug_nans:
+    if placed or default_device() or config.jax_disable_jit or config.jax_debug_nans:
         return _jit(function, static, hasty)(*args)
     types = tuple((a.shape, a.dtype.name, a.weak_type) for a in map(jax.typeof, leaves))
     slot = _slot(Signature(function, args[:static], hasty, structure, types))
@@ -115,7 +117,7 @@ def _call(function: Callable[..., Any], static: int, hasty: bool, *args: Any) ->
 
 
 class _Slot:
-    """Of the threads that want one program, the first builds it."""
+    """The place of one compiled program. Of the threads that want it, the first builds it."""
 
     def __init__(self, signature: Signature) -> None:
         self.signature, self.lock = signature, threading.Lock()
@@ -138,8 +140,8 @@ _slot = lru_cache(maxsize=_LOADED)(_Slot)
 
 
 def _unseen(function: Callable[..., Any], static: int, hasty: bool) -> Any:
-    """What comes out of JAX's own cache cannot be stored again. A new name is never found there."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    """`jit` under a name that JAX's own cache lacks, as its programs cannot be stored again."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         return _jit(function, static, hasty)
     renamed: Any = partial(function)
     renamed.__name__ = f"{function.__name__}_{os.urandom(8).hex()}"
@@ -154,7 +156,7 @@ def _jit(function: Callable[..., Any], static: int, hasty: bool) -> Any:
 
 @cache
 def _accepted(hasty: bool) -> Options:
-    """The user's own flags win, and options that this jaxlib lacks are left out."""
+    """Our compiler options, less those that the user sets or that this jaxlib lacks."""
     wanted = _HASTY if hasty else _THRIFTY
     options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
     return options if _works(options) else {k: v for k, v in options.items() if _works({k: v})}

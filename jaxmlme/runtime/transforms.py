@@ -1,19 +1,31 @@
-"""Small wrappers that decide how a function behaves under vmap and differentiation."""
+"""Pytrees, branches and loops, with their behaviour under vmap and differentiation."""
 
 from collections.abc import Callable
+from dataclasses import MISSING, dataclass, field
 from functools import partial, wraps
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..base.checks import is_traced
+from . import devices
+
+_LANES = 32  # members stepped together on a CPU
+T = TypeVar("T")
 
 
-def on_cpu() -> bool:
-    """Whether the data are on a CPU. `batching.run` makes their device the default."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+def static(default: Any = MISSING) -> Any:
+    """A field of a pytree that is no array, and so is part of a compiled program."""
+    return field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can pass into and out of programs."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
 def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +47,7 @@ def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
             merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags)]
             return jax.tree.unflatten(structure, merged)
 
-        if on_cpu():
+        if devices.on_cpu():
             result = lax.map(lambda one: wrapped(*merge(one)), members)
         else:
             result = jax.vmap(lambda one: function(*merge(one)))(members)
@@ -56,8 +68,10 @@ def opaque(function: Callable[..., Any], *, in_turn: bool = True) -> Callable[..
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`where` over two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+    """One of two pytrees, which must have the same structure if the condition is traced."""
+    if not is_traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def only_if(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -67,7 +81,7 @@ def only_if(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
     """
 
     def once(_: tuple) -> tuple:
-        return compute(), jax.numpy.array(False)
+        return compute(), jnp.array(False)
 
     return lax.while_loop(lambda carry: carry[1], once, (otherwise, needed))[0]
 
@@ -75,9 +89,12 @@ def only_if(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
 def or_else(done: Any, result: Any, fallback: Callable[..., Any], *args: Any) -> Any:
     """`result` if `done`, and else `fallback(*args)`, which must not close over traced values.
 
-    Under vmap the fallback runs for all members. So would a `lax.cond`, but that also copies shared
+    A concrete `done` is a Python branch, so a fallback that is not needed is not compiled. Under
+    vmap the fallback runs for all members. So would a `lax.cond`, but that also copies shared
     arrays for each member, which the batching rules here cannot take.
     """
+    if not is_traced(done):
+        return result if done else fallback(*args)
     traced_once = jax.jit(fallback)
 
     @jax.custom_batching.custom_vmap
@@ -103,7 +120,7 @@ def with_slope_of(value: Any, surrogate: Any) -> Any:
 def _slope_jvp(primals: Any, tangents: Any) -> Any:
     message = "Bounds have first derivatives only. Take differences of the gradient."
     # Passing the tangent's factor through the guard keeps the guard from being pruned.
-    one, _ = without_derivative((jax.numpy.ones_like(primals[1]), primals[1]), message)
+    one, _ = without_derivative((jnp.ones_like(primals[1]), primals[1]), message)
     return primals[0], tangents[1] * one
 
 
@@ -120,3 +137,41 @@ def _guarded(tree: Any, message: str) -> Any:
 @_guarded.defjvp
 def _refuse_derivative(message: str, _primals: Any, _tangents: Any) -> Any:
     raise ValueError(message)
+
+
+def batched_while_loop(
+    running: Callable[[Any, Any], Array], step: Callable[[Any, Any], Any], fixed: Any, state: Any
+) -> Any:
+    """`lax.while_loop` over `state`. Under vmap, members that have finished are not stepped.
+
+    The functions take (fixed, state), and must not close over traced values.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def loop(fixed: Any, state: Any) -> Any:
+        return lax.while_loop(lambda s: running(fixed, s), lambda s: step(fixed, s), state)
+
+    @loop.def_vmap
+    def rule(size: int, batched: list[Any], fixed: Any, state: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+
+        def for_each_member(a: Array, is_batched: bool) -> Array:
+            return a if is_batched else lax.broadcast(a, (size,))
+
+        state = jax.tree.map(for_each_member, state, batched[1])
+        lanes = min(size, _LANES) if devices.on_cpu() else size
+
+        def unfinished(state: Any) -> Array:
+            return jax.vmap(running, (axes, 0))(fixed, state)
+
+        def advance(state: Any) -> Any:
+            chosen = jnp.nonzero(unfinished(state), size=lanes, fill_value=size)[0]
+            read = jnp.where(chosen < size, chosen, chosen[0])  # idle lanes repeat the first
+            own = jax.tree.map(lambda a, flag: a[read] if flag else a, fixed, batched[0])
+            moved = jax.vmap(step, (axes, 0))(own, jax.tree.map(lambda a: a[read], state))
+            return jax.tree.map(lambda a, new: a.at[chosen].set(new, mode="drop"), state, moved)
+
+        state = lax.while_loop(lambda state: unfinished(state).any(), advance, state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    return loop(fixed, state)

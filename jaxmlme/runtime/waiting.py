@@ -11,7 +11,7 @@ _DELAY, _TICK = 2.0, 0.5  # seconds
 
 COMPILING, SOLVING = "compiling for this problem size, which is done once", "solving"
 
-_stage = ""
+_item = _stage = ""
 _since: float | None = None
 _watcher: "_Watcher | None" = None
 
@@ -20,16 +20,20 @@ def is_watched() -> bool:
     return bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
 
 
-def progress(items: Iterable[Any], total: int, label: str) -> Iterable[Any]:
-    if total < 2 or not is_watched():
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, total=total, desc=label, delay=_DELAY, leave=False)
+def progress(items: Iterable[Any], total: int, label: str) -> Iterator[Any]:
+    """Yield the items, and name the current one in the line of progress."""
+    global _item
+    try:
+        with waiting():
+            for number, item in enumerate(items, 1):
+                _item = f"{label} {number} of {total}, " if total > 1 else ""
+                yield item
+    finally:
+        _item = ""
 
 
 def say(stage: str, after: str | None = None) -> None:
-    """Name what the current wait is for; given `after`, only if that was the last word."""
+    """Name what the current wait is for. Given `after`, only replace that stage."""
     global _stage
     if after in (None, _stage):
         _stage = stage
@@ -37,7 +41,7 @@ def say(stage: str, after: str | None = None) -> None:
 
 @contextmanager
 def waiting() -> Iterator[None]:
-    """One thread watches all calls, as starting one for each would slow the short ones."""
+    """Show progress while this lasts. One thread serves all calls, so short ones stay quick."""
     global _since, _watcher
     if _since is not None or not is_watched():
         yield
@@ -76,7 +80,7 @@ class _Watcher(threading.Thread):
         with self.lock:
             since = _since
             waited = 0.0 if since is None else time.monotonic() - since
-            line = f"jaxmlme: {_stage} ({waited:.0f} s)" * (waited > _DELAY)
+            line = f"jaxmlme: {_item}{_stage} ({waited:.0f} s)" if waited > _DELAY else ""
             if line or self.width:
                 print(f"\r{line:{self.width}}", end="\r", file=sys.stderr, flush=True)
             self.width = len(line)

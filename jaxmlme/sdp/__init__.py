@@ -1,1 +1,1 @@
-"""One form of semidefinite program, with two back ends."""
+"""Semidefinite programs: a linear form with two back ends, and a cone's nearest state for bets."""

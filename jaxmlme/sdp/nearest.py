@@ -14,19 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import rel_entr
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
+from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ..likelihood.problem import Problem
 from ..linalg.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
-from ..linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner, pack, product, unpack
-from ..measurements.grouping import Outcomes
+from ..linalg.matrices import dagger, hermitian_part, inner, pack, product, unpack
 from ..runtime.transforms import select
 
 Packed = Float[Array, " d*d"]
 Blocks = Complex[Array, "parts blocks d d"]
-Cone = Int[
-    Array | np.ndarray, "parts blocks d*d"
-]  # for each block, the order of its part's entries
+# For each block, the order of its part's entries.
+Cone = Int[Array | np.ndarray, "parts blocks d*d"]
 
 _MAX_STEPS = 60
 _CENTRING = 0.05  # the most that the gap falls in one step
@@ -37,8 +36,8 @@ _TILT_SETTLED = 0.1  # a bet that is this much too large or small loses half a p
 _TILT_STEPS = 30  # a tilt that still moves after these is circling its value
 
 
-class Model(NamedTuple):
-    """Every outcome, seen or not, so that nothing depends on the counts but their totals."""
+class PackedProblem(NamedTuple):
+    """The operators of every outcome, seen or not, so that only the counts' totals matter."""
 
     rows: Float[Array, "m d*d"]  # the packed Π_j
     total: Packed  # G
@@ -59,39 +58,39 @@ class Nearest(NamedTuple):
     duals: Blocks  # Q is the last block of each part
     tilt: Scalar
     length: Scalar  # of the last step
-    done: Bool[Array, ""]
-    steps: Int[Array, ""]
+    done: Flag
+    steps: Integer
 
 
-def model_of(problem: Problem) -> Model:
-    identity = jnp.eye(problem.dim, dtype=complex)
-    rows, total = problem.measurement._packed(identity), pack(problem.total)
-    traces = problem.weights * problem.measurement._traces()
-    constraints = jnp.vstack([total, rows[len(rows) - problem.measurement._equalities :]])
-    return Model(rows * problem.weights[:, None], total, traces / traces.sum(), constraints)
+def packed_problem(problem: Problem) -> PackedProblem:
+    rows, total = problem.operators.rows(), pack(problem.total)
+    traces = problem.weights * problem.operators.traces()
+    constraints = jnp.vstack([total, rows[len(rows) - problem.model.equalities :]])
+    return PackedProblem(rows * problem.weights[:, None], total, traces / traces.sum(), constraints)
 
 
 def all_states(dim: int) -> np.ndarray:
     return np.arange(dim * dim)[None, None]
 
 
-def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None = None) -> Nearest:
+def nearest(
+    problem: PackedProblem, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None = None
+) -> Nearest:
     parts, blocks, size = cone.shape
     dim = round(size**0.5)
     order, identity = parts * blocks * dim, np.eye(dim).ravel()
-    least_mu, possible = jnp.maximum(gap, _LEAST_GAP) / order, model.white > 0
+    least_mu, possible = jnp.maximum(gap, _LEAST_GAP) / order, problem.white > 0
 
     def step(now: Nearest) -> Nearest:
         states, sigma = _blocks_of(cone, now.parts), now.parts.sum(0)
-        p = jnp.where(possible, model.rows @ sigma, 1.0)
+        p = jnp.where(possible, problem.rows @ sigma, 1.0)
         mu = inner(states, now.duals).sum() / order
         pull, tilt, settled = jnp.zeros(size), now.tilt, jnp.array(True)
         if aim is not None:
             # The barrier adds up to the gap to the divergence, and a short step shows little.
             divergence = jnp.maximum(rel_entr(q, p).sum(), 1e-300)
-            change = jnp.sqrt(
-                jnp.clip(divergence, aim.radius, aim.radius + mu * order) / divergence
-            )
+            wanted = jnp.clip(divergence, aim.radius, aim.radius + mu * order)
+            change = jnp.sqrt(wanted / divergence)
             change = jnp.clip(change, 1 / _TILT_CHANGE, _TILT_CHANGE) ** now.length
             tilt = jnp.minimum(tilt * change, _MOST_TILT)
             settled = (jnp.abs(tilt / now.tilt - 1) < _TILT_SETTLED) | (now.steps > _TILT_STEPS)
@@ -100,27 +99,21 @@ def nearest(model: Model, cone: Cone, q: Outcomes, gap: Scalar, aim: Aim | None 
         # The barrier is tr σ − log det σ, whose first term bounds what no detector sees.
         centring = jnp.maximum(_CENTRING, (1 - now.length) ** 2)
         target = jnp.maximum(mu * centring, least_mu)
-        wanted = jnp.where(possible, q + target * model.white, 1.0)
+        wanted = jnp.where(possible, q + target * problem.white, 1.0)
         pull -= target * identity
 
         roots = cholesky_inverse(jnp.stack([states, now.duals]))[1]
         inverses = product(dagger(roots), roots)
-        d_parts, d_y, d_duals = _newton_step(model, cone, now, inverses, p, wanted, target, pull)
+        d_parts, d_y, d_duals = _newton_step(problem, cone, now, inverses, p, wanted, target, pull)
 
         changes = jnp.stack([_blocks_of(cone, d_parts), d_duals])
         falls = -eigh(product(product(roots, changes), dagger(roots)))[0].min(axis=(1, 2, 3))
         falls = jnp.maximum(falls, np.array([0.0, 1.0]) * jnp.max(-d_y / now.y))
         primal, dual = 1 / jnp.maximum(falls / _TO_BOUNDARY, 1.0)
         length = jnp.minimum(primal, dual)
-        moved = Nearest(
-            now.parts + primal * d_parts,
-            now.y + dual * d_y,
-            now.duals + dual * d_duals,
-            tilt,
-            length,
-            (mu < 4 * least_mu) & (length == 1) & settled,
-            now.steps + 1,
-        )
+        primals, y = now.parts + primal * d_parts, now.y + dual * d_y
+        done = (mu < 4 * least_mu) & (length == 1) & settled
+        moved = Nearest(primals, y, now.duals + dual * d_duals, tilt, length, done, now.steps + 1)
         return select(jnp.isfinite(length), moved, now._replace(steps=jnp.int32(_MAX_STEPS)))
 
     mixed = jnp.tile(identity / (parts * dim), (parts, 1))
@@ -141,14 +134,14 @@ def _blocks_of(cone: Cone, parts: Float[Array, "parts d*d"]) -> Blocks:
 
 
 def _shuffled(cone: Cone, packed: Float[Array, "parts #blocks d*d"]) -> Array:
-    """A partial transpose is its own inverse, and its own adjoint."""
+    """Each block's partial transpose, which is its own inverse and its own adjoint."""
     if cone.shape[1] == 1:
         return packed
     return jnp.take_along_axis(jnp.broadcast_to(packed, cone.shape), cone, -1, mode="clip")
 
 
 def _newton_step(
-    model: Model,
+    problem: PackedProblem,
     cone: Cone,
     now: Nearest,
     inverses: Complex[Array, "2 parts blocks d d"],
@@ -163,17 +156,17 @@ def _newton_step(
     barrier = curvatures[:, 0]
     if blocks > 1:
         barrier += jax.vmap(lambda k, order: k[order][:, order])(curvatures[:, 1], cone[:, 1])
-    likelihood = model.rows.T @ (model.rows * (now.y / p)[:, None])
+    likelihood = problem.rows.T @ (problem.rows * (now.y / p)[:, None])
     matrix = likelihood[:, None] + np.eye(parts)[:, None, :, None] * barrier[:, :, None]
-    slope = (wanted / p) @ model.rows - model.total + pull
+    slope = (wanted / p) @ problem.rows - problem.total + pull
     slope += target * _shuffled(cone, pack(inverse)).sum(1)
-    fixed = jnp.tile(model.constraints, parts)
+    fixed = jnp.tile(problem.constraints, parts)
     factor = cholesky(matrix.reshape(parts * size, -1))
     free, along = jnp.split(cholesky_solve(factor, jnp.vstack([slope.ravel(), fixed]).T), [1], 1)
     gram, excess = fixed @ along, fixed @ free
     multipliers = excess / gram if len(fixed) == 1 else cholesky_solve(cholesky(gram), excess)
     d_parts = (free - along @ multipliers).reshape(parts, size)
-    d_y = (wanted - now.y * (model.rows @ d_parts.sum(0))) / p - now.y
+    d_y = (wanted - now.y * (problem.rows @ d_parts.sum(0))) / p - now.y
     response = hermitian_part(product(product(now.duals, _blocks_of(cone, d_parts)), inverse))
     return d_parts, d_y, target * inverse - response - now.duals
 

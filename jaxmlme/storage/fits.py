@@ -1,4 +1,4 @@
-"""Fits on disk: a NumPy archive of plain arrays, with a format version."""
+"""Fits on disk, as NumPy archives of plain arrays with a format version."""
 
 import os
 from dataclasses import fields
@@ -11,17 +11,14 @@ import numpy as np
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails
-from ..physics.channels import Sides
+from ..physics.channels import ChannelShape
 from ..physics.states import ALWAYS_FORMED, held_factor
 from ..readers.formats.arrays import parse_npz
 from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
-_ARRAYS = [
-    f.name
-    for f in fields(Fit)
-    if f.name not in ("rho", "factor", "details", "method", "sides", "lossy")
-]
+_APART = ("rho", "factor", "details", "method", "sides", "lossy")  # each is stored in its own way
+_ARRAYS = [own.name for own in fields(Fit) if own.name not in _APART]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
 
@@ -68,15 +65,13 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             raise ValueError(f"The fit has format version {arrays['version']}. Upgrade jaxmlme.")
         details = None
         if "details.start" in arrays:
-            details = PaperDetails(
-                *(jnp.asarray(arrays[f"details.{n}"]) for n in PaperDetails._fields)
-            )
+            stored = [arrays[f"details.{name}"] for name in PaperDetails._fields]
+            details = PaperDetails(*map(jnp.asarray, stored))
         unknown = np.full(arrays["status"].shape, np.nan)
         arrays = dict.fromkeys(_ADDED, unknown) | arrays
         held = "factor" if "factor" in arrays else "rho"
-        values: dict[str, Any] = {"rho": None} | {
-            n: jnp.asarray(arrays[n]) for n in [held, *_ARRAYS]
-        }
+        values: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in [held, *_ARRAYS]}
+        values.setdefault("rho", None)
         sides = _sides(arrays["sides"], values[held].shape[-2]) if "sides" in arrays else None
         values["lossy"] = "lossy" in arrays
         return Fit(**values, details=details, method=str(arrays["method"]), sides=sides)
@@ -86,7 +81,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{os.fspath(path)}: {error}") from error
 
 
-def _sides(stored: np.ndarray, dim: int) -> Sides:
+def _sides(stored: np.ndarray, dim: int) -> ChannelShape:
     if stored.shape != (3,) or stored.dtype.kind != "i" or stored[0] * stored[1] != dim:
         raise ValueError("The fit's `sides` do not match its matrix. Save it again.")
-    return Sides(int(stored[0]), int(stored[1]), bool(stored[2]))
+    return ChannelShape(int(stored[0]), int(stored[1]), bool(stored[2]))

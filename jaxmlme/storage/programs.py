@@ -10,11 +10,13 @@ import os
 import pickle
 import platform
 import re
+import stat
 import sys
+import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jaxlib
@@ -24,14 +26,70 @@ from jax.stages import Compiled
 
 from ..base.checks import memory_limit
 from ..native.call import is_native
-from ..runtime.batching import worker_count
 from ..runtime.compiling import Signature, keep_programs_in
-from .private import PrivateFolder
+from ..runtime.devices import worker_count
 
-FORMAT = 1
+_FORMAT = 1
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = ("jaxmlme", "jax", "jaxlib", "numpy", "builtins", "copyreg")
 _NO_EFFECT = re.compile("cache|log_|traceback|explain")  # settings of JAX that change no program
+CAPACITY = 2**29  # bytes: a few hundred programs
+_ENDING = ".program"
+_OURS = (f"*{_ENDING}", "*.part", "jit_*-cache")  # the last are JAX's, from earlier releases
+_OPEN = os.O_RDONLY | sum(getattr(os, n, 0) for n in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
+
+
+class PrivateFolder:
+    """A folder of entries that only this user can have written, each with a checksum.
+
+    Any failure to read or write counts as a missing entry.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def in_cache_home(cls) -> Self | None:
+        with suppress(OSError, RuntimeError):
+            base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+            path = Path(base or Path.home() / ".cache").absolute() / "jaxmlme"
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return cls(path) if _is_private(path.stat()) else None
+        return None
+
+    def read(self, name: str) -> bytes | None:
+        path = self.path / (name + _ENDING)
+        with suppress(OSError), open(os.open(path, _OPEN), "rb") as stream:
+            facts = os.fstat(stream.fileno())
+            if stat.S_ISREG(facts.st_mode) and _is_private(facts) and facts.st_size <= CAPACITY:
+                checksum, content = stream.read(hashlib.sha256().digest_size), stream.read()
+                if checksum == _checksum(name, content):
+                    with suppress(OSError):
+                        os.utime(path)  # the least recently used go first
+                    return content
+            path.unlink()
+        return None
+
+    def write(self, name: str, content: bytes) -> None:
+        with suppress(OSError):
+            descriptor, temporary = tempfile.mkstemp(".part", dir=self.path)
+            try:
+                with open(descriptor, "wb") as stream:
+                    stream.write(_checksum(name, content) + content)
+                os.replace(temporary, self.path / (name + _ENDING))
+            finally:
+                Path(temporary).unlink(missing_ok=True)
+            self._trim()
+
+    def _trim(self) -> None:
+        entries = []
+        for path in (path for pattern in _OURS for path in self.path.glob(pattern)):
+            with suppress(OSError):  # another process may be trimming too
+                entries.append((path.stat().st_mtime, path.stat().st_size, path))
+        total = 0
+        for _, size, path in sorted(entries, reverse=True):
+            if (total := total + size) > CAPACITY:
+                path.unlink(missing_ok=True)
 
 
 def use_cache() -> None:
@@ -67,7 +125,8 @@ class ProgramStore:
     def save(self, signature: Signature, executable: Compiled) -> None:
         with suppress(Exception):
             # A call back into Python holds an address in this process.
-            if not executable._executable._unloaded_executable.host_callbacks:  # type: ignore
+            internals: Any = executable._executable
+            if not internals._unloaded_executable.host_callbacks:
                 self.folder.write(self._name(signature), pickle.dumps(serialize(executable)))
 
     def _name(self, signature: Signature) -> str:
@@ -80,7 +139,7 @@ class ProgramStore:
 
 
 class _Describer(pickle.Pickler):
-    """Equal values give equal bytes. A user's own class is refused, as its source may change."""
+    """A pickler that gives equal values equal bytes, and refuses a user's own functions."""
 
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream)
@@ -100,11 +159,11 @@ def _installation() -> tuple:
     for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.glob("native/src/*")]):
         sources.update(path.name.encode() + path.read_bytes())
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return FORMAT, sources.digest(), versions, _processor()
+    return _FORMAT, sources.digest(), versions, _processor()
 
 
 def _processor() -> tuple[str, ...]:
-    """Its features; or where they are not listed, the name of this very machine."""
+    """The processor's features; or where they are not listed, the name of this very machine."""
     with suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         if lines := re.findall(r"(?m)^(?:flags|Features|model name|CPU part)\s*:.*", first):
@@ -114,5 +173,16 @@ def _processor() -> tuple[str, ...]:
 
 @cache
 def _register_handlers() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A program loaded before that crashes."""
+    """Make JAX find LAPACK, without which a loaded program that calls it crashes."""
     jax.jit(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False)).lower(np.eye(2))
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    """The checksum of an entry and its name, so that no entry can stand in for another."""
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _is_private(facts: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows keeps each user's application data private
+        return True
+    return facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

@@ -8,15 +8,16 @@ from pathlib import Path
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, Float
 
 from ..base.checks import is_traced, require_whole
 from ..base.files import atomic_write
+from ..base.types import Counts
 from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
 from ..estimators.result import Fit, joined
-from ..likelihood.problem import as_counts
-from ..measurements import Measurement, Process
+from ..measurements.base import Measurement
+from ..measurements.process import Process
+from ..measurements.shots import as_one_problem
 from ..runtime.waiting import progress
 from .fits import load_fit, save_fit
 
@@ -25,7 +26,7 @@ FORMAT, VERSION = "jaxmlme-study", 1
 
 def run_study(
     measurement: Measurement,
-    counts: Float[ArrayLike, "*batch m"],
+    counts: Counts,
     folder: str | os.PathLike[str],
     *,
     chunk_size: int = 4096,
@@ -41,7 +42,7 @@ def run_study(
         >>> print(fit.rho.shape)
         (8, 2, 2)
     """
-    counts = as_counts(measurement, counts)
+    measurement, counts = as_one_problem(measurement, counts)
     require_whole(chunk_size, "chunk_size")
     if is_traced(measurement, counts) or not counts.size:
         raise ValueError("A study needs concrete counts. Call it outside jit, or use jm.estimate.")
@@ -58,28 +59,32 @@ def run_study(
 
         saved = process_allgather(saved).all(axis=0)
     fits = []
-    for start, path, done in progress(zip(starts, paths, saved), len(paths), "study"):
+    for start, path, done in progress(zip(starts, paths, saved), len(paths), "chunk"):
         part = rows[start : start + chunk_size]
-        fits.append(
-            load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh)
-        )
+        fit = load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh)
+        fits.append(fit)
         if not done and jax.process_index() == 0:
             save_fit(path, fits[-1])
     return jax.device_put(joined(fits, counts.shape[:-1]))
 
 
 def _digest(measurement: Measurement, rows: np.ndarray) -> str:
-    """A fingerprint of public attributes only, so that it means the same in later releases."""
-    layout = [getattr(measurement, name, None) for name in ("labels", "choices")]
-    layout += (
-        [getattr(measurement.measurement, n, None) for n in ("labels", "choices")]
-        if isinstance(measurement, Process)
-        else []
-    )
-    name = type(measurement).__name__.removeprefix("Noisy")
-    leaves = jax.tree.leaves(measurement)[: None if measurement._background is None else -1]
-    digest = hashlib.sha256(json.dumps([name, *layout]).encode())
-    for array in (measurement.settings, *leaves, rows):
+    """The fingerprint of a study's data. Users' folders hold it, so it must never change."""
+    parts = [measurement]
+    if isinstance(measurement, Process):
+        parts.append(measurement.measurement)
+    layout = [getattr(part, name, None) for part in parts for name in ("labels", "choices")]
+    names = "inputs", "operators", "kets", "sites", "readout", "efficiency", "errors"
+    arrays = jax.tree.leaves([getattr(part, name, None) for part in parts for name in names])
+
+    # Then come the caveats' arrays as version 1 listed them: a process's calibration twice, and
+    # without the last array if there is a background.
+    caveats = parts[-1]._model.caveats
+    extras = jax.tree.leaves([caveats.background, *(caveats.calibration for _ in parts)])
+    arrays += extras if caveats.background is None else extras[:-1]
+
+    digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
+    for array in (measurement.settings, *arrays, rows):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
@@ -100,9 +105,8 @@ def _claim(folder: Path, identity: dict, options: dict) -> None:
         ) from None
     found = found if isinstance(found, dict) else {}
     differing = [name for name, value in identity.items() if found.get(name) != value]
-    differing += [
-        name for name, value in found.get("options", {}).items() if options.get(name) != value
-    ]
+    stored = found.get("options", {})
+    differing += [name for name, value in stored.items() if options.get(name) != value]
     if differing or bool(options) != bool(found["options"]):
         raise ValueError(
             f"{folder} holds another study: it differs in {', '.join(differing) or 'options'}. "

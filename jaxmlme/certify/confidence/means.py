@@ -3,39 +3,45 @@
 The method depends on the measurement and the observable, and never on the frequencies.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ...linalg.matrices import Matrix, Scalar, eigh
-from ...measurements.base import Measurement
+from ...base import policy
+from ...base.types import Integer, Matrices, Matrix, Scalar
+from ...linalg.matrices import eigh
+from ...measurements.model import Model
+from ...physics.figures import Figure
 from ...runtime.transforms import only_if, select
-from ...sdp.sets import maximise
 from .betting import (
     FULL_STAKE,
     MANY_STAKES,
+    Inequalities,
     Proof,
-    Table,
+    Splits,
+    Tangent,
     against_mean,
     bet,
-    lay_table,
-    region_inequality,
+    split_and_predict,
 )
-from .experiment import Experiment, region_is_tight
-from .gaussian import direct_bounds, tested
-from .linear import is_affordable, linear_upper_bounds
-from .tangents import Figure
+from .gaussian import by_gaussian_test, least_squares_bounds, summarise_values
+from .statistics import (
+    CountStatistics,
+    LinearBound,
+    chernoff_bounds,
+    summarise_counts,
+    tries_chernoff,
+)
 from .tolerance import Line
-
-Matrices = Complex[Array, "k d d"]
 
 # The search for log λ: how far it reaches to each side of the bets' own, and its halvings.
 _FINE_SEARCH, _ROUGH_SEARCH = (8.0, 24), (1.0, 3)
-_FINELY = 64  # the dimension up to which an eigenvalue is cheap
 
 
 class Aims(NamedTuple):
@@ -45,8 +51,34 @@ class Aims(NamedTuple):
     figures: tuple[Figure, ...]  # a convex one stands for minus itself
     risk: float  # for the bound on one matrix
     figure_risk: float
-    region_risk: float  # for all that use the region, together
+    direct: bool  # whether a matrix in the measured span is bounded directly
     verdict: bool  # whether the sign of a bound matters more than its size
+
+
+class Route(NamedTuple):
+    """The steps of a claim that depend on the noise."""
+
+    summarise: Callable[..., CountStatistics]
+    tries_direct_bounds: Callable[[Model], bool]
+    direct_bounds: Callable[[CountStatistics, Matrices, float], LinearBound]
+    prove: Callable[[CountStatistics, Splits, Callable, Scalar, Aims], Inequalities]
+    searches_witnesses: bool  # else a verdict takes the witness of the predicted state
+
+
+def _by_bets(
+    statistics: CountStatistics, splits: Splits, observable_at: Tangent, risk: Scalar, aims: Aims
+) -> Inequalities:
+    problem = statistics.problem
+    rule = against_mean(problem, observable_at, splits.seen[-1])
+    if not aims.verdict:
+        return bet(problem, splits, rule, risk, FULL_STAKE, None)
+    stakes = MANY_STAKES if problem.dim <= policy.FINE_SEARCH_DIM else FULL_STAKE
+    return bet(problem, splits, rule, risk, stakes, statistics.radius(aims.risk))
+
+
+_BETS = Route(summarise_counts, tries_chernoff, chernoff_bounds, _by_bets, True)
+_TEST = Route(summarise_values, lambda _: True, least_squares_bounds, by_gaussian_test, False)
+ROUTES = {"bets": _BETS, "gaussian test": _TEST}
 
 
 class Means(NamedTuple):
@@ -56,34 +88,26 @@ class Means(NamedTuple):
     solved: Bool[Array, " k"]
 
 
-def needs_bets(measurement: Measurement) -> bool:
-    """Whether every matrix does. A measured mean is otherwise bounded directly."""
-    if region_is_tight(measurement) or measurement._gaussian:
-        return False
-    # In one large group a shot's term has a wide range, for which Chernoff's bound pays. So it
-    # has for a channel, whose inputs are far from orthogonal.
-    lone = measurement._grouping.count == 1 and measurement.outcomes > measurement.dim
-    return lone or measurement._sides is not None or not is_affordable(measurement)
+def upper_bounds(statistics: CountStatistics, aims: Aims) -> Means:
+    """For each aim, two upper bounds of the form a + b·ε.
 
-
-def upper_lines(experiment: Experiment, aims: Aims, solver: str) -> Means:
-    """Two lines for each: the best at the experiment's tolerance, and the last to stay negative."""
-    problem, count, dim = experiment.problem, len(aims.matrices), experiment.problem.dim
+    One is the tightest at the tolerance ε in use, and one stays below 0 up to the largest ε.
+    """
+    problem, count, dim = statistics.problem, len(aims.matrices), statistics.problem.dim
     matrices = jnp.concatenate([aims.matrices, jnp.zeros((len(aims.figures), dim, dim))])
-    unknown, no = jnp.zeros((len(matrices), 2)), jnp.zeros(len(matrices), bool)
-    known, settled = Means(Line(unknown, unknown), matrices, unknown[:, 0], no), no
-    if count and not needs_bets(problem.measurement):
-        direct, done = _without_bets(experiment, aims, solver)
-        known, settled = jax.tree.map(lambda a, b: a.at[:count].set(b), (known, no), (direct, done))
-        if region_is_tight(problem.measurement) and not aims.figures:
-            return known
+    unknown, settled = jnp.zeros((len(matrices), 2)), jnp.zeros(len(matrices), bool)
+    known = Means(Line(unknown, unknown), matrices, unknown[:, 0], settled)
+    if count and aims.direct:
+        direct = _direct_bounds(statistics, aims)
+        known, settled = jax.tree.map(lambda a, b: a.at[:count].set(b), (known, settled), direct)
 
     def fill_in() -> Means:
-        table = experiment.table or lay_table(problem, experiment.counts, experiment.terms.key)
+        splits = statistics.splits
+        splits = splits or split_and_predict(problem, statistics.counts, statistics.terms.key)
 
         def one(item: tuple[Means, Array, Array]) -> Means:
             own, done, kind = item
-            return only_if(~done, lambda: _by_bets(experiment, table, aims, own, kind), own)
+            return only_if(~done, lambda: _from_splits(statistics, splits, aims, own, kind), own)
 
         kinds = np.r_[np.zeros(count, int), 1 : 1 + len(aims.figures)]
         return lax.map(one, (known, settled, kinds))
@@ -91,72 +115,51 @@ def upper_lines(experiment: Experiment, aims: Aims, solver: str) -> Means:
     return only_if(~settled.all(), fill_in, known)
 
 
-def _without_bets(experiment: Experiment, aims: Aims, solver: str) -> tuple[Means, Array]:
-    """The bounds, and which of them are final."""
-    problem, matrices = experiment.problem, aims.matrices
-    if problem.targets is None:
-        linear = linear_upper_bounds(problem, experiment.counts, matrices, aims.risk)
-    else:
-        linear = direct_bounds(problem, matrices, aims.risk)
-
-    def one_line(upper: Array, d: Float[Array, "k m"], solved: Array) -> Means:
-        line = jax.vmap(experiment.apparatus.line)(upper, d)
-        twice = jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line)
-        return Means(twice, matrices, line.value, solved)
-
-    direct = one_line(linear.upper, linear.inequalities, linear.applies)
-    if not region_is_tight(problem.measurement):
-        return direct, linear.applies & (linear.tight | aims.verdict)
-
-    def by_region() -> Means:
-        found = maximise(experiment.region(aims.region_risk), matrices, solver)
-        z = found.x[:, 1 : 1 + len(experiment.counts)]
-        d = region_inequality(problem, z, experiment.radius(aims.region_risk))
-        return jax.vmap(select)(linear.applies, direct, one_line(found.bound, d, found.solved))
-
-    return only_if(~linear.applies.all(), by_region, direct), jnp.ones(len(matrices), bool)
+def _direct_bounds(statistics: CountStatistics, aims: Aims) -> tuple[Means, Bool[Array, " k"]]:
+    """The bounds that need no split of the data, and which of them are final."""
+    route = ROUTES[statistics.problem.noise.claim_route]
+    found = route.direct_bounds(statistics, aims.matrices, aims.risk)
+    line = jax.vmap(statistics.apparatus.line)(found.upper, found.inequalities)
+    twice = jax.tree.map(lambda a: jnp.stack([a, a], axis=1), line)
+    final = found.applies & (found.tight | aims.verdict)
+    return Means(twice, aims.matrices, line.value, found.applies), final
 
 
-def _by_bets(
-    experiment: Experiment, table: Table, aims: Aims, own: Means, kind: Int[Array, ""]
+def _from_splits(
+    statistics: CountStatistics, splits: Splits, aims: Aims, own: Means, kind: Integer
 ) -> Means:
-    """Kind 0 is the matrix in `own`, and the others are the figures."""
+    """The bounds of one aim: the matrix in `own` for kind 0, and else that figure, from 1."""
 
     def observable_at(sigma: Matrix) -> Matrix:
-        tangents = [lambda f=f: (1 if f.concave else -1) * f.tangent(sigma) for f in aims.figures]
+        tangents = [partial(figure.upper_observable, sigma) for figure in aims.figures]
         return lax.switch(kind, [lambda: own.observables, *tangents])
 
-    problem, risk = experiment.problem, jnp.where(kind > 0, aims.figure_risk, aims.risk)
-    place = against_mean(problem, observable_at, table.seen[-1])
-    fine = problem.dim <= _FINELY
-    if problem.targets is None:
-        radius = experiment.radius(aims.region_risk) if aims.verdict else None
-        stakes = MANY_STAKES if aims.verdict and fine else FULL_STAKE
-        won = bet(problem, table, place, risk, stakes, radius)
-    else:
-        won = tested(problem, table, place, risk)
+    problem, risk = statistics.problem, jnp.where(kind > 0, aims.figure_risk, aims.risk)
+    won = ROUTES[problem.noise.claim_route].prove(statistics, splits, observable_at, risk, aims)
     proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *filter(None, won[:2]))
-    search = _FINE_SEARCH if fine else _ROUGH_SEARCH
-    lines = lax.map(lambda proof: _lines(experiment, proof, aims.verdict, *search), proofs)
-    own_lines = jax.tree.map(lambda a: a[: len(won.bets.d)].ravel(), lines)
-    best = jnp.stack(
-        [jnp.argmin(own_lines.at(experiment.tolerance)), jnp.argmax(own_lines.lasts())]
-    )
+    search = _FINE_SEARCH if problem.dim <= policy.FINE_SEARCH_DIM else _ROUGH_SEARCH
+    lines = lax.map(lambda proof: _lines(statistics, proof, aims.verdict, *search), proofs)
+
+    of_bets = jax.tree.map(lambda a: a[: len(won.bets.d)].ravel(), lines)
+    best = jnp.stack([jnp.argmin(of_bets.at(statistics.tolerance)), jnp.argmax(of_bets.lasts())])
     chosen = best[0] // lines.value[0].size
     blend = jnp.nan_to_num(proofs.aimed[chosen] / proofs.tilt[chosen])
     observable = jnp.where(kind > 0, blend, own.observables)
-    kept = jax.tree.map(lambda a: a[best], own_lines)
+    kept = jax.tree.map(lambda a: a[best], of_bets)
     return Means(kept, observable, lines.value[-1].min(), won.solved)
 
 
 def _lines(
-    experiment: Experiment, proof: Proof, lasting: bool, reach: float, halvings: int
+    statistics: CountStatistics, proof: Proof, lasting: bool, reach: float, halvings: int
 ) -> Line:
-    """tr ρO ≤ λ_max(O + λH) + ελ·price for every λ ≥ 0. Bisect for the best λ, and the lasting."""
+    """Bounds tr ρO ≤ λ_max(O + λH) + ελ·price, along a bisection for the best λ ≥ 0.
+
+    With `lasting`, a second bisection seeks the λ whose bound stays negative up to the largest ε.
+    """
     assert proof.aimed is not None
     observable = proof.aimed / proof.tilt
-    operator = experiment.apparatus.operator(proof.d, proof.shift)
-    extra = experiment.apparatus.line(0.0, proof.d)
+    operator = statistics.apparatus.operator(proof.d, proof.shift)
+    extra = statistics.apparatus.line(0.0, proof.d)
 
     def search(gauge: Matrix, offset: Scalar) -> Line:
         def halve(place: Scalar, step: Scalar) -> tuple[Scalar, Line]:
@@ -168,9 +171,7 @@ def _lines(
 
         return lax.scan(halve, jnp.float64(0.0), reach / 2.0 ** jnp.arange(1, halvings + 1))[1]
 
-    gauges, offsets = (
-        jnp.stack([operator, -observable]),
-        np.array([1, 0]) * extra.at(experiment.tolerance),
-    )
+    gauges = jnp.stack([operator, -observable])
+    offsets = np.array([1, 0]) * extra.at(statistics.tolerance)
     lines = jax.vmap(search)(gauges[: 1 + lasting], offsets[: 1 + lasting])
     return select(jnp.isfinite(lines.value), lines, Line(*jnp.array([jnp.inf, 0.0])))

@@ -9,16 +9,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
+from ...base import policy
+from ...base.types import Factor, Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.problem import Problem
-from ...linalg.matrices import Matrix, Scalar, dagger, eigh, generic_columns, inner, product
-from ...measurements.grouping import Outcomes
-from ...native.descent import Rows
-from ...native.sites import Factor, from_parts, to_parts, weigh
-from ...optimize.lbfgs import Search, resume
+from ...linalg.matrices import (
+    dagger,
+    eigh,
+    from_parts,
+    generic_columns,
+    inner,
+    outer,
+    product,
+    to_parts,
+)
+from ...native.descent import RowArray
+from ...optimize.lbfgs import LBFGSState, resume
 
-_FULL_WIDTH, _WIDTH = 64, 32  # T is square up to the first dimension, and this narrow beyond
 _MEMORY = 8
 _FIT_STEPS, _FIT_ROUNDS, _BET_STEPS = 60, 12, 100  # the steps are those of one round
 _TILT_ROUNDS, _TILT_CHANGE, _TILT_SETTLED, _MOST_TILT = 8, 4.0, 0.15, 1e2
@@ -28,14 +36,14 @@ _MOST_HEDGE = 0.1  # more would predict a state that incomplete data say nothing
 
 
 class Mixture(NamedTuple):
-    """With tr σG = 1."""
+    """The state σ = TT† + white·1/D, with tr σG = 1."""
 
     factor: Factor
     white: Scalar
 
     def matrix(self) -> Matrix:
         dim = len(self.factor)
-        return product(self.factor, dagger(self.factor)) + self.white / dim * jnp.eye(dim)
+        return outer(self.factor) + self.white / dim * jnp.eye(dim)
 
     @property
     def trace(self) -> Scalar:
@@ -46,36 +54,25 @@ class Rival(NamedTuple):
     state: Mixture
     p: Outcomes
     tilt: Scalar
-    done: Bool[Array, ""]
-    rounds: Int[Array, ""]
+    done: Flag
+    rounds: Integer
 
 
 def white_shares(problem: Problem) -> Outcomes:
-    return problem.weights * problem.measurement._traces() / problem.dim
+    return problem.weights * problem.operators.traces() / problem.dim
 
 
 def shares_of(problem: Problem, state: Mixture) -> Outcomes:
-    measurement, factor = problem.measurement, state.factor
-    if measurement._on_factors:
-        born = measurement._of_factor(factor)
-    else:
-        born = measurement._forward(product(factor, dagger(factor)))
+    born = problem.operators.factor_probabilities(state.factor)
     born = problem.on_equalities(born, jnp.maximum(born, 0.0))
     return problem.weights * born + state.white * white_shares(problem)
-
-
-def divergence(problem: Problem, p: Outcomes, q: Outcomes) -> tuple[Scalar, Outcomes]:
-    """KL(q ‖ p), or its like for measured means, and its slope in p."""
-    if problem.targets is None:
-        return weigh(p, q, jnp.ones_like(q))
-    slope = jnp.pad((p - q)[1:] / problem.measurement._softness[1:], (1, 0))
-    return slope @ (p - q) / 2, slope
 
 
 def likeliest(problem: Problem, f: Outcomes, gap: Scalar) -> Mixture:
     """A state whose log-likelihood per count is about `gap` below the largest."""
     dim = problem.dim
-    columns = jnp.eye(dim, dtype=complex) if dim <= _FULL_WIDTH else generic_columns(dim, _WIDTH)
+    full = dim <= policy.FULL_RANK_DIM
+    columns = jnp.eye(dim, dtype=complex) if full else generic_columns(dim, policy.RIVAL_RANK)
     first = _normalised(problem, Mixture(columns, jnp.float64(1.0)))
     slope = gap**0.5 / 10
 
@@ -91,9 +88,9 @@ def likeliest(problem: Problem, f: Outcomes, gap: Scalar) -> Mixture:
 
 
 def hedged(problem: Problem, state: Mixture, shots: Scalar) -> Mixture:
-    """With noise for the eigenvalues that the fit has lost, so that no bet relies on their loss."""
+    """The state with noise for the eigenvalues that its fit has lost, so no bet relies on that."""
     dim, (basis, triangle) = problem.dim, jnp.linalg.qr(state.factor)
-    values, turn = eigh(product(triangle, dagger(triangle)))
+    values, turn = eigh(outer(triangle))
     impurity = 1 - values[-1] / state.trace
     noise = dim / (shots + dim) + _HEDGE * jnp.minimum(impurity, dim / jnp.sqrt(shots + 1))
     noise, held = jnp.minimum(noise, _MOST_HEDGE), len(values) / dim
@@ -106,15 +103,15 @@ def hedged(problem: Problem, state: Mixture, shots: Scalar) -> Mixture:
 def rival(problem: Problem, q: Outcomes, start: Mixture, aim: Matrix, radius: Scalar) -> Rival:
     """Push the mean of `aim`, which has norm 1, up until KL(q ‖ p) reaches `radius`."""
     goal = _ROUGHNESS * radius * problem.dim**0.5
-    steps = _BET_STEPS if problem.dim <= _FULL_WIDTH else _BET_STEPS // 2
+    steps = _BET_STEPS if problem.dim <= policy.FULL_RANK_DIM else _BET_STEPS // 2
 
     def one_round(last: Rival) -> Rival:
-        reached = jnp.maximum(divergence(problem, last.p, q)[0], 1e-300)
+        reached = jnp.maximum(problem.noise.divergence(last.p, q)[0], 1e-300)
         change = jnp.clip(jnp.sqrt(radius / reached), 1 / _TILT_CHANGE, _TILT_CHANGE)
         tilt = jnp.minimum(last.tilt * jnp.where(last.rounds > 0, change, 1.0), _MOST_TILT)
         state, _, slope = _descend(problem, q, last.state, tilt * aim, tilt / 10, goal, steps)
         p = shares_of(problem, state)
-        miss = jnp.abs(jnp.log(divergence(problem, p, q)[0] / radius)) / 2
+        miss = jnp.abs(jnp.log(problem.noise.divergence(p, q)[0] / radius)) / 2
         done = ((miss < _TILT_SETTLED) & (slope <= goal)) | (tilt == _MOST_TILT)
         return Rival(state, p, tilt, done, last.rounds + 1)
 
@@ -124,10 +121,8 @@ def rival(problem: Problem, q: Outcomes, start: Mixture, aim: Matrix, radius: Sc
 
 
 def _normalised(problem: Problem, state: Mixture) -> Mixture:
-    factor, sides = state.factor, problem.measurement._sides
-    factor = factor if sides is None else sides.preserving_factor(factor)
-    seen = factor if problem.measurement._complete else product(problem.total, factor)
-    detected = jnp.vdot(factor, seen).real + state.white
+    factor = problem.system.project_factor(state.factor)
+    detected = problem.detected(factor) + state.white
     return Mixture(factor * lax.rsqrt(detected), state.white / detected)
 
 
@@ -144,18 +139,15 @@ def _descend(
 
     `floor` is the curvature that even a faint column has.
     """
-    measurement, white = problem.measurement, white_shares(problem)
+    white = white_shares(problem)
 
-    def state_at(x: Rows) -> Mixture:  # the last row holds √u
+    def state_at(x: RowArray) -> Mixture:  # the last row holds √u
         return _normalised(problem, Mixture(from_parts(x[:-1]), x[-1, 0] ** 2))
 
-    def evaluate(x: Rows) -> tuple[Scalar, Rows]:
+    def evaluate(x: RowArray) -> tuple[Scalar, RowArray]:
         state, pull_back = jax.vjp(state_at, x)
-        value, y = divergence(problem, shares_of(problem, state), q)
-        if measurement._on_factors:
-            turned = problem.applied(problem.weights * y, state.factor)
-        else:
-            turned = product(measurement._adjoint(problem.weights * y), state.factor)
+        value, y = problem.noise.divergence(shares_of(problem, state), q)
+        turned = problem.operators.apply(problem.weights * y, state.factor)
         on_white = y @ white
         if pull is not None:  # it is traceless
             pulled = product(pull, state.factor) / state.trace
@@ -169,15 +161,13 @@ def _descend(
     rows = jnp.pad(to_parts(product(start.factor, turn)), [(0, 1), (0, 0)])
     rows = rows.at[-1, 0].set(jnp.sqrt(start.white))
     metric = 1 / (jnp.append(jnp.maximum(weights, 0.0), start.white) + floor)
-    found = resume(evaluate, Search.at(rows, _MEMORY, 0.05), tolerance, steps, metric)
-    return state_at(found.descent.point), found.line[0], found.descent.norm
+    found = resume(evaluate, LBFGSState.at(rows, _MEMORY, 0.05), tolerance, steps, metric)
+    return state_at(found.descent.point), found.value, found.descent.norm
 
 
-def multiplier_of(problem: Problem, found: Rival, y: Outcomes, aim: Matrix) -> Matrix | None:
-    """For a channel, the part of the rival's dual G − Σ y_j Π_j − tilt·aim along the equalities."""
-    if (sides := problem.measurement._sides) is None:
-        return None
+def multiplier_of(problem: Problem, found: Rival, y: Outcomes, aim: Matrix) -> Matrix | float:
+    """The part of the rival's dual G − Σ y_j Π_j − tilt·aim along a channel's equalities."""
     sigma = found.state.matrix()
     centred = aim - inner(aim, sigma) / found.state.trace * jnp.eye(problem.dim)
-    slope = problem.measurement._adjoint(problem.weights * (y - 1)) + found.tilt * centred
-    return -sides.along(problem.balanced(slope, sigma))
+    slope = problem.operators.adjoint(problem.weights * (y - 1)) + found.tilt * centred
+    return -problem.system.along_equalities(problem.balanced(slope, sigma))

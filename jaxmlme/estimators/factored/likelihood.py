@@ -1,6 +1,7 @@
 """The first stage: maximum likelihood on σ = TT†, where the rank of T adapts.
 
-Each round takes one projected gradient step, which drops spent directions and adds new ones. Then
+Each round takes one projected gradient step, which drops spent directions and adds new ones. A
+large state takes it in the span of T and a few Krylov vectors, and forms no D × D matrix. Then
 L-BFGS moves T at that rank. Sizes are static, so T has a fixed width and ends in zero columns.
 """
 
@@ -11,36 +12,127 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Complex, Float
 
-from ...likelihood.matrix_free import by_rank
+from ...base import speed
+from ...base.types import Factor, Flag, Integer, Matrix, Outcomes, Scalar
+from ...likelihood.certificates import gap_of
 from ...likelihood.problem import Problem
-from ...linalg.matrices import EPS, Matrix, Scalar, dagger, generic_columns, product
-from ...native.sites import Factor, from_parts, to_parts
-from ...optimize.lbfgs import Search, resume
+from ...likelihood.span import SUPPORT, by_rank
+from ...linalg.matrices import (
+    EPS,
+    dagger,
+    eigh,
+    from_parts,
+    generic_columns,
+    outer,
+    product,
+    to_parts,
+    trace,
+)
+from ...optimize.lbfgs import LBFGSState, resume
 from ...physics.states import with_width
 from ...runtime.transforms import only_if
 from ...runtime.waiting import is_watched, say
-from .plain import misfit_of_factor
-from .split import PROBES, Split, split_by_krylov, split_of, subspace_size
+from .plain import loss_and_slope, loss_of_factor
 
+PROBES = 16  # vectors in a Krylov block, and so the most directions that one step can add
+_DEPTH = 10  # blocks; the next step resumes from the best of them
+_STIR = 1e-10  # generic noise in each block, so that an invariant subspace does not end the search
+_UNDECIDED = 1e-7
+_OUTSIDE = 1e3  # the slack given to an unused column of T, far above any true one
 STILL = 1e-9
 # L-BFGS steps in a round: at first, while the rank changes, and once it is steady.
 _FIRST_ROUND, _ROUND, _STEADY_ROUND = 10, 80, 500
-# Real counts give a low rank. So a large problem starts narrow, and at most doubles in a round.
-_STARTS_NARROW, _FIRST_RANK = 64, 8
+_FIRST_RANK = 8  # real counts give a low rank, so a large problem starts here and at most doubles
 _GRADIENT = 1e-13  # near its rounding, unless D is large
 # A descent this long shows a flat direction, where only the least gradient is a small error.
 _FLAT_STEPS, _FLAT_GRADIENT = 600, 1e-15
-_GAP_PER_GRADIENT = 5.0  # as a rule
+_GAP_PER_GRADIENT = 5.0  # the usual ratio; a wrong guess only costs a round
 _SETTLED = 20.0  # with a gap below this many times that, another round could not move σ
 _CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
-_COARSE_GAP, _COARSE_SEARCH = 3e-5, 3e-2  # above these, float32 does for L-BFGS and for Krylov
-_COARSE_GRADIENT, _COARSE_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
+_FLOAT32_GAP, _FLOAT32_SEARCH = 3e-5, 3e-2  # above these, float32 does for L-BFGS and for Krylov
+_FLOAT32_GRADIENT, _FLOAT32_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
 _SEED = 0.03  # of its slope: the weight that a new column is given
 _CROWDED_ROUNDS = 3  # with every column in use and more wanted, after which T is too narrow
-_SLOW = 256  # the dimension from which a round is worth a word of progress
+
+
+class Split(NamedTuple):
+    """Eigenpairs of σ − η(G − R). At the optimum these are σ's, and −η times those of G − R."""
+
+    values: Float[Array, " k"]
+    basis: Complex[Array, "d k"]
+    eta: Scalar
+    gap: Scalar  # in a subspace, or while σ is far from settled, only an estimate
+
+    @property
+    def slack(self) -> Float[Array, " k"]:
+        return jnp.maximum(-self.values, 0.0) / self.eta
+
+    @property
+    def face(self) -> Bool[Array, " k"]:
+        """The kernel of G − R, as far as the gap and rounding can tell."""
+        return self.slack < jnp.clip(1e3 * self.gap, 1e-9, 1e-4) + 1e-14 / self.eta
+
+    @property
+    def undecided(self) -> Bool[Array, " k"]:
+        """Directions with neither weight nor slack, along which a small gap is no small error."""
+        return jnp.maximum(self.values, self.slack) < _UNDECIDED
+
+    @property
+    def fills_face(self) -> Flag:
+        return jnp.all(~self.face | (self.values > SUPPORT))
+
+
+def subspace_size(width: int) -> int:
+    return width + _DEPTH * PROBES
+
+
+def split_of(problem: Problem, sigma: Matrix, exact: Flag, guess: Scalar) -> Split:
+    """The step in the whole space. The gap is only the `guess`, unless `exact` asks for more."""
+    slope = problem.balanced(loss_and_slope(problem, sigma)[1], sigma)
+    gap = only_if(exact, lambda: gap_of(problem, sigma / trace(sigma)), guess)
+    return _split(problem, problem.probabilities(sigma), sigma, slope, gap)
+
+
+def split_by_krylov(
+    problem: Problem, factor: Factor, probes: Complex[Array, "d b"], float32: Flag
+) -> Split:
+    """The step in a Krylov space that starts from `probes`, for a complete measurement."""
+    (dim, width), p = factor.shape, problem.operators.factor_probabilities(factor)
+    y = problem.weights - problem.ratios(p)
+    used = jnp.any(factor != 0, axis=0)
+    support, triangle = jnp.linalg.qr(factor)
+    support, size = support * used, subspace_size(width)
+
+    def add_block(index: Array, carry: tuple) -> tuple:
+        basis, slope, block = carry
+        block += _STIR * generic_columns(dim, PROBES, index)
+        for _ in range(2):  # the second pass removes the rounding that the first has magnified
+            block = jnp.linalg.qr(block - product(basis, product(dagger(basis), block)))[0]
+        place = width + index * PROBES
+        basis = lax.dynamic_update_slice_in_dim(basis, block, place, 1)
+        block = problem.operators.apply(y, block, float32)
+        slope = lax.dynamic_update_slice_in_dim(slope, product(dagger(block), basis), place, 0)
+        return basis, slope, block
+
+    own = product(dagger(support), problem.operators.apply(y, support, float32))
+    own += _OUTSIDE * jnp.diag(~used)
+    room = (0, size - width)
+    first = jnp.pad(support, ((0, 0), room)), jnp.pad(own, room), probes
+    basis, slope, _ = lax.fori_loop(0, _DEPTH, add_block, first)
+    slope = jnp.tril(slope) + dagger(jnp.tril(slope, -1))
+    sigma = jnp.pad(outer(triangle), room)
+    split = _split(problem, problem.observed_weights * p, sigma, slope, -eigh(slope)[0][0])
+    return split._replace(basis=product(basis, split.basis))
+
+
+def _split(problem: Problem, p: Outcomes, sigma: Matrix, slope: Matrix, gap: Scalar) -> Split:
+    # η keeps the gradient step short of the nearest zero of an observed probability.
+    eta = 0.1 * jnp.min(jnp.where(problem.observed, p / problem.traces, jnp.inf))
+    eta = jnp.maximum(eta, 1e-9)
+    return Split(*eigh(sigma - eta * slope), eta, jnp.maximum(gap, 0.0))
 
 
 class Round(NamedTuple):
@@ -48,25 +140,25 @@ class Round(NamedTuple):
     split: Split  # at that factor
     moved: Scalar  # how far the last round moved σ
     gradient: Scalar  # the norm with which it ended
-    rank: Int[Array, ""]
-    length: Int[Array, ""]
-    crowded: Int[Array, ""]
-    steps: Int[Array, ""]
-    done: Bool[Array, ""]
+    rank: Integer
+    length: Integer
+    crowded: Integer
+    steps: Integer
+    done: Flag
 
     def sigma(self, problem: Problem) -> Matrix:
-        return problem.feasible(product(self.factor, dagger(self.factor)))
+        return problem.system.project(outer(self.factor))
 
 
 def maximise_likelihood(
     problem: Problem,
     tolerance: float,
     stillness: float,
-    budget: Int[Array, ""],
-    width: int | None = None,
-    start: Factor | None = None,
+    budget: Integer,
+    width: int | None,
+    start: Factor | None,
 ) -> Round:
-    """Given a `width`, T is that narrow and σ is never formed. `start` is used if it helps."""
+    """An ML factor. Given a `width`, it is that narrow and σ is never formed."""
     size = problem.dim if width is None else subspace_size(width)
     usual = min(tolerance / 30, max(_GRADIENT, EPS * problem.dim) * stillness / STILL)
 
@@ -81,8 +173,8 @@ def maximise_likelihood(
         else:
             unused = size - last.rank - PROBES  # the best directions that T does not have
             probes = lax.dynamic_slice_in_dim(last.split.basis, unused, PROBES, 1)
-            split = split_by_krylov(problem, last.factor, probes, last.split.gap > _COARSE_SEARCH)
-        if problem.dim >= _SLOW and is_watched():
+            split = split_by_krylov(problem, last.factor, probes, last.split.gap > _FLOAT32_SEARCH)
+        if problem.dim >= speed.PROGRESS_DIM and is_watched():
             jax.debug.callback(_report, last.steps, last.rank, split.gap)
         settled = still | (arrived & (split.gap < _SETTLED * goal))
         if width is not None:  # a doubt about the face would cost a dense solve
@@ -102,17 +194,17 @@ def maximise_likelihood(
 def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> Factor:
     dim, width = problem.dim, width or problem.dim
     cold = jnp.eye(dim, dtype=complex)
-    if dim >= _STARTS_NARROW:
+    if dim >= speed.NARROW_START_DIM:
         cold = with_width(generic_columns(dim, _FIRST_RANK), width)
     if start is None:
         return _normalised(problem, cold)
     # A start that is zero, or that has lost what an outcome sees, explains the counts worse.
     both = jnp.stack([cold / jnp.linalg.norm(cold), with_width(start, width)])
-    values = lax.map(lambda factor: misfit_of_factor(problem, to_parts(factor))[0], both)
+    values = lax.map(lambda factor: loss_of_factor(problem, to_parts(factor))[0], both)
     return _normalised(problem, jnp.where(values[1] < values[0], both[1], both[0]))
 
 
-def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]) -> Round:
+def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Round:
     split, (dim, width) = last.split, last.factor.shape
     gap, slack = jnp.minimum(split.gap, 1.0), split.slack
     # A column that is exactly zero has no gradient, so those that may return start small.
@@ -120,9 +212,8 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]
     if width < dim:  # η is then so small that a new column would have no gradient to grow by
         weights += _SEED * jnp.clip(split.values / split.eta, 0.0, gap)
     wanted = jnp.sum(weights > 0, dtype=jnp.int32)
-    rank = jnp.minimum(
-        wanted, jnp.minimum(width, 2 * last.rank) if dim >= _STARTS_NARROW else width
-    )
+    room = jnp.minimum(width, 2 * last.rank) if dim >= speed.NARROW_START_DIM else width
+    rank = jnp.minimum(wanted, room)
     weights = weights[::-1][:width] * (jnp.arange(width) < rank)
     start = to_parts(split.basis[:, ::-1][:, :width] * jnp.sqrt(weights))
 
@@ -130,19 +221,16 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]
     pressed = (slack > 0) & (slack < 2)
     floor = _SLACK_SHARE * (slack @ pressed) / jnp.maximum(pressed.sum(), 1) + gap / 100 + 1e-7
     metric = (weights > 0) / (weights + floor)
-    rough = (gap > _COARSE_GAP) & (last.gradient > _COARSE_GRADIENT)
+    rough = (gap > _FLOAT32_GAP) & (last.gradient > _FLOAT32_GRADIENT)
     allowed = jnp.minimum(last.length, budget - last.steps)
 
-    def descend(columns: int) -> tuple[Array, Scalar, Int[Array, ""]]:
-        coarse = problem.measurement._prefers_factor(columns) & rough
-        found = resume(
-            partial(misfit_of_factor, problem, coarse=coarse),
-            Search.at(start[:columns], _memory(dim), 0.3),
-            jnp.where(coarse, jnp.maximum(goal, _COARSE_GRADIENT), goal),
-            allowed,
-            metric[:columns],
-            coarse * _COARSE_NOISE,
-        )
+    def descend(columns: int) -> tuple[Array, Scalar, Integer]:
+        float32 = problem.operators.prefers_factor(columns) & rough
+        evaluate = partial(loss_of_factor, problem, float32=float32)
+        search = LBFGSState.at(start[:columns], _memory(dim), 0.3)
+        reachable = jnp.where(float32, jnp.maximum(goal, _FLOAT32_GRADIENT), goal)
+        noise = float32 * _FLOAT32_NOISE
+        found = resume(evaluate, search, reachable, allowed, metric[:columns], noise)
         parts = jnp.pad(found.descent.point, ((0, width - columns), (0, 0)))
         return parts, found.descent.norm, found.steps
 
@@ -161,15 +249,13 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Int[Array, ""]
 
 
 def _memory(dim: int) -> int:
-    """The pairs that L-BFGS remembers. Each is as large as two factors."""
-    return 5 if dim > 64 else 10
+    """How many steps L-BFGS remembers. Each is as large as two factors."""
+    return 5 if dim > speed.LONG_MEMORY_DIM else 10
 
 
 def _normalised(problem: Problem, factor: Factor) -> Factor:
-    if sides := problem.measurement._sides:
-        factor = sides.preserving_factor(factor)
-    seen = factor if problem.measurement._complete else product(problem.total, factor)
-    return factor * lax.rsqrt(jnp.vdot(factor, seen).real)
+    factor = problem.system.project_factor(factor)
+    return factor * lax.rsqrt(problem.detected(factor))
 
 
 def _report(steps: int, rank: int, gap: float) -> None:

@@ -1,50 +1,96 @@
 """The matrix-free method: ML on ρ ∝ TT† with an adaptive rank, then entropy on the ML set."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array
 
-from ...base.checks import memory_limit, require_positive, require_whole
+from ...base import speed
+from ...base.checks import memory_limit
 from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
-from ...likelihood.certificates import Certificate, certify_matrix_free
-from ...likelihood.cost import LARGE, matrix_free_bytes, narrow_bytes
-from ...likelihood.on_factor import certify_factor, proof_bytes
+from ...base.types import Flag, Integer, Matrix, Scalar
+from ...likelihood.certificates import Certificate, certify_factor, certify_matrix_free, proof_bytes
+from ...likelihood.dual import gibbs_state
 from ...likelihood.problem import Problem
-from ...likelihood.span import SUPPORT
-from ...linalg.matrices import Matrix, Scalar, hermitian_part, trace
-from ...measurements.base import Measurement
-from ...native.sites import Factor
+from ...likelihood.span import SUPPORT, by_rank, face_constraints
+from ...linalg.matrices import dagger, hermitian_part, inner, product, trace
+from ...measurements.cost import matrix_free_bytes, narrow_bytes
+from ...measurements.model import Model
+from ...measurements.operators import OperatorMap
+from ...native.descent import RowArray
+from ...optimize.lbfgs import LBFGSState, resume
 from ...runtime.transforms import only_if
-from ..protocol import Method, Solution
-from .entropy import Mixed, maximise_entropy
+from ..protocol import Method, Solution, Start
 from .likelihood import STILL, Round, maximise_likelihood
 
+_MEMORY = 40  # of L-BFGS, whose vectors here are only as long as the counts
+_ROUGH = 100  # the first leg ends at a gradient this many times that of the second
 _MOST_LOSS = 1e-8  # of log L/N
 _SETTLED = 1e-6  # a last move of the second stage that leaves an error of 1e-7
-_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank of about 50 on 14 qubits
+_LARGEST_GAMMA = 1e-5  # of a fit that counts as converged
 
 
-class Outcome(NamedTuple):
+class MostMixed(NamedTuple):
+    rho: Matrix
+    moved: Scalar  # in the last leg
+    arrived: Flag  # if so, the error is a tenth of that, even at a singular face
+    steps: Integer
+
+
+def maximise_entropy(
+    problem: Problem, rho: Matrix, basis: Matrix, face: Array, tolerance: float, budget: Integer
+) -> MostMixed:
+    """Minimise the dual, log tr exp(Σ u_j (Π_j − q_j G)), on the face."""
+    projector = (basis * face) @ dagger(basis)
+
+    def on_face(width: int) -> MostMixed:
+        constraints = face_constraints(problem, projector @ rho @ projector, basis, face, width)
+        outside = jnp.diag(~constraints.face)
+
+        def gibbs(u: RowArray) -> tuple[Scalar, Matrix]:
+            exponent = constraints.combine(u[0])
+            state = gibbs_state(exponent - (800 + jnp.sqrt(inner(exponent, exponent))) * outside)
+            return state.log_trace, state.rho
+
+        def evaluate(u: RowArray) -> tuple[Scalar, RowArray]:
+            value, block = gibbs(u)
+            return value, constraints.overlaps(block)[None]
+
+        def leg(search: LBFGSState, goal: Scalar) -> tuple[LBFGSState, Matrix]:
+            search = resume(evaluate, search, goal, budget)
+            return search, gibbs(search.descent.point)[1]
+
+        origin, goal = jnp.zeros((1, len(problem.frequencies))), tolerance / 1e3
+        found, blocks = lax.scan(leg, LBFGSState.at(origin, _MEMORY), goal * jnp.array([_ROUGH, 1]))
+        rough, block = blocks
+        mixed = product(product(constraints.columns, block), dagger(constraints.columns))
+        moved, arrived = jnp.linalg.norm(block - rough), found.descent.norm <= goal
+        return MostMixed(hermitian_part(mixed), moved, arrived, found.steps)
+
+    return by_rank(face.sum(), problem.dim, on_face)
+
+
+class BothStages(NamedTuple):
     solution: Solution
-    decided: Bool[Array, ""]  # the rank is clear, or else the second stage has settled
+    decided: Flag  # the rank is clear, or else the second stage has settled
 
 
 class _Stage(NamedTuple):
     rho: Matrix
     certificate: Certificate
     moved: Scalar
-    arrived: Bool[Array, ""]
-    steps: Int[Array, ""]
-    entropic: Bool[Array, ""]  # whether entropy is maximised before the next check
-    done: Bool[Array, ""]
+    arrived: Flag
+    steps: Integer
+    entropic: Flag  # whether entropy is maximised before the next check
+    done: Flag
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factored(Method):
-    """For large systems. From nine qubits on, it keeps only a factor T with ρ = TT† if it can.
+    """L-BFGS on a factor T of ρ = TT†, for large systems. From nine qubits on it may keep T alone.
 
     By default it runs until the state stops moving. With a `tolerance` it stops at that gap, which
     is sooner, but leaves the state less exact along directions that the data barely see.
@@ -57,84 +103,69 @@ class Factored(Method):
     max_steps: int = 20_000
 
     _name = "factored"
-    _matrix_free = _fits_channels = True
-    _gamma_tolerance = 1e-5
-
-    def __post_init__(self) -> None:
-        if self.tolerance is not None:
-            require_positive(self.tolerance, "tolerance")
-        require_whole(self.max_steps, "max_steps")
+    _derivative = "matrix-free"
 
     @property
-    def _gap_tolerance(self) -> float:  # type: ignore[override]
-        return self.tolerance or Method._gap_tolerance
+    def _largest_gap(self) -> float:
+        return self.tolerance or GAP_TOLERANCE
 
-    def _work_bytes(self, measurement: Measurement) -> float:
-        return matrix_free_bytes(measurement)
+    def _accepts(self, found: Certificate) -> Flag:
+        return (found.gap <= self._largest_gap) & ~(found.gamma > _LARGEST_GAMMA)
 
-    def _start_width(self, measurement: Measurement) -> int:
-        return measurement.dim if measurement.dim < LARGE else _WIDTHS[-1]
+    def _require_supported(self, model: Model) -> None:
+        model.require_counts("The method 'factored' fits counts only. Use 'auto' or 'gibbs'.")
 
-    def _attempts(self, measurement: Measurement) -> tuple[Method, ...]:
-        dim, limit = measurement.dim, memory_limit()
-        if dim < LARGE or not (measurement._sitewise and measurement._complete):
+    def _work_bytes(self, operators: OperatorMap) -> float:
+        return matrix_free_bytes(operators)
+
+    def _start_width(self, operators: OperatorMap) -> int:
+        return operators.dim if operators.dim < speed.FACTOR_ONLY_DIM else speed.FACTOR_WIDTHS[-1]
+
+    def _attempts(self, operators: OperatorMap) -> tuple[Method, ...]:
+        dim, limit = operators.dim, memory_limit()
+        if dim < speed.FACTOR_ONLY_DIM or not (operators.sitewise and operators.complete):
             return (self,)
-        prove = narrow_bytes(measurement, _WIDTHS[0]) + proof_bytes(dim) <= limit
-        narrow = [
-            _Narrow(tolerance=self.tolerance, max_steps=self.max_steps, width=width, prove=prove)
-            for width in _WIDTHS
-            if 4 * width <= dim
-        ]
+        prove = narrow_bytes(operators, speed.FACTOR_WIDTHS[0]) + proof_bytes(dim) <= limit
+        widths = [width for width in speed.FACTOR_WIDTHS if 4 * width <= dim]
+        narrow = [_Narrow(**vars(self), width=width, prove=prove) for width in widths]
         first, *others = *narrow, self
-        return first, *(method for method in others if method._work_bytes(measurement) <= limit)
+        return first, *(method for method in others if method._work_bytes(operators) <= limit)
 
-    def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        return self._solve_from(None, problem, skip, key)
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        return self._both_stages(problem.with_kernels(), start).solution
 
-    def _solve_from(
-        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
-    ) -> Solution:
-        return self._both_stages(start, problem.for_solver(), skip).solution
-
-    def _first_stage(
-        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], width: int | None
-    ) -> Round:
+    def _first_stage(self, problem: Problem, start: Start, width: int | None) -> Round:
         stillness = STILL if self.tolerance is None else jnp.inf
-        budget, goal = jnp.where(skip, 0, self.max_steps), self._gap_tolerance / 3
-        return maximise_likelihood(problem, goal, stillness, budget, width, start)
+        budget, goal = jnp.where(start.skip, 0, self.max_steps), self._largest_gap / 3
+        return maximise_likelihood(problem, goal, stillness, budget, width, start.factor)
 
-    def _both_stages(
-        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""]
-    ) -> Outcome:
-        likely = self._first_stage(start, problem, skip, None)
+    def _both_stages(self, problem: Problem, start: Start) -> BothStages:
+        likely = self._first_stage(problem, start, None)
         split, sigma = likely.split, likely.sigma(problem)
         zero, no = jnp.float64(0), jnp.array(False)
         face = split.face
 
         # Where positivity pins the state down, γ is already zero and the second stage is skipped.
         def attempt(last: _Stage) -> _Stage:
-            goal, budget = self._gap_tolerance, self.max_steps - last.steps
-            found = only_if(
-                last.entropic,
-                lambda: maximise_entropy(problem, last.rho, split.basis, face, goal, budget),
-                Mixed(last.rho, zero, no, jnp.int32(0)),
-            )
-            mixed = problem.feasible(found.rho)
+            goal, budget = self._largest_gap, self.max_steps - last.steps
+            mix = partial(maximise_entropy, problem, last.rho, split.basis, face, goal, budget)
+            found = only_if(last.entropic, mix, MostMixed(last.rho, zero, no, jnp.int32(0)))
+            mixed = problem.system.project(found.rho)
             # A second stage that was cut short has lost the likelihood.
             lost = ~(problem.divergence(mixed) < problem.divergence(last.rho) + _MOST_LOSS)
             rho, steps = jnp.where(lost, last.rho, mixed), last.steps + found.steps
             certificate = certify_matrix_free(problem, rho)
-            done = last.entropic | (certificate.gamma < self._gamma_tolerance)
+            done = last.entropic | (certificate.gamma < _LARGEST_GAMMA)
             arrived = found.arrived & ~lost  # if not, the two stages must at least agree
             moved = jnp.where(arrived, found.moved, jnp.linalg.norm(mixed - last.rho))
             return _Stage(rho, certificate, moved, arrived, steps, ~no, done)
 
         # Where no two states have the same probabilities, the gap is all that there is to certify.
-        unique = problem.measurement._determines(problem.observed) & (split.gap <= GAP_TOLERANCE)
+        unique = problem.operators.determines(problem.observed) & (split.gap <= GAP_TOLERANCE)
         plain = Certificate(split.gap, zero, zero, no)
         wide = (face.sum() ** 2 > problem.binding.sum()) | ~split.fills_face
         rho = hermitian_part(sigma / trace(sigma))
-        first = _Stage(rho, plain, zero, no, likely.steps, wide, skip | unique)
+        first = _Stage(rho, plain, zero, no, likely.steps, wide, start.skip | unique)
         end = lax.while_loop(lambda stage: ~stage.done, attempt, first)
 
         # With no proof of the entropy, a faint weight or slack leaves doubt, as does a last move.
@@ -146,7 +177,7 @@ class Factored(Method):
             (doubtful & (self.tolerance is None), Status.REDUCED_ACCURACY),
         )
         solution = Solution(end.rho, status, end.steps, certificate=end.certificate)
-        return Outcome(solution, ~split.undecided.any() | (end.arrived & settled))
+        return BothStages(solution, ~split.undecided.any() | (end.arrived & settled))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,24 +188,23 @@ class _Narrow(Factored):
     prove: bool  # whether there is memory for the proof of the gap
 
     _keeps_factor = True
+    _derivative = "A derivative needs 34 matrices of D × D. Raise JAXMLME_MEMORY_GIB to fit them."
 
-    def _work_bytes(self, measurement: Measurement) -> float:
-        return narrow_bytes(measurement, self.width) + self.prove * proof_bytes(measurement.dim)
+    def _work_bytes(self, operators: OperatorMap) -> float:
+        return narrow_bytes(operators, self.width) + self.prove * proof_bytes(operators.dim)
 
-    def _start_width(self, measurement: Measurement) -> int:
+    def _start_width(self, operators: OperatorMap) -> int:
         return self.width
 
-    def _solve_from(
-        self, start: Factor | None, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray
-    ) -> Solution:
-        problem = problem.for_solver()
-        likely = self._first_stage(start, problem, skip, self.width)
-        split, suggested = likely.split, jnp.where(skip, 1.0, likely.split.gap)
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        problem = problem.with_kernels()
+        likely = self._first_stage(problem, start, self.width)
+        split, suggested = likely.split, jnp.where(start.skip, 1.0, likely.split.gap)
         slack = split.fills_face * jnp.where(split.face, 1.0, split.slack).min()
         certificate = certify_factor(problem, likely.factor, suggested, slack, self.prove)
         status = first_failure(
             (likely.steps >= self.max_steps, Status.BUDGET_EXHAUSTED),
-            (~split.fills_face | ~self._is_certified(certificate), Status.REDUCED_ACCURACY),
+            (~split.fills_face | ~self._accepts(certificate), Status.REDUCED_ACCURACY),
             (not self.prove, Status.GAP_ESTIMATED),
         )
         return Solution(None, status, likely.steps, certificate=certificate, factor=likely.factor)

@@ -5,21 +5,29 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool
 
-from ...base.checks import require_whole
 from ...base.status import Status, first_failure
-from ...likelihood.cost import span_bytes
+from ...base.types import Factor, Matrix, Parts, Scalar
 from ...likelihood.problem import Problem
-from ...linalg.matrices import Matrix, Scalar, dagger, hermitian_part, inner, product, trace
-from ...measurements.base import Measurement
-from ...native.sites import Factor, Parts, from_parts, to_parts
+from ...linalg.matrices import (
+    dagger,
+    from_parts,
+    hermitian_part,
+    inner,
+    outer,
+    product,
+    to_parts,
+    trace,
+)
+from ...measurements.cost import span_bytes
+from ...measurements.operators import OperatorMap
 from ...optimize.lbfgs import lbfgs
-from ..protocol import Method, Solution
+from ..protocol import Method, Solution, Start
 
 
-def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
-    """Σ p_j − f_j − f_j log(p_j/f_j) and its gradient G − R, for σ of any trace.
+def loss_and_slope(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
+    """The loss Σ p_j − f_j − f_j log(p_j/f_j) and its gradient G − R, for σ of any trace.
 
     Its minimum is KL(f ‖ p), at tr(σG) = 1. Each term is small there, which limits rounding.
     """
@@ -29,27 +37,17 @@ def misfit(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
     return value, problem.combine(excess / (1 + excess)) + problem.unobserved
 
 
-def misfit_of_factor(
-    problem: Problem, parts: Parts, coarse: Bool[ArrayLike, ""] = False
+def loss_of_factor(
+    problem: Problem, parts: Parts, float32: Bool[ArrayLike, ""] = False
 ) -> tuple[Scalar, Parts]:
-    """Half the misfit of σ = TT†, and its gradient (G − R)T. A channel's T is first made one."""
-    measurement = problem.measurement
-    if measurement._on_factors:
-        found = measurement._through_factor(
-            parts, problem.frequencies, problem.weights, coarse=coarse
-        )
+    """Half the loss of σ = TT† and its gradient (G − R)T, once T meets the equalities."""
+    if problem.operators.sitewise:
+        f, w = problem.frequencies, problem.weights
+        found = problem.operators.factor_divergence(parts, f, w, float32)
         return found.value / 2, found.slope
-
-    def pull(factor: Factor) -> tuple[Scalar, Factor]:
-        value, slope = misfit(problem, product(factor, dagger(factor)))
-        return value / 2, product(slope, factor)
-
-    if measurement._sides is None:
-        value, pulled = pull(from_parts(parts))
-        return value, to_parts(pulled)
-    factor, pull_back = jax.vjp(measurement._sides.preserving_factor, from_parts(parts))
-    value, pulled = pull(factor)
-    return value, to_parts(pull_back(pulled.conj())[0].conj())
+    factor, pull_back = jax.vjp(problem.system.project_factor, from_parts(parts))
+    value, slope = loss_and_slope(problem, outer(factor))
+    return value / 2, to_parts(pull_back(product(slope, factor).conj())[0].conj())
 
 
 def state_of(factor: Factor) -> Matrix:
@@ -68,19 +66,16 @@ class MaximumLikelihood(Method):
     max_steps: int = 20_000
 
     _name = "ml"
-    _unique = False
+    _derivative = "Plain ML has no derivative, as its state is not unique. Use method='auto'."
 
-    def __post_init__(self) -> None:
-        require_whole(self.max_steps, "max_steps")
-
-    def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
-        evaluate = partial(misfit_of_factor, problem.for_solver())
-        start = jnp.eye(problem.dim, 2 * problem.dim) / problem.dim**0.5
-        budget = jnp.where(skip, 0, self.max_steps)
-        parts, norm, steps = lbfgs(evaluate, start, tolerance=5e-16, max_steps=budget, memory=20)
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        evaluate = partial(loss_of_factor, problem.with_kernels())
+        mixed = jnp.eye(problem.dim, 2 * problem.dim) / problem.dim**0.5
+        budget = jnp.where(start.skip, 0, self.max_steps)
+        parts, norm, steps = lbfgs(evaluate, mixed, tolerance=5e-16, max_steps=budget, memory=20)
         exhausted = (steps >= self.max_steps) & (norm > 1e-11)
         status = first_failure((exhausted, Status.BUDGET_EXHAUSTED))
         return Solution(state_of(from_parts(parts)), status, steps)
 
-    def _work_bytes(self, measurement: Measurement) -> float:
-        return 16.0 * 100 * measurement.dim**2 + span_bytes(measurement)
+    def _work_bytes(self, operators: OperatorMap) -> float:
+        return 16.0 * 100 * operators.dim**2 + span_bytes(operators)

@@ -11,14 +11,13 @@ a singular state has those shares, u grows without end, and its weights fall by 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
+from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.dual import Face, GibbsState, gibbs_state_on, rounding
 from ...likelihood.problem import Problem
-from ...linalg.matrices import EPS, Matrix, Scalar
-from ...measurements.grouping import Outcomes
-from ...runtime import lanes
-from ...runtime.transforms import select
+from ...linalg.matrices import EPS
+from ...runtime.transforms import batched_while_loop, select
 from .newton import newton_solver
 
 MAX_STEPS = 120  # a pure state takes about 40
@@ -35,7 +34,7 @@ _IMPOSSIBLE = -1e-3
 _UNDETECTED = 1e-9  # the state is escaping into the kernel of G, which matches any shares
 
 
-class Target(NamedTuple):
+class SharesOnFace(NamedTuple):
     face: Face
     shares: Outcomes  # q
     noise: Scalar  # the residual that an error of the face can cause
@@ -56,15 +55,15 @@ class Match(NamedTuple):
     damping: Scalar
     error: Scalar  # an estimate of the distance to the answer
     least: Array  # the lowest residual and Newton decrement so far
-    idle: Int[Array, ""]
-    hopeless: Bool[Array, ""]
-    done: Bool[Array, ""]
-    spent: Bool[Array, ""]  # the budget ran out
-    steps: Int[Array, ""]
+    idle: Integer
+    hopeless: Flag
+    done: Flag
+    spent: Flag  # the budget ran out
+    steps: Integer
 
 
 def match_shares(
-    problem: Problem, target: Target, skip: Bool[Array, ""], spent: Int[Array, ""], max_steps: int
+    problem: Problem, target: SharesOnFace, skip: Flag, spent: Integer, max_steps: int
 ) -> Match:
     """Damped Newton steps from the most mixed state on the face."""
     inside, unknown = target.face.inside, jnp.float64(jnp.inf)
@@ -72,9 +71,8 @@ def match_shares(
     mixed = GibbsState(0.0 * inside, target.face.basis, inside / rank, jnp.log(1.0 * rank))
     start = point_at(problem, target, jnp.zeros_like(target.shares), mixed)
     hopeless = skip | ~jnp.isfinite(start.residual)
-    done = start.residual <= jnp.where(
-        rank == 1, target.noise + rounding(problem, start.u), 2 * EPS
-    )
+    allowed = jnp.where(rank == 1, target.noise + rounding(problem, start.u), 2 * EPS)
+    done = start.residual <= allowed
     first = Match(
         point=start,
         damping=jnp.float64(_FIRST_DAMPING),
@@ -87,15 +85,15 @@ def match_shares(
         steps=spent,
     )
 
-    def running(fixed: tuple[Problem, Target, Array], match: Match) -> Bool[Array, ""]:
+    def running(fixed: tuple[Problem, SharesOnFace, Array], match: Match) -> Flag:
         return ~match.done & ~match.hopeless & (match.steps < fixed[2])
 
     limit = jnp.minimum(max_steps, spent + MAX_STEPS)
-    match = lanes.while_loop(running, _step, (problem, target, limit), first)
+    match = batched_while_loop(running, _step, (problem, target, limit), first)
     return match._replace(spent=~match.done & (match.steps >= max_steps))
 
 
-def _step(fixed: tuple[Problem, Target, Array], match: Match) -> Match:
+def _step(fixed: tuple[Problem, SharesOnFace, Array], match: Match) -> Match:
     """Try a Newton step. The damping eases where ψ falls as predicted, and else stiffens."""
     problem, target, _ = fixed
     point = match.point
@@ -133,20 +131,19 @@ def _step(fixed: tuple[Problem, Target, Array], match: Match) -> Match:
 
 
 def solve_within_constraint(
-    problem: Problem, target: Target, point: Point, ridge: Scalar, rhs: Outcomes
+    problem: Problem, target: SharesOnFace, point: Point, ridge: Scalar, rhs: Outcomes
 ) -> Outcomes:
     """The du with Σ du_j q_j = 0 that changes p by `rhs`, up to a multiple of q."""
     q, state = target.shares, point.state
     on_face = state._replace(basis=state.basis * target.face.inside)
-    solve = newton_solver(
-        problem, on_face, point.p, ridge * point.detected * _metric(problem, target)
-    )
+    diagonal = ridge * point.detected * _metric(problem, target)
+    solve = newton_solver(problem, on_face, point.p, diagonal)
     free, along = solve(jnp.stack([rhs, q], axis=1)).T
     du = free - along * (q @ free) / (q @ along)
     return du - (q @ du) / (q @ problem.observed) * problem.observed
 
 
-def point_at(problem: Problem, target: Target, u: Outcomes, state: GibbsState) -> Point:
+def point_at(problem: Problem, target: SharesOnFace, u: Outcomes, state: GibbsState) -> Point:
     rho = state.rho
     p = problem.probabilities(rho)
     detected = problem.on_equalities(0.0, p).sum()
@@ -155,11 +152,11 @@ def point_at(problem: Problem, target: Target, u: Outcomes, state: GibbsState) -
     return Point(u, state, rho, p, detected, excess, jnp.where(detected > 0, residual, jnp.inf))
 
 
-def _norm(problem: Problem, target: Target, point: Point) -> Scalar:
+def _norm(problem: Problem, target: SharesOnFace, point: Point) -> Scalar:
     return jnp.sqrt(jnp.sum(point.excess**2 / _metric(problem, target)))
 
 
-def _metric(problem: Problem, target: Target) -> Outcomes:
+def _metric(problem: Problem, target: SharesOnFace) -> Outcomes:
     """The shape of the ridge."""
     floor = _RARE * jnp.where(problem.binding, problem.traces, 1.0) / problem.dim
     return problem.on_equalities(0.0, target.shares) + floor

@@ -1,21 +1,35 @@
-"""The Gibbs path: Newton's method on the dual of max S(ρ) + t·log L(ρ)/N, as t grows."""
+"""The Gibbs path: Newton's method on the dual of max S(ρ) + t·log L(ρ)/N, as t grows.
+
+    φ(u) = log tr exp(H) − t·g·Σ f_j log y_j,   H = Σ u_j Π_j − tZ,   y = 1 + u/t.
+
+The gradient is p − g·f/y. The detected fraction g is 1 unless the measurement is lossy; then it
+is one more unknown, fixed by tr(ρH) = 0. An equality has a u_j, but no term in the sum. A
+measured mean with target m_j and scaled variance s_j has the term s_j u_j²/2t − m_j u_j instead.
+docs/methods.md has the derivation.
+"""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
 
-from ...likelihood.cost import is_cheap
+from ...base import speed
+from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.dual import Face, GibbsState, PathPoint, gibbs_state
 from ...likelihood.problem import Problem
-from ...linalg.matrices import EPS, Matrix, Scalar, dagger, hermitian_part, inner, trace
-from ...measurements.grouping import Outcomes
-from ...runtime import lanes
-from ...runtime.transforms import only_if, select
-from .exponent import root_of_unobserved, rounding_of
-from .linearisation import Direction, Local, linearise, try_move
+from ...linalg.matrices import EPS, compose, dagger, hermitian_part, inner, trace
+from ...measurements.cost import span_flops
+from ...runtime.transforms import batched_while_loop, only_if, select
+from .newton import newton_solver, root_of_unobserved, rounding_of, state_at
 
+_LEAST_SHARE = 1e-3  # of its wanted probability, below which an outcome's curvature is held
+_G_WAITS_FOR = 0.1  # g moves only once the Newton decrement is this small
+_G_STEP, _G_FALL = 0.3, 0.5  # the largest relative changes of g, in a Newton step and in all
+_G_STIFFNESS = 0.25  # the least share of the Gauss-Newton curvature that g is given
+_SUFFICIENT = 1e-4  # share of the predicted fall of φ that a Newton step must reach
+_OFF_PATH = 0.5  # how far above its minimum φ may land when t grows
+_Y_FALL = 0.01  # y stays above this share of its last value, inside the logarithm's domain
+_PHI_ROUNDING = 30.0  # the rounding of φ, in units of that of H
 MAX_STEPS = 300
 _T_START = 10.0  # in units of the t at which the likelihood starts to outweigh the entropy
 # Between these the diagonal p/t drowns in the rounding of the Hessian, and any step may break down.
@@ -49,6 +63,79 @@ _UNSEEN = 1e-13  # a weight that no probability can show
 _CORRECTABLE = 1e-2  # a last correction of √ρ that is larger than this does more harm than good
 
 
+class Direction(NamedTuple):
+    u: Outcomes
+    log_g: Scalar
+
+
+class Local(NamedTuple):
+    """What one factorisation tells about the path near a point."""
+
+    newton: Direction  # towards the path
+    tangent: Direction  # along it, per unit of log t
+    decrement: Scalar  # the squared length of the Newton step
+    imbalance: Scalar  # the largest relative error of an observed probability
+    entropy_gain: Scalar  # over the Newton step
+    exponent_drift: Matrix  # dH/dlog t, centred and in the eigenbasis
+
+
+def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
+    spread = state.spread
+    p = problem.probabilities(state.rho)
+    b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
+    y, wanted = point.y(problem), point.wanted(problem)
+
+    # The primal-dual diagonal p/(t·y) equals the Hessian's on the path, and is better off it.
+    diagonal = jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y)
+    diagonal = problem.on_equalities(point.give(problem), diagonal)
+    solve = newton_solver(problem, state, p, diagonal)
+    newton, w, per_log_g = solve(jnp.stack([wanted - p, -b, wanted], axis=1)).T
+
+    # Lossy: move g to keep tr(ρH) = 0, whose gradient in u is p + b.
+    stiffness = jnp.maximum((p + b) @ per_log_g, _G_STIFFNESS * p @ per_log_g)
+    gain = jnp.where(problem.loses_counts, -1 / stiffness, 0.0)
+    newton_g = gain * (state.energy + (p + b) @ newton)
+    near = (wanted - p) @ newton < _G_WAITS_FOR
+    newton_g = jnp.where(near, jnp.clip(newton_g, -_G_STEP, _G_STEP), 0.0)
+    tangent_g = gain * (state.energy + state.weights @ spread**2 + (p + b) @ w)
+    newton, w = newton + newton_g * per_log_g, w + tangent_g * per_log_g
+
+    drift = state.centred(state.to_eigenbasis(problem.combine(w))) + jnp.diag(spread)
+    decrement = jnp.abs((wanted * (1 + newton_g) - p) @ newton)
+    imbalance = jnp.max(jnp.abs(wanted - p) / jnp.where(problem.observed, wanted, 1.0))
+    towards, along = Direction(newton, newton_g), Direction(point.u + w, tangent_g)
+    return Local(towards, along, decrement, imbalance, -b @ newton, drift)
+
+
+def try_move(
+    problem: Problem, root: Matrix, walk: "_Walk", local: Local, growth: Scalar
+) -> tuple[PathPoint, GibbsState, Flag]:
+    """Go part of the way along the Newton step, and along the tangent to t·growth. Judge by φ."""
+    point, state, length = walk.point, walk.state, walk.length
+    factor = growth**length
+    log_g = length * local.newton.log_g + (1 - 1 / factor) * local.tangent.log_g
+    u = point.u + length * local.newton.u + (factor - 1) * local.tangent.u
+    trial = PathPoint(u, point.t * factor, point.g * (1 + jnp.maximum(log_g, -_G_FALL)))
+    trial_state = state_at(problem, root, trial)
+
+    # Compare with the old φ, carried to the trial's t and g by dφ/dlog t = φ − S.
+    before = _phi(problem, point, state)
+    barrier = state.log_trace - before
+    slope = state.energy - barrier - local.entropy_gain
+    expected = before + (factor - 1) * slope - (trial.g / point.g - 1) * factor * barrier
+    allowance = jnp.where(growth != 1, _OFF_PATH, -_SUFFICIENT * length * local.decrement)
+    excess = _phi(problem, trial, trial_state) - expected - allowance
+    inside = jnp.all(trial.y(problem) > _Y_FALL * point.y(problem))
+    noise = _PHI_ROUNDING * factor * rounding_of(problem, point, state)
+    return trial, trial_state, inside & (excess <= noise)
+
+
+def _phi(problem: Problem, point: PathPoint, state: GibbsState) -> Scalar:
+    barrier = problem.frequencies @ jnp.log1p(problem.on_equalities(0.0, point.u) / point.t)
+    barrier += problem.noise.dual_terms(problem.wanted, point.u, point.t, point.g)[0]
+    return state.log_trace - point.t * point.g * barrier
+
+
 class PathEnd(NamedTuple):
     rho: Matrix
     point: PathPoint  # the last point, where derivatives are taken
@@ -57,8 +144,8 @@ class PathEnd(NamedTuple):
     tilt: Scalar  # the error of that face
     error: Scalar  # of ρ along measured directions
     rounding: Scalar  # its error along the others
-    finished: Bool[Array, ""]
-    steps: Int[Array, ""]
+    finished: Flag
+    steps: Integer
 
 
 class _Walk(NamedTuple):
@@ -69,22 +156,22 @@ class _Walk(NamedTuple):
     last_drift: Matrix  # t·dρ/dlog t when t last grew: constant if the path goes as 1/t
     last_decrement: Scalar
     error: Scalar
-    done: Bool[Array, ""]
-    steps: Int[Array, ""]
+    done: Flag
+    steps: Integer
 
 
 class _Decision(NamedTuple):
-    advance: Bool[Array, ""]  # whether t grows in this step
+    advance: Flag  # whether t grows in this step
     growth: Scalar  # by this factor
-    done: Bool[Array, ""]
+    done: Flag
     error: Scalar  # of the state, if the path ends here
     drift: Matrix  # dρ/dlog t
 
 
 def follow_path(
     problem: Problem,
-    skip: Bool[Array, ""],
-    spent: Int[Array, ""],
+    skip: Flag,
+    spent: Integer,
     max_steps: int,
     regularisation: float | None = None,
 ) -> PathEnd:
@@ -96,7 +183,7 @@ def follow_path(
     still = Direction(start.u, 0 * one)
     local = Local(still, still, unknown, unknown, unknown, zero)
     state = gibbs_state(start.exponent(problem))
-    walk = lanes.while_loop(
+    walk = batched_while_loop(
         lambda _, walk: ~walk.done & (walk.steps < max_steps),
         partial(_step, regularisation),
         (problem, root_of_unobserved(problem)),
@@ -120,28 +207,27 @@ def follow_path(
 
 
 def natural_t(problem: Problem) -> Scalar:
-    """Operators of size 1/k need t of order k before the likelihood outweighs the entropy."""
-    if problem.targets is not None:
-        return 1 / jnp.mean(1 / problem.measurement._softness[1:])
-    return problem.dim**0.5 / (problem.frequencies @ problem.traces)
+    return problem.noise.natural_t(problem.frequencies, problem.traces, problem.dim)
 
 
 def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Walk) -> _Walk:
     """Linearise, decide, move. Backtracking shares this loop, so a batch has no inner loop."""
     (problem, root), point, state = fixed, walk.point, walk.state
     afresh = partial(linearise, problem, point, state)
-    cheap = is_cheap(problem.measurement)
+    # XLA does not move a loop's constant work, such as packing the operators, out of a branch.
+    cheap = span_flops(problem.operators) < speed.CHEAP_FLOPS
     local = afresh() if cheap else only_if(walk.length == 1, afresh, walk.local)
 
     decision = _decide(walk, local, rounding_of(problem, point, state), regularisation)
 
-    *trial, accepted = try_move(problem, root, point, state, local, walk.length, decision.growth)
+    trial, trial_state, accepted = try_move(problem, root, walk, local, decision.growth)
     accepted &= ~decision.done
     grown = accepted & decision.advance
     broken = ~accepted & ((walk.length < _SHORTEST) | ~jnp.isfinite(local.decrement))
     decrement = jnp.where(accepted, local.decrement, walk.last_decrement)
     return _Walk(
-        *select(accepted, tuple(trial), (point, state)),
+        point=select(accepted, trial, point),
+        state=select(accepted, trial_state, state),
         local=local,
         length=jnp.where(accepted, 1.0, walk.length / 2),
         last_drift=jnp.where(grown, decision.drift * point.t, walk.last_drift),
@@ -149,7 +235,7 @@ def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Wa
         error=jnp.where(decision.done, decision.error, jnp.inf),
         done=decision.done | broken,
         steps=walk.steps + (accepted | decision.done),
-    )  # type: ignore[misc]
+    )
 
 
 def _decide(walk: _Walk, local: Local, rounding: Scalar, regularisation: float | None) -> _Decision:

@@ -1,49 +1,55 @@
-"""The steps that the paper's two exact methods share: ML, boundary states, and entropy."""
+"""The paper's two exact methods, SDP MLME and pattern-search MLME, and their shared steps."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float
 
 from ... import random
 from ...base.checks import require_whole
-from ...base.status import Status, first_failure
-from ...kernels import conditional_entropy_of
-from ...likelihood.cost import span_bytes
+from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
+from ...base.types import Flag, Integer, Matrices, Matrix, Scalar, Spectrum
+from ...likelihood.certificates import Certificate
 from ...likelihood.dual import Face
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT
 from ...linalg.lapack import svd
 from ...linalg.matrices import (
-    Matrix,
     dagger,
     eigh,
+    exp_divided_differences,
     hermitian_part,
-    lowest_eigenvalue,
     pack,
     trace,
     unpack,
 )
-from ...measurements.base import Measurement
-from ...optimize.simplex import search
-from ...physics.subsystems import as_dims
+from ...measurements.cost import span_bytes
+from ...measurements.operators import OperatorMap
+from ...optimize.direct_search import pattern_search, search
+from ...physics.measures import conditional_entropy_of, smallest_eigenvalue
+from ...physics.states import as_dims
 from ...runtime.transforms import only_if
-from ...sdp.ml_set import MLSet, ml_set
 from ...sdp.program import Certified
-from ...sdp.sets import StateSet, maximise, program_bytes, require_solver
+from ...sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
 from ..factored.plain import MaximumLikelihood
-from ..protocol import Method, Solution
+from ..protocol import Method, Solution, Start
 from ..result import PaperDetails
-from .edge import LEAST_BARRIER, along_the_edge
-
-Matrices = Complex[Array, "k d d"]
 
 DISTINCT = 1e-6  # states closer than this count as one
 _ROUND = 150  # evaluations per dimension between restarts
 _EDGE = 1e-5  # with a smaller eigenvalue, a simplex only crawls along the edge of the states
 _TILT = 3e-7  # of the face that plain ML finds
+_LARGEST_GAMMA = 1e-4  # γ bounds the distance to the MLME state
+Packed = Float[Array, " d*d"]
+
+LEAST_BARRIER = 1e-13  # eigenvalues of this size are still above rounding
+_FIRST_BARRIER, _SHRINK, _STEPS = 1e-2, 0.3, 120
+_TO_BOUNDARY = 0.8
+_REPEAT = 1e-4  # the distance from the earlier states' hull, within which a state adds nothing
+_ZERO = 1e-13  # a Gram eigenvalue below this means that the states are dependent
+_TOLERANCES = 1e-8, 1e-14  # of a simplex: its width, and the spread of its entropies
 
 
 class Boundary(NamedTuple):
@@ -62,39 +68,38 @@ class HullMethod(Method):
     adaptive: bool = True
     max_evaluations: int = 100_000
 
-    _random = True
-    _gamma_tolerance = 1e-4  # γ bounds the distance to the MLME state
-    _proves_entropy = True  # γ is blind to a state that does not fill the face
-
     def __post_init__(self) -> None:
         require_solver(self.solver)
-        require_whole(self.max_evaluations, "max_evaluations")
+        super().__post_init__()
         if self.dims is not None:
             object.__setattr__(self, "dims", as_dims(self.dims))
 
-    def _work_bytes(self, measurement: Measurement) -> float:
-        dim = measurement.dim
-        return span_bytes(measurement) + program_bytes(dim, dim**2) + 400.0 * dim**4
+    def _accepts(self, found: Certificate) -> Flag:
+        # γ is blind to a state that does not fill the face, so the entropy gap must be small too.
+        mixed = ~(found.gamma > _LARGEST_GAMMA) & (found.entropy_gap <= ENTROPY_TOLERANCE)
+        return (found.gap <= GAP_TOLERANCE) & mixed
 
-    def _boundary(
-        self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray, count: int
-    ) -> Boundary:
-        ml = MaximumLikelihood()._solve(problem, skip, key)
+    def _work_bytes(self, operators: OperatorMap) -> float:
+        dim = operators.dim
+        return span_bytes(operators) + program_bytes(dim, dim**2) + 400.0 * dim**4
+
+    def _boundary(self, problem: Problem, start: Start, count: int) -> Boundary:
+        ml = MaximumLikelihood()._solve(problem, start)
         # An eigenvalue of T dies only where the data force it to, so this is the ML set's face.
         values, basis = eigh(ml.rho)
         face = Face(basis, values > SUPPORT)
         tilt = jnp.where(face.inside.all(), 0.0, _TILT)
         region = ml_set(problem, ml.rho, face, tilt, problem.shares(ml.rho), jnp.float64(SUPPORT))
-        dim, qubits = problem.dim, problem.dim.bit_length() - 1
-        dims = self.dims or ((2,) * qubits if dim == 2**qubits > 2 else None)
-        if dims is None:  # no subsystems, so any positive operator serves, and none is negative
+        dim, dims = problem.dim, problem.system.subsystems(problem.dim, self.dims).dims
+        key = 0 if start.key is None else start.key
+        if len(dims) < 2:  # then any positive operator serves, and none is negative
             witnesses = random.state(key, dim, rank=1, shape=(count,))
         else:
-            witnesses = random.witness(key, as_dims(dims, dim), shape=(count,))
+            witnesses = random.witness(key, dims, shape=(count,))
         return Boundary(ml, region, witnesses, maximise(region.states, witnesses, self.solver))
 
     def _finish(
-        self, boundary: Boundary, states: Matrices, used: Bool[Array, " k"], steps: Int[Array, ""]
+        self, boundary: Boundary, states: Matrices, used: Bool[Array, " k"], steps: Integer
     ) -> Solution:
         """Maximise the entropy over the used states, which are written on the face."""
         ml, region, witnesses, extremes = boundary
@@ -102,26 +107,25 @@ class HullMethod(Method):
         free, start = pack(region.free_directions()[0]), pack(region.states.restrict(ml.rho))
         states = unpack(start + (pack(states) - start) @ free.T @ free)
         best, independent, evaluations, converged = _maximise_entropy(
-            region.states, states, used, self.adaptive, self.max_evaluations
+            self, region.states, states, used
         )
         rho = hermitian_part(region.states.extend(best))
+        failed = ~extremes.solved.all()
         status = first_failure(
-            (ml.status != 0, ml.status),
-            (~extremes.solved.all(), Status.SDP_FAILED),
-            (~converged, Status.BUDGET_EXHAUSTED),
+            ml.status, (failed, Status.SDP_FAILED), (~converged, Status.BUDGET_EXHAUSTED)
         )
         verdict = jnp.any(region.charged(witnesses, extremes).bound < 0) & (ml.status == 0)
-        details = PaperDetails(
-            ml.rho, extremes.state, witnesses, extremes.bound, independent, verdict
-        )
+        maxima = extremes.bound
+        details = PaperDetails(ml.rho, extremes.state, witnesses, maxima, independent, verdict)
         return Solution(rho / trace(rho), status, ml.steps + steps + evaluations, details=details)
 
 
 def _maximise_entropy(
-    region: StateSet, states: Matrices, used: Bool[Array, " k"], adaptive: bool, budget: int
-) -> tuple[Matrix, Int[Array, ""], Int[Array, ""], Bool[Array, ""]]:
+    method: HullMethod, region: StateSet, states: Matrices, used: Bool[Array, " k"]
+) -> tuple[Matrix, Integer, Integer, Flag]:
     # Orthogonal axes of the states' affine hull stand for an independent subset of the states.
     centre = used @ pack(states) / used.sum()
+    adaptive, budget = method.adaptive, method.max_evaluations
     _, spreads, axes = svd((pack(states) - centre) * used[:, None])
     size = jnp.sum(spreads > DISTINCT).astype(jnp.int32)
     axes *= (spreads > DISTINCT)[:, None]
@@ -137,22 +141,22 @@ def _maximise_entropy(
         mixing, lengths, _ = svd(scaled)
         edges = (mixing / jnp.maximum(lengths, 0.5)).T @ axes
 
-        def negative_entropy(t: Float[Array, " n"]) -> Float[Array, ""]:
+        def negative_entropy(t: Float[Array, " n"]) -> Scalar:
             return -conditional_entropy_of(unpack(point + t @ edges) + padding)
 
         origin, edge = jnp.zeros(len(axes)), jnp.clip(moved, 1e-6, 0.5 * jnp.sqrt(values[0]) + 1e-6)
         allowed = jnp.minimum(_ROUND * (size + 1), budget - evaluations)
         found = search(
-            negative_entropy, origin, edge + origin, size, adaptive, (1e-8, 1e-14), allowed
+            negative_entropy, origin, edge + origin, size, adaptive, _TOLERANCES, allowed
         )
         moved = jnp.abs(found.x).max()
         settled = found.converged & (moved < 2e-7)
         return point + found.x @ edges, moved, evaluations + found.evaluations, settled
 
-    def at_edge(point: Float[Array, " d*d"]) -> Bool[Array, ""]:
-        return (lowest_eigenvalue(unpack(point) + padding) < _EDGE) & has_room
+    def at_edge(point: Float[Array, " d*d"]) -> Flag:
+        return (smallest_eigenvalue(unpack(point) + padding) < _EDGE) & has_room
 
-    has_room = lowest_eigenvalue(unpack(centre) + padding) > LEAST_BARRIER
+    has_room = smallest_eigenvalue(unpack(centre) + padding) > LEAST_BARRIER
     point, _, evaluations, settled = lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] < budget) & ~at_edge(carry[0]),
         restart,
@@ -161,3 +165,168 @@ def _maximise_entropy(
     stuck = at_edge(point)
     point = only_if(stuck, lambda: along_the_edge(centre, axes, padding), point)
     return unpack(point), size + 1, evaluations, settled | stuck
+
+
+def along_the_edge(start: Packed, axes: Float[Array, "k d*d"], padding: Matrix) -> Packed:
+    """The largest entropy in an affine set of states, where it lies at the edge of positivity.
+
+    It takes Newton steps on S + μ log det ρ as μ falls. The axes are orthonormal, or zero.
+    """
+
+    def step(_: int, carry: tuple) -> tuple:
+        point, barrier = carry
+        values, basis = eigh(unpack(point) + padding)
+        products = jnp.outer(values, values)
+        roots = jnp.sqrt(1 / exp_divided_differences(jnp.log(values), values) + barrier / products)
+        turned = dagger(basis) @ unpack(axes) @ basis
+        slope = jnp.diag(barrier / values - jnp.log(values))
+
+        # The Hessian is rows·rowsᵀ, whose condition number is past what a Cholesky factor can hold.
+        left, sizes, right = svd(pack(turned * roots))
+        scaled = right @ (slope / roots).ravel() * (sizes > 0.5)
+        move = left @ (scaled / jnp.maximum(sizes, 0.5))
+        fall = -eigh(jnp.tensordot(move, turned, 1) / jnp.sqrt(products))[0][0]
+        moved = point + move @ axes / jnp.maximum(fall / _TO_BOUNDARY, 1.0)
+        lower = jnp.maximum(_SHRINK * barrier, LEAST_BARRIER)
+        centred = scaled @ scaled < barrier
+        return jnp.where(jnp.isfinite(moved), moved, point), jnp.where(centred, lower, barrier)
+
+    return lax.fori_loop(0, _STEPS, step, (start, jnp.float64(_FIRST_BARRIER)))[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SDP(HullMethod):
+    """ML, boundary states from random witnesses, then Nelder-Mead on the conditional entropy.
+
+    `boundary_states` defaults to 2D². `dims` gives the subsystems, by default qubits where D
+    allows. `solver` is the SDP back end, and `adaptive` and `max_evaluations` go to Nelder-Mead.
+
+    Examples:
+        >>> method = jm.SDP(boundary_states=12)  # for estimate(m, counts, method=method)
+    """
+
+    boundary_states: int | None = None
+
+    _name = "sdp"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.boundary_states is not None:
+            require_whole(self.boundary_states, "boundary_states")
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        count = self.boundary_states or 2 * problem.dim**2
+        boundary = self._boundary(problem, start, count)
+        states = _without_repeats(boundary, self.solver)
+        return self._finish(boundary, states, jnp.ones(count, bool), jnp.int32(0))
+
+
+def _without_repeats(boundary: Boundary, solver: str) -> Matrices:
+    """The boundary states, with each repeated corner replaced by an extreme in a new direction."""
+    region, free = boundary.region.states, pack(boundary.region.free_directions()[0])
+    found = pack(region.restrict(boundary.extremes.state))
+
+    def take(unspanned: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, witness = given
+
+        def aim_again() -> Array:
+            aim = region.extend(unpack(unspanned @ witness))
+            ends = pack(region.restrict(maximise(region, jnp.stack([aim, -aim]), solver).state))
+            return ends[jnp.argmax(jnp.linalg.norm((ends - found[0]) @ unspanned, axis=1))]
+
+        repeats = jnp.linalg.norm(unspanned @ (state - found[0])) < _REPEAT
+        state = only_if(repeats & (jnp.trace(unspanned) > 0.5), aim_again, state)
+        new = unspanned @ (unspanned @ (state - found[0]))
+        new *= jnp.where(new @ new > DISTINCT**2, lax.rsqrt(new @ new), 0.0)
+        return unspanned - jnp.outer(new, new), state
+
+    witnesses = pack(region.restrict(boundary.witnesses))
+    others = lax.scan(take, free.T @ free, (found[1:], witnesses[1:]))[1]
+    return unpack(jnp.concatenate([found[:1], others]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatternSearch(HullMethod):
+    """ML, a few SDPs, pattern search for independent ML states, then Nelder-Mead.
+
+    `search_evaluations` is the budget for each new state, in place of the paper's five seconds.
+    Spending it is no failure: any independent state will do. The other options are as in `SDP`.
+
+    Examples:
+        >>> method = jm.PatternSearch(boundary_states=3)  # for estimate(m, counts, method=method)
+    """
+
+    boundary_states: int = 4
+    search_evaluations: int = 1500
+
+    _name = "pattern-search"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_whole(self.boundary_states, "boundary_states", least=2)
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        boundary = self._boundary(problem, start, self.boundary_states)
+        few = jnp.concatenate([boundary.ml.rho[None], boundary.extremes.state])
+        few = boundary.region.states.restrict(few)
+        distances = jnp.linalg.norm(pack(few)[:, None] - pack(few), axis=-1)
+        single_point = distances.sum() / (len(few) * (len(few) - 1)) < DISTINCT
+        first = jnp.where(single_point, few[0], few.mean(axis=0))
+        states, count, evaluations = self._span(boundary.region, first, single_point | start.skip)
+        return self._finish(boundary, states, jnp.arange(len(states)) < count, evaluations)
+
+    def _span(
+        self, region: MLSet, start: Matrix, done: Flag
+    ) -> tuple[Complex[Array, "d*d d d"], Integer, Integer]:
+        """Add the state that maximises the smallest Gram eigenvalue, until that is zero."""
+        directions, origin = pack(region.free_directions()[0]), pack(start)
+        padding = jnp.diag(~region.states.face)
+        room = smallest_eigenvalue(start + padding)
+
+        def negativity(x: Float[Array, " n"]) -> Scalar:
+            return -smallest_eigenvalue(unpack(origin + x @ directions) + padding)
+
+        def add_state(carry: tuple) -> tuple:
+            rows, count, evaluations, _ = carry
+            used = jnp.arange(len(rows)) < count
+            units = rows / jnp.linalg.norm(rows, axis=1, keepdims=True) * used[:, None]
+            values, vectors = eigh(units @ units.T + jnp.diag(~used))
+
+            def gram_eigenvalue(x: Float[Array, " n"]) -> Scalar:
+                row = origin + x @ directions
+                return _bordered_minimum(values, units @ row @ vectors / jnp.linalg.norm(row))
+
+            found = pattern_search(
+                lambda x: -jnp.sqrt(gram_eigenvalue(x)),
+                jnp.zeros(len(directions)),
+                inequalities=lambda x: 10 * negativity(x),
+                step=0.1,
+                x_tolerance=1e-4,
+                max_evaluations=self.search_evaluations,
+            )
+            # λ_min is concave, so this much of the way from the start is still a state.
+            x = found.x * room / (room + jnp.maximum(negativity(found.x), 0.0))
+            independent = gram_eigenvalue(x) > _ZERO
+            rows = rows.at[count].set(origin + x @ directions)
+            return rows, count + independent, evaluations + found.evaluations, ~independent
+
+        rows, count, evaluations, _ = lax.while_loop(
+            lambda carry: ~carry[3] & (carry[1] < len(origin)),
+            add_state,
+            (jnp.tile(origin, (len(origin), 1)), jnp.int32(1), jnp.int32(0), done),
+        )
+        return unpack(rows), count, evaluations
+
+
+def _bordered_minimum(values: Spectrum, overlaps: Spectrum) -> Scalar:
+    """The least eigenvalue σ of [[diag(values), w], [wᵀ, 1]].
+
+    It solves 1 − σ = Σ w²/(values − σ). Bisection costs far less than diagonalising.
+    """
+
+    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, width = bracket[0], bracket[1] / 2
+        above = 1 - low - width > jnp.sum(overlaps**2 / (values - low - width))
+        return low + above * width, width
+
+    return lax.fori_loop(0, 30, halve, (jnp.float64(0.0), values[0]))[0]

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ...base.checks import require_positive, require_whole
+from ...base.checks import require_positive
 from ...base.status import Status, first_failure
+from ...base.types import Flag, Integer, Matrix, Scalar
 from ...likelihood.problem import Problem
 from ...linalg.lapack import svd
-from ...linalg.matrices import Matrix, Scalar, compose, dagger, inner
+from ...linalg.matrices import compose, dagger, inner
 from ...runtime.transforms import select
-from ..factored.plain import misfit, state_of
-from ..protocol import Method, Solution
+from ..factored.plain import loss_and_slope, state_of
+from ..protocol import Method, Solution, Start
 
 _DISTANCE = 1e-7  # the functional's curvature is at least λ, so a slope of λ·this is that close
 _WINDOW = 50  # a step may lose ground, but not below the worst of this many before it
@@ -30,7 +31,7 @@ class _Climb(NamedTuple):
     length: Scalar  # ε
     recent_values: Float[Array, " window"]
     recent_lengths: Float[Array, " 9"]
-    steps: Int[Array, ""]
+    steps: Integer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,23 +49,19 @@ class SteepestAscent(Method):
 
     def __post_init__(self) -> None:
         require_positive(self.regularisation, "regularisation")
-        require_whole(self.max_steps, "max_steps")
-
-    @property
-    def _regularisation(self) -> float:
-        return self.regularisation
+        super().__post_init__()
 
     def _evaluate(self, problem: Problem, factor: Matrix) -> tuple[Scalar, Matrix]:
         rho = factor @ dagger(factor)
         detected = inner(rho, problem.total)
-        loss, slope = misfit(problem, rho / detected)
+        loss, slope = loss_and_slope(problem, rho / detected)
         vectors, roots, _ = svd(factor)  # far more exact than ρ's own small eigenvalues
         logs = 2 * jnp.log(jnp.maximum(roots, 1e-30))
         entropy = -(roots**2) @ logs
         ascent = -slope / detected - self.regularisation * compose(logs + entropy, vectors)
         return self.regularisation * entropy - loss, ascent @ factor
 
-    def _solve(self, problem: Problem, skip: Bool[Array, ""], key: PRNGKeyArray) -> Solution:
+    def _solve(self, problem: Problem, start: Start) -> Solution:
         def step(climb: _Climb) -> _Climb:
             factor = climb.factor + climb.length * climb.direction
             factor /= jnp.linalg.norm(factor)
@@ -81,23 +78,17 @@ class SteepestAscent(Method):
             retry = climb._replace(length=climb.length / 4, steps=climb.steps + 1)
             return select(value >= climb.recent_values.min() - 1e-15, accepted, retry)
 
-        def arrived(climb: _Climb) -> Bool[Array, ""]:
+        def arrived(climb: _Climb) -> Flag:
             return jnp.linalg.norm(climb.direction) < max(_DISTANCE * self.regularisation, 1e-14)
+
+        def running(climb: _Climb) -> Flag:
+            return ~start.skip & ~arrived(climb) & (climb.steps < self.max_steps)
 
         mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim**0.5
         value, direction = self._evaluate(problem, mixed)
-        climb = lax.while_loop(
-            lambda climb: ~skip & ~arrived(climb) & (climb.steps < self.max_steps),
-            step,
-            _Climb(
-                mixed,
-                direction,
-                jnp.float64(0.1),
-                jnp.full(_WINDOW, value),
-                jnp.full(9, 1e9, float),
-                jnp.int32(0),
-            ),
-        )
+        values, lengths = jnp.full(_WINDOW, value), jnp.full(9, 1e9, float)
+        first = _Climb(mixed, direction, jnp.float64(0.1), values, lengths, jnp.int32(0))
+        climb = lax.while_loop(running, step, first)
         status = first_failure(
             (~arrived(climb), Status.BUDGET_EXHAUSTED),
             (self.regularisation < 1e-9, Status.REDUCED_ACCURACY),  # rounding hides the entropy

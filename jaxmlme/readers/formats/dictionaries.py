@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ...measurements.qubits.pauli import MAX_QUBITS
+from ...measurements.pauli import MAX_QUBITS
 from ..data import Conventions, Data
 from ..table.cells import Row, as_text, clean
 from ..table.columns import AMOUNTS, Column, Table
 from ..table.header import find_header, table_from_rows
-from ..table.labels import as_basis, as_projector
+from ..table.labels import as_basis, is_label
 from ..table.layout import NO_HEADER
 from ..table.models.register import register_data
 from ..table.pipeline import read_table
 from ..table.titles import meaning_of
 from ..table.unused import account_for_keys
 
-Record = dict[str, str]
+Cells = dict[str, str]
 
 _LONGEST_PRINTED = 2**22  # characters, as a syntax tree takes a hundred times as much memory
 _WRAPPERS = ("Counter", "OrderedDict", "array", "int32", "int64", "float64", "str_")
@@ -44,11 +44,8 @@ def parse_json(text: str) -> Any:
         return json.loads(text, object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
         lines = text.strip().split("\n")
-        if (
-            error.msg == "Extra data"
-            and len(lines) > 1
-            and all(s.strip()[:1] in "{" for s in lines)
-        ):
+        records = len(lines) > 1 and all(line.strip()[:1] in "{" for line in lines)
+        if error.msg == "Extra data" and records:
             return [parse_json(line) for line in lines if line.strip()]  # one record to a line
         with suppress(SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
             if len(text) <= _LONGEST_PRINTED and "'" in text:
@@ -81,7 +78,8 @@ def items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
 def cell(value: Any) -> str:
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, list | tuple) and all(isinstance(part, str | int) for part in value):
-        return ",".join(map(str, value)) + "," * any(isinstance(part, int) for part in value)
+        joined_parts = ",".join(map(str, value))
+        return f"{joined_parts}," if any(isinstance(part, int) for part in value) else joined_parts
     return as_text(value)
 
 
@@ -144,17 +142,12 @@ def _unwrap(document: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         named = str(key).lower() in ("data", "results", "measurements", "settings", "records")
         if isinstance(value, Mapping | list) and (named or meaning_of(str(key)).role in AMOUNTS):
             return value, {other: rest for other, rest in pairs if rest is not value}
-    beside = {
-        k: v for k, v in pairs if isinstance(k, str) and not _is_label(k) and meaning_of(k).role
-    }
+    titles = [key for key, _ in pairs if isinstance(key, str) and not is_label(key)]
+    beside = {key: value for key, value in pairs if key in titles and meaning_of(key).role}
     return _Object([pair for pair in pairs if pair[0] not in beside]), beside
 
 
-def _is_label(key: str) -> bool:
-    return bool(as_basis(key) or as_projector(key))
-
-
-def _records(document: Any) -> Iterator[tuple[int, Record]]:
+def _records(document: Any) -> Iterator[tuple[int, Cells]]:
     if not isinstance(document, list):
         document = [
             {"setting": key, "counts": value}
@@ -166,17 +159,9 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
         pairs = [(clean(str(key)), value) for key, value in items(record, f"Entry {number}")]
         if len(dict(pairs)) < len(pairs):
             raise ValueError(f"Entry {number} has the same key twice. Keep one of them.")
-        nested = [
-            (key, value)
-            for key, value in pairs
-            if isinstance(value, Mapping | list)
-            and meaning_of(key).role in (*AMOUNTS, "background")
-        ]
-        flat = {
-            key: "null" if value is None else cell(value)
-            for key, value in pairs
-            if key not in dict(nested)
-        }
+        nested = [(key, value) for key, value in pairs if _holds_counts(key, value)]
+        others = [(key, value) for key, value in pairs if key not in dict(nested)]
+        flat = {key: "null" if value is None else cell(value) for key, value in others}
         if len(nested) > 1:
             raise ValueError(
                 f"Entry {number} has several sets of counts. Give one record for each outcome."
@@ -188,22 +173,17 @@ def _records(document: Any) -> Iterator[tuple[int, Record]]:
         if isinstance(counts, list) and counts and all(map(_is_shot, counts)):
             counts = Counter(shot if isinstance(shot, str) else tuple(shot) for shot in counts)
         elif isinstance(counts, list):
-            if len(counts).bit_count() != 1 or len(counts) < 2:
-                raise ValueError(
-                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
-                )
             values = [v for key, v in flat.items() if meaning_of(key).role != "input"]
             setting = next(filter(None, map(as_basis, values)), "")
-            if len(counts) not in (2 ** len(setting), 2 ** (len(setting) - setting.count("I"))):
+            sizes = 2 ** len(setting), 2 ** (len(setting) - setting.count("I"))
+            if len(counts) < 2 or len(counts) not in sizes:
                 raise ValueError(
                     f"Entry {number} lists {len(counts)} counts. List one for every outcome."
                 )
             width = len(counts).bit_length() - 1
             counts = {f"{place:0{width}b}": count for place, count in enumerate(counts)}
-        labelled = any(
-            meaning_of(key).role in ("setting", "projector", "input") or _is_label(v)
-            for key, v in flat.items()
-        )
+        roles = {meaning_of(key).role for key in flat}
+        labelled = roles & {"setting", "projector", "input"} or any(map(is_label, flat.values()))
         for outcome, count in items(counts, f"Entry {number}"):
             key = "outcome" if labelled else "projector"
             yield number, flat | {key: _outcome(outcome), title: cell(count)}
@@ -224,16 +204,17 @@ def _outcome(key: Any) -> str:
     return "+1" if isinstance(key, numbers.Real) and key == 1 else str(key)
 
 
-def table_of(records: list[tuple[int, Record]]) -> Table:
+def table_of(records: list[tuple[int, Cells]]) -> Table:
     if not records:
         raise ValueError("There are no counts. Add at least one setting with its outcomes.")
     # Records may spell one title in several ways.
-    titles: dict[object, str] = {}
+    titles: dict[str, str] = {}
     for title in dict.fromkeys(key for _, record in records for key in record):
         titles.setdefault(title.lower(), title)
     lowered = [{key.lower(): text for key, text in record.items()} for _, record in records]
-    columns = [
-        Column(title, [record.get(str(key), "") for record in lowered])
-        for key, title in titles.items()
-    ]
+    columns = [Column(title, [r.get(key, "") for r in lowered]) for key, title in titles.items()]
     return Table(columns, np.array([n for n, _ in records]), "Entry 1", decimal=".", noun="Entry")
+
+
+def _holds_counts(key: str, value: Any) -> bool:
+    return isinstance(value, Mapping | list) and meaning_of(key).role in (*AMOUNTS, "background")

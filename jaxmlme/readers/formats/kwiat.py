@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ...base.checks import require_memory
-from ...measurements import POVM, Projectors
+from ...base.checks import require_host_memory
+from ...measurements.povm import POVM, Projectors
 from ..data import Conventions, Data
 from ..source import MIB, decode, read_bytes, require_size
 from ..table.cells import DELIMITERS, text_rows
@@ -94,9 +94,8 @@ def read_bare_rows(text: str, conventions: Conventions) -> Data | None:
             rows = [[_complex(cell) for cell in row.cells] for row in text_rows(text, mark)]
         except ValueError:
             continue
-        return _from_rows(
-            {"tomo_input": rows}, ["rows of Kwiat's tomo_input", *_other_keys({}, conventions)]
-        )
+        notes = ["rows of Kwiat's tomo_input", *_other_keys({}, conventions)]
+        return _from_rows({"tomo_input": rows}, notes)
     return None
 
 
@@ -193,20 +192,15 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
     times, singles, counts = np.split(_array(rows[:, : -2 * n], "tomo_input"), [1, -each], axis=1)
     row, port = np.divmod(np.arange(len(rows) * each), each)
     reflected = _bits(port, n)
-    efficiency = (
-        1 if detectors == 1 or _is_unset(values.get("efficiency")) else values["efficiency"]
-    )
+    ideal = detectors == 1 or _is_unset(values.get("efficiency"))
+    efficiency = 1 if ideal else values["efficiency"]
     windows = _array(values.get("window", 0), "Window").ravel()
-    records = _Records(
-        _flip(rows[row, -2 * n :].reshape(-1, n, 2), reflected),
-        port,
-        counts.ravel(),
-        _per(values.get("intensity", 1), "intensity", len(rows))[row]
-        * _per(efficiency, "Efficiency", each)[port],
-        singles[row[:, None], _singles_columns(n, detectors)[reflected, np.arange(n)]],
-        _per(windows if detectors == 2 else windows[:1], "Window", each)[port],
-        times[row, 0],
-    )
+    kets = _flip(rows[row, -2 * n :].reshape(-1, n, 2), reflected)
+    intensities = _per(values.get("intensity", 1), "intensity", len(rows))[row]
+    gains = intensities * _per(efficiency, "Efficiency", each)[port]
+    singles = singles[row[:, None], _singles_columns(n, detectors)[reflected, np.arange(n)]]
+    windows = _per(windows if detectors == 2 else windows[:1], "Window", each)[port]
+    records = _Records(kets, port, counts.ravel(), gains, singles, windows, times[row, 0])
     return _assemble(records, values.get("crosstalk"), values.get("doaccidentalcorrection"), notes)
 
 
@@ -256,15 +250,10 @@ def _json_records(document: dict[str, Any]) -> _Records:
         return _per(value, name, 2**n)[port]
 
     intensities = _array([r.get("relative_intensity", 1) for r in data], "relative_intensity")
-    return _Records(
-        kets,
-        port,
-        counts[:, -1],
-        intensities * (by_detectors("relative_efficiency", 1) if two else 1),
-        counts[:, :n],
-        by_detectors("coincidence_window", 0),
-        _array([record.get("integration_time", 1) for record in data], "integration_time"),
-    )
+    gains = intensities * (by_detectors("relative_efficiency", 1) if two else 1)
+    windows = by_detectors("coincidence_window", 0)
+    times = _array([record.get("integration_time", 1) for record in data], "integration_time")
+    return _Records(kets, port, counts[:, -1], gains, counts[:, :n], windows, times)
 
 
 def _crosstalk(value: Any, qubits: int) -> Float[np.ndarray, "d d"] | None:
@@ -287,9 +276,8 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
     if not np.abs(records.kets).sum(axis=2).all():
         raise ValueError("A qubit's two amplitudes are both zero. Give the ket that was detected.")
     notes.append("first qubit leftmost, kets as written, scaled by intensity and efficiency")
-    notes += ["times differ, but in this format only the intensity scales the signal"] * bool(
-        np.ptp(records.times)
-    )
+    if np.ptp(records.times):
+        notes.append("times differ, but in this format only the intensity scales the signal")
     mixing = _crosstalk(crosstalk, n)
     background = np.zeros(count)
     if n > 1 and records.windows.any():
@@ -302,14 +290,15 @@ def _assemble(records: _Records, crosstalk: Any, accidentals_flag: Any, notes: l
             background = records.singles.prod(axis=1) * share
     if mixing is None and not background.any():
         kets = product_kets(records.kets) * np.sqrt(records.gains)[:, None]
-        return Data(Projectors(kets), records.counts, (2,) * n, tuple(notes), letters="HV")
+        return Data(Projectors(kets), records.counts, (2,) * n, notes, letters="HV")
 
-    require_memory(128 * count * 4**n, "These operators", "Leave out crosstalk and accidentals")
+    require_host_memory(128 * count * 4**n, "These operators", "Drop crosstalk and accidentals")
     operators = np.zeros((count, 2**n, 2**n), complex)
     weights = (np.eye(2**n) if mixing is None else mixing)[records.port] * records.gains[:, None]
     for port in range(2**n):
         kets = product_kets(_flip(records.kets, _bits(records.port ^ port, n)))
         operators += np.einsum("j,ja,jb->jab", weights[:, port], kets, kets.conj())
-    notes += ["crosstalk is in the operators"] * (mixing is not None)
-    data = Data(POVM(operators), records.counts, (2,) * n, tuple(notes), letters="HV")
+    if mixing is not None:
+        notes.append("crosstalk is in the operators")
+    data = Data(POVM(operators), records.counts, (2,) * n, notes, letters="HV")
     return with_background(data, background if background.any() else None)

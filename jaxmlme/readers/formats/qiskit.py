@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...measurements.process import Process
 from ..data import Conventions, Data
 from ..table.pipeline import read_table
 from .dictionaries import cell, items, table_of
@@ -48,11 +49,8 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     """`ExperimentData.data()`."""
     if conventions.bit_order != "same":
         raise ValueError("Qiskit Experiments data fix their own bit order. Leave `bit_order` out.")
-    records, calibration, needed = (
-        [],
-        [],
-        "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`",
-    )
+    records, calibration = [], []
+    needed = "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`"
     with _needs(0, needed):
         described = [_own_metadata(entry["metadata"]) for entry in entries]
         most = max((i for own in described for i in own.get("p_idx") or ()), default=0)
@@ -60,9 +58,8 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     for number, (entry, metadata) in enumerate(zip(entries, described)):
         with _needs(number, needed):
             if "state_label" in metadata:
-                calibration.append(
-                    (metadata["state_label"], items(entry["counts"], f"Entry {number}"))
-                )
+                results = items(entry["counts"], f"Entry {number}")
+                calibration.append((metadata["state_label"], results))
                 continue
             if metadata.get("cond_clbits"):
                 raise ValueError(f"Entry {number} is conditional tomography. Use the fitter.")
@@ -73,9 +70,7 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
                 bits = "".join(_binary(key, max(clbits) + 1)[-1 - clbit] for clbit in clbits)
                 if len(bits) != len(label) or min(clbits) < 0:
                     raise IndexError("clbits")
-                records.append(
-                    (number, shared | {"setting": label, "outcome": bits, "count": cell(count)})
-                )
+                records.append((number, shared | _row(label, bits, count)))
     conventions, kind = replace(conventions, folder=None), "Qiskit Experiments data"
     if calibration and conventions.readout is None:
         with _needs(0, "a `state_label` with one bit for each qubit"):
@@ -100,9 +95,8 @@ def _readout_counts(circuits: list[tuple[str, list[tuple[str, int]]]]) -> np.nda
     counts = np.zeros((qubits, 2, 2))
     for label, results in circuits:
         for key, count in results:
-            read, true = (
-                [int(bit) for bit in own[::-1][:qubits]] for own in (_binary(key, qubits), label)
-            )
+            read = [int(bit) for bit in _binary(key, qubits)[::-1][:qubits]]
+            true = [int(bit) for bit in label[::-1][:qubits]]
             counts[range(qubits), read, true] += count
     return counts
 
@@ -125,9 +119,7 @@ def read_result(document: Mapping[str, Any], conventions: Conventions) -> Data:
                 for size in sizes:
                     bits, registers = bits[:-size], [bits[-size:], *registers]
                 outcome = " ".join(filter(None, [bits, *registers]))
-                records.append(
-                    (number, {"setting": label, "outcome": outcome, "count": cell(count)})
-                )
+                records.append((number, _row(label, outcome, count)))
     if experiment and records:
         raise ValueError("Only some of the circuits belong to a tomography experiment. Split them.")
     conventions.use("bit_order")  # Qiskit's, whether or not the user says so
@@ -151,9 +143,11 @@ def _setting(number: int, name: str, metadata: Mapping[str, Any]) -> str:
 
 
 def _named(data: Data, kind: str) -> Data:
-    first = int(data.measurement._sides is not None)  # the note on the inputs stays
-    kept = [
-        *data.notes[:first],
-        *(n for n in data.notes[first + 2 :] if not n.startswith("columns")),
-    ]
+    first = int(isinstance(data.measurement, Process))  # the note on the inputs stays
+    later = [note for note in data.notes[first + 2 :] if not note.startswith("columns")]
+    kept = [*data.notes[:first], *later]
     return replace(data, notes=(kind, _ORDER, *kept))
+
+
+def _row(setting: str, outcome: str, count: Any) -> dict[str, str]:
+    return {"setting": setting, "outcome": outcome, "count": cell(count)}

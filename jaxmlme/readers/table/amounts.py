@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from ..data import Conventions
 from .columns import Codes, Column, Numbers, Table, settle
-from .titles import Meaning, is_corrected, words_of
+from .titles import is_corrected, words_of
 
 _NANOSECOND = 1e-9
 _USUAL_WINDOWS = (0.05, 100.0)  # ns: a window with no unit in this range can be in no other
@@ -17,6 +17,7 @@ NO_ERRORS = "no errors are given, so all weigh the same, and there is no confide
 _NO_LEVEL = ", so no confidence level is guaranteed. Give the raw counts."
 
 Ports = Int[np.ndarray, "rows n"]  # which of each qubit's two detectors counted
+_UNWEIGHTED = "the numbers of counts are unknown, so there is no claim at a confidence level"
 
 
 class Amounts(NamedTuple):
@@ -46,11 +47,10 @@ def read_amounts(
 
     counts, weighted = _counts(table, seconds, trials, groups, notes)
     exposures = times if weighted else None
-    if table.has("efficiency"):
-        for column in table.all_of("efficiency"):
-            gains = table.numbers(column)
-            table.require(column, gains > 0, f"is not a positive efficiency. {table.remedy}")
-            exposures = gains if exposures is None else exposures * gains
+    for column in table.all_of("efficiency"):
+        gains = table.numbers(column)
+        table.require(column, gains > 0, f"is not a positive efficiency. {table.remedy}")
+        exposures = gains if exposures is None else exposures * gains
     if ports is not None and conventions.efficiency != 1:
         gains = _detector_gains(conventions.use("efficiency"), ports)
         exposures = gains if exposures is None else exposures * gains
@@ -61,9 +61,7 @@ def read_amounts(
             f"{table.header}: a background needs counts to go with. Add the counting time or shots."
         )
     if not weighted:
-        notes.append(
-            "the numbers of counts are unknown, so there is no claim at a confidence level"
-        )
+        notes.append(_UNWEIGHTED)
     return Amounts(counts, exposures, background, trials, weighted, notes)
 
 
@@ -131,9 +129,8 @@ def _counts(
         values = values / 100
     if trials is None:
         return values, False
-    table.require(
-        column, values <= 1, "is a probability above 1. Write % in the title if it is one"
-    )
+    complaint = "is a probability above 1. Write % in the title if it is one"
+    table.require(column, values <= 1, complaint)
     notes.append("counts are probability × shots")
     return recovered(table, column, values, values * trials, trials), True
 
@@ -176,9 +173,7 @@ def _background(
                 f"{table.header}: beside a rate, {column.title!r} could be a rate or counts. "
                 "Write (Hz) or (counts) in its title."
             )
-        for other in table.columns:
-            if other.role in ("singles", "window"):
-                other.meaning = Meaning("derived")
+        table.recast("derived", "singles", "window")
         background = _in_counts(table, column, seconds)
     elif table.has("singles") and (table.has("window") or conventions.window is not None):
         singles, window = table.all_of("singles"), _window(table, conventions)

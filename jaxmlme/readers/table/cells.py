@@ -52,9 +52,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
     cells = line.split() if delimiter == " " else line.split(delimiter)
     if '"' in line:
         with suppress(csv.Error):
-            cells = next(
-                csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True)
-            )
+            reader = csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True)
+            cells = next(reader)
     return [clean(cell) for cell in cells] or [""]
 
 
@@ -120,3 +119,9 @@ def as_text(value: object) -> str:
     if isinstance(value, float):  # an exponent keeps 1.234 from looking like a thousand
         return str(int(value)) if value.is_integer() else np.format_float_scientific(value)
     return "" if value is None else clean(str(value))
+
+
+def titles_and_rows(text: str, mark: str) -> tuple[list[str], list[Row]]:
+    """The first line's cells in lower case, and the other lines, of a small side table."""
+    rows = list(text_rows(text, mark))
+    return [cell.lower() for cell in rows[0].cells] if rows else [], rows[1:]

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...measurements.protocol import Provenance
+from ...measurements.model import Caveats
 from .cells import clean
-from .numerals import last_places, looks_numeric, parse_numbers
+from .labels import last_places, looks_numeric, parse_numbers
 from .titles import Meaning
 
 Codes = Int[np.ndarray, " rows"]
@@ -94,17 +94,32 @@ class Table:
     header: str  # where the titles are, such as "Line 3"
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
-    comma_delimited: bool = False
+    delimiter: str = ""
     noun: str = "Line"
     comments: list[tuple[int, str]] = field(default_factory=list)  # among the rows
     used: list[Column] = field(default_factory=list)
-    provenance: Provenance = Provenance()
+    caveats: Caveats = Caveats()
 
     def where(self, row: int | np.integer) -> str:
         return f"{self.noun} {self.lines[row]}"
 
     def has(self, *roles: str) -> bool:
-        return any(column.role in roles for column in self.columns)
+        return bool(self.having(*roles))
+
+    def having(self, *roles: str | None) -> list[Column]:
+        """The columns of these roles. Unlike `all_of`, this does not count as using them."""
+        return [column for column in self.columns if column.role in roles]
+
+    def recast(self, meaning: str, *roles: str, but: Column | None = None) -> None:
+        """Give another role to the columns of these roles."""
+        for column in self.having(*roles):
+            if column is not but:
+                column.meaning = Meaning(meaning)
+
+    def require_filled(self, column: Column, noun: str) -> None:
+        self.require(
+            column, np.array(column.texts)[column.codes] != "", f"is no {noun}. Fill it in"
+        )
 
     def all_of(self, role: str) -> list[Column]:
         """The columns of a role, first photon first. They now count as used."""
@@ -129,16 +144,12 @@ class Table:
         present, firsts, codes = np.unique(column.codes, True, True)
         texts = [column.texts[code] or blank for code in present]
         percent = np.array([text.endswith("%") and role == "probability" for text in texts])
-        cells = [
-            (self.where(row), text.rstrip("% ") if share else text)
-            for row, text, share in zip(firsts, texts, percent)
-        ]
+        bare = [text.rstrip("% ") if share else text for text, share in zip(texts, percent)]
+        cells = list(zip(map(self.where, firsts), bare))
         # Only an amount can reach the thousands, so elsewhere 1.234 is no puzzle.
         if decimal is None and role not in _CAN_BE_THOUSANDS:
             decimal = "," if any("," in text for text in texts) else "."
-        values = parse_numbers(
-            cells, role, decimal, comma_delimited=self.comma_delimited, remedy=self.remedy
-        )
+        values = parse_numbers(cells, role, decimal, self.delimiter, self.remedy)
         return np.where(percent, values / 100, values)[codes]
 
     def last_places(self, column: Column, values: Numbers) -> Numbers:
@@ -153,8 +164,8 @@ class Table:
             return "Correct it, or leave out its whole setting"
         return "Correct it, or delete the row"
 
-    def note(self, **known: tuple[str, ...]) -> None:
-        self.provenance |= Provenance(**known)
+    def note(self, **known: Any) -> None:
+        self.caveats |= Caveats(**known)
 
     def require(self, column: Column, fine: Iterable[object], complaint: str) -> None:
         """`fine` has an entry for each row."""

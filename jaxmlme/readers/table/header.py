@@ -6,17 +6,16 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from ...base.text import abridged
 from ..source import require_cells
 from .cells import DELIMITERS, Row, all_rows, is_comment, split_line
 from .columns import Column, Table
-from .labels import as_basis, as_projector
-from .numerals import looks_numeric
+from .labels import as_projector, is_label, looks_numeric
 from .titles import as_outcome_column, field_roles, meaning_of
 
 _SEARCH = 200  # rows that may stand above the header
 _UNIT = re.compile(
-    r"\(\D*\)|\[\D*\]|[mµμnup]?s|sec|deg(rees)?|°|rad(ians)?|counts?|k?hz|cps|1/s|%|-?",
-    re.IGNORECASE,
+    r"(?i)\(\D*\)|\[\D*\]|[mµμnup]?s|sec|deg(rees)?|°|rad(ians)?|counts?|k?hz|cps|1/s|%|-?"
 )
 _LABELS = {"setting", "projector", "qwp", "hwp", "phase", "input"}
 _VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "quadrature"}
@@ -24,17 +23,12 @@ _VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "q
 Stated = Mapping[str, str]
 
 
-def _is_label(cell: str) -> bool:
-    return bool(as_projector(cell) or as_basis(cell))
-
-
 def _is_data(row: Row) -> bool:
     """A label and a number. Numbers that are just 00, 01, 10 and 11 are titles."""
     numbers = [cell for cell in row.cells if looks_numeric(cell.partition("±")[0])]
-    titles = len(numbers) > 2 and set(numbers) == {
-        f"{n:0{len(numbers).bit_length() - 1}b}" for n in range(len(numbers))
-    }
-    labelled = any(_is_label(cell) and re.search("[A-Za-z+]", cell) for cell in row.cells)
+    keys = {f"{n:0{len(numbers).bit_length() - 1}b}" for n in range(len(numbers))}
+    titles = len(numbers) > 2 and set(numbers) == keys
+    labelled = any(is_label(cell) and re.search("[A-Za-z+]", cell) for cell in row.cells)
     return labelled and bool(numbers) and not titles and not is_comment(row)
 
 
@@ -45,9 +39,8 @@ def _is_units(row: Row) -> bool:
 
 def _is_header(row: Row, stated: Stated) -> bool:
     roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
-    wide = any(map(as_outcome_column, row.cells)) and bool(
-        roles & {"setting", "input", "qwp", "hwp"}
-    )
+    has_settings = bool(roles & {"setting", "input", "qwp", "hwp"})
+    wide = has_settings and any(map(as_outcome_column, row.cells))
     return wide or bool(roles & _LABELS and roles & _VALUES) or bool(field_roles(row.cells, roles))
 
 
@@ -82,8 +75,8 @@ def _by_cells(rows: list[Row]) -> Row | None:
             return Row(above.line, ["", *above.cells])  # a matrix with no corner
         if above and len(above.cells) >= width and sum(map(bool, above.cells)) >= min(2, width - 1):
             numbers = [a for a, b in zip(above.cells, row.cells) if looks_numeric(a) and b]
-            labels = [(a, b) for a, b in zip(above.cells, row.cells) if _is_label(b)]
-            alike = all(_is_label(a) and len(a) == len(b) for a, b in labels)
+            labels = [(a, b) for a, b in zip(above.cells, row.cells) if is_label(b)]
+            alike = all(is_label(a) and len(a) == len(b) for a, b in labels)
             if len(numbers) != 1 and not alike:
                 return above
             row = above  # a damaged row of counts, which the reader will name
@@ -97,11 +90,8 @@ def _by_last_resort(rows: list[Row], stated: Stated) -> Row | None:
     for row, below in itertools.pairwise(rows):
         roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
         titled = sum(map(bool, map(as_projector, row.cells))) > 1 or roles & {"count", "rate"}
-        if (
-            titled
-            and len(below.cells) == len(row.cells) > 1
-            and any(map(looks_numeric, below.cells))
-        ):
+        alike = len(below.cells) == len(row.cells) > 1
+        if titled and alike and any(map(looks_numeric, below.cells)):
             return row
     return None
 
@@ -145,17 +135,14 @@ def _from_lines(lines: list[str], mark: str, header: Row, top: list[Row]) -> Tab
     below = lines[header.line :]
     require_cells(len(below), width)
     text, own = "\n".join(below), re.escape(mark)
-    sizes = (
-        [len(line.split()) - 1 for line in below]
-        if mark == " "
-        else [line.count(mark) for line in below]
-    )
+    sizes = [len(line.split()) - 1 if mark == " " else line.count(mark) for line in below]
     odd = {0, *np.flatnonzero(np.array(sizes) != width - 1).tolist()} if below else set()
     start = re.escape(next(filter(None, header.cells))[:8])
     patterns = [rf"""(?i)\n[ \t"'{own}]*+(?=[^\w+.-]|\Z|total|sum|{start})"""]
-    patterns += [r"\s#\s"] * ("#" in text) + [rf'(?m)(?:^|{own})[ \t]*"[^"{own}\n]*{own}'] * (
-        '"' in text
-    )
+    if "#" in text:
+        patterns.append(r"\s#\s")
+    if '"' in text:
+        patterns.append(rf'(?m)(?:^|{own})[ \t]*"[^"{own}\n]*{own}')
     if places := [found.start() + 1 for p in patterns for found in re.finditer(p, text)]:
         ends = np.cumsum([len(line) + 1 for line in below])
         odd |= set(np.searchsorted(ends, places, side="right").tolist())
@@ -172,7 +159,7 @@ def _from_lines(lines: list[str], mark: str, header: Row, top: list[Row]) -> Tab
     if not kept.all():
         flat = list(itertools.compress(flat, np.repeat(kept, width).tolist()))
     table = body.table(flat, header.line + 1 + np.flatnonzero(kept))
-    table.comma_delimited = mark == ","
+    table.delimiter = mark
     return table
 
 
@@ -205,9 +192,7 @@ class _Body:
             )
         elif row.line == self.first and _is_units(row):
             pairs = itertools.zip_longest(self.titles, row.cells[:width], fillvalue="")
-            self.titles = [
-                f"{title} {unit.strip('-')}".strip() if title else "" for title, unit in pairs
-            ]
+            self.titles = [f"{a} {unit.strip('-')}".strip() if a else "" for a, unit in pairs]
             return None
         elif next(filter(None, row.cells)).lower().rstrip(":s") not in ("total", "sum"):
             return (row.cells + [""] * width)[:width]
@@ -220,14 +205,11 @@ class _Body:
                 f"Nothing follows the header on line {self.header.line}. Add the counts."
             )
         width = len(self.titles)
-        columns = [
-            Column(title or f"column {place + 1}", flat[place::width])
-            for place, title in enumerate(self.titles)
-        ]
+        titles = [title or f"column {place}" for place, title in enumerate(self.titles, 1)]
+        columns = [Column(title, flat[place::width]) for place, title in enumerate(titles)]
         notes = []
         if self.skipped:
-            listed = ", ".join(map(str, self.skipped[:8])) + ", ..." * (len(self.skipped) > 8)
+            listed = abridged(self.skipped, 8)
             notes.append(f"lines left out as titles, comments or totals: {listed}")
-        return Table(
-            columns, lines, f"Line {max(self.header.line, 1)}", notes, comments=self.comments
-        )
+        where = f"Line {max(self.header.line, 1)}"
+        return Table(columns, lines, where, notes, comments=self.comments)

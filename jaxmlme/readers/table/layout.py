@@ -1,4 +1,4 @@
-"""The second stage of reading a table: each column's role, and from those the layout.
+"""Each column's role, and from those the layout of a table.
 
 A role comes from the user, or else from the title if the cells agree, or else from the cells.
 Layouts with several counts in a row are then rewritten with one count in each.
@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...measurements.qubits.pauli import MAX_QUBITS
+from ...measurements.pauli import MAX_QUBITS
 from ...physics.lexicon import Lexicon, spelled
 from .columns import AMOUNTS, FEW, LABELS, Column, Table, joint_codes, settle
-from .labels import as_basis, as_projector, is_outcome
-from .numerals import looks_numeric
+from .labels import as_basis, as_projector, is_label, is_outcome, looks_numeric
 from .titles import (
     Meaning,
     as_outcome_column,
@@ -33,6 +32,7 @@ NO_HEADER = (
     "No known header was found. Start the table with `setting,outcome,count`, `projector,count`, "
     "`pauli,expectation,shots`, `qwp1,hwp1,count` or `phase,quadrature`."
 )
+_POSITIVE = re.compile(r"\d+\.?\d*(e\+?\d+)?")
 
 
 def lay_out(table: Table, stated: Mapping[str, str], states: Lexicon) -> tuple[str, Table]:
@@ -56,9 +56,8 @@ def lay_out(table: Table, stated: Mapping[str, str], states: Lexicon) -> tuple[s
 
 def _state_roles(table: Table, stated: Mapping[str, str]) -> None:
     for title, words in stated.items():
-        named = [
-            c for n, c in enumerate(table.columns, 1) if title in (c.title.lower(), f"column {n}")
-        ]
+        numbered = enumerate(table.columns, 1)
+        named = [column for n, column in numbered if title in (column.title.lower(), f"column {n}")]
         if not named:
             titles = ", ".join(repr(column.title) for column in table.columns)
             raise ValueError(f"There is no column {title!r}. Choose among {titles}.")
@@ -84,9 +83,8 @@ def _split_errors(table: Table) -> None:
 def _find_own_labels(table: Table, unstated: list[Column], states: Lexicon) -> None:
     kets = [label for label, entry in states.items() if entry.ndim == 1]
     bases = [label for label in states if label not in kets]
-    free = [
-        c for c in unstated if c.role not in ("input", "outcome") and not c.mostly(looks_numeric)
-    ]
+    free = [column for column in unstated if column.role not in ("input", "outcome")]
+    free = [column for column in free if not column.mostly(looks_numeric)]
     for column in free if states else ():
         if column.mostly(lambda text: spelled(text, [*bases, *"XYZ"])) and bases:
             column.meaning = Meaning("setting", party_of(column.title))
@@ -128,18 +126,10 @@ def _checked(column: Column, meaning: Meaning) -> Meaning:
         if meaning.role != "time" and column.head[0] in ("0", "1") and _counts_up(column):
             return Meaning("index")
     if meaning.weak and meaning.role in ("setting", "projector"):
-        return (
-            meaning
-            if column.mostly(lambda t: as_basis(t) or as_projector(t))
-            else Meaning("remark")
-        )
+        return meaning if column.mostly(is_label) else Meaning("remark")
     if meaning.weak and meaning.role == "index":
         return meaning if _counts_up(column) or len(column.head) <= FEW else Meaning()
-    if (
-        meaning.weak
-        and meaning.role == "time"
-        and all(map(re.compile(r"\d+\.?\d*(e\+?\d+)?").fullmatch, column.head))
-    ):
+    if meaning.weak and meaning.role == "time" and all(map(_POSITIVE.fullmatch, column.head)):
         times = np.array(column.head, float)
         if times.min() > _EPOCH:
             return Meaning("timestamp")
@@ -151,7 +141,8 @@ def _checked(column: Column, meaning: Meaning) -> Meaning:
 def _find_labels(table: Table, unknown: list[Column]) -> None:
     """Columns of labels that their titles do not announce, such as `Alice` and `Bob`."""
     wide = sum(bool(as_outcome_column(c.title)) and c.is_numeric for c in table.columns) > 1
-    names_bases = (wide or table.has("outcome")) and not table.has("setting")
+    has_outcomes = wide or table.has("outcome")
+    names_bases = has_outcomes and not table.has("setting")
     for column in table.columns:
         if column.stated or column.role not in (None, "condition", "setting", "projector"):
             continue
@@ -161,9 +152,7 @@ def _find_labels(table: Table, unknown: list[Column]) -> None:
             column.meaning = Meaning("setting", party)
         elif column.role in ("setting", "projector") or signs:
             continue
-        elif column.mostly(as_basis) and (
-            wide or table.has("outcome") or not column.mostly(as_projector)
-        ):
+        elif column.mostly(as_basis) and (has_outcomes or not column.mostly(as_projector)):
             column.meaning = Meaning("setting", party)
         elif column.mostly(as_projector):
             column.meaning = Meaning("projector", party)
@@ -186,13 +175,13 @@ def _kind(table: Table) -> str:
         return "plates"
     if table.has("outcome") and (table.has("setting") or _has_phase_alone(table)):
         return "outcomes"
-    expectations = [c for c in table.columns if c.role in ("expectation", "raw_expectation")]
+    expectations = table.having("expectation", "raw_expectation")
     if expectations and table.has("setting"):
         return "expectations"
     if table.has("projector", "setting"):
         return "projectors"
     if table.has("input") and table.has("outcome"):
-        outcomes = [column for column in table.columns if column.role == "outcome"]
+        outcomes = table.having("outcome")
         if not all(c.mostly(as_projector) and not c.mostly(is_outcome) for c in outcomes):
             return "detector"
         for column in outcomes:
@@ -209,12 +198,11 @@ def _find_counts(table: Table, kind: str) -> None:
     """Without a column of counts, take `shots`, or the only column of numbers, or a row a shot."""
     if table.has(*AMOUNTS) or kind in ("homodyne", "expectations"):
         return
-    shots = [column for column in table.columns if column.role == "shots"]
-    unknown = [
-        c for c in table.columns if c.role in (None, "expectation") and c.mostly(looks_numeric)
-    ]
-    labels = [c.head for c in table.columns if c.role in (*LABELS, "input", "phase")]
+    shots = table.having("shots")
+    unknown = [c for c in table.having(None, "expectation") if c.mostly(looks_numeric)]
+    labels = [c.head for c in table.having(*LABELS, "input", "phase")]
     once = len(set(zip(*labels))) == len(labels[0])
+    long = kind == "detector" or len(labels[0]) > 2 * FEW
     untitled = len(unknown) == 1 and re.fullmatch(r"column \d+", unknown[0].title)
     whole = len(unknown) == 1 and all(map(str.isdigit, unknown[0].head))
     corrected = [c for c in table.columns if c.role == "derived" and is_corrected(c.title)]
@@ -235,9 +223,7 @@ def _find_counts(table: Table, kind: str) -> None:
             f"{table.header}: no column is known to hold the counts, and {unknown[0].title!r} is "
             f"not understood. {settle(unknown[0].title)}"
         )
-    elif kind not in ("outcomes", "detector") or (
-        once and (kind == "detector" or len(labels[0]) > 2 * FEW) and _is_listing(table)
-    ):
+    elif kind not in ("outcomes", "detector") or (once and long and _is_listing(table)):
         raise ValueError(
             f"{table.header}: no column holds the counts. Add the raw ones, as `count`."
         )
@@ -245,8 +231,7 @@ def _find_counts(table: Table, kind: str) -> None:
 
 def _is_listing(table: Table) -> bool:
     """Every setting has the same several rows, as in a table of counts that has lost them."""
-    sizes = np.bincount(
-        joint_codes([c.codes for c in table.columns if c.role in ("setting", "input", "phase")])[0]
-    )
-    width = sum(len(column.head[0]) for column in table.columns if column.role == "outcome")
+    settings = [column.codes for column in table.having("setting", "input", "phase")]
+    sizes = np.bincount(joint_codes(settings)[0])
+    width = sum(len(column.head[0]) for column in table.having("outcome"))
     return bool(sizes.min() == sizes.max() > 1) and width <= MAX_QUBITS

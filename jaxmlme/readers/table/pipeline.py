@@ -7,17 +7,15 @@ from .cells import Row
 from .columns import LABELS, Codes, Table, joint_codes
 from .header import find_header, table_from_rows
 from .layout import NO_HEADER, lay_out
-from .models.channels import as_process, read_detector
+from .models.channels import as_process, read_detector, read_inputs
 from .models.field import read_heterodyne, read_homodyne, read_wigner
-from .models.inputs import read_inputs
 from .models.labelled import read_labelled, uses_own_labels
 from .models.means import read_expectations
+from .models.operators import as_batch
 from .models.pauli import read_outcomes
 from .models.polarisation import read_plates, read_projectors
 from .models.register import is_scan, is_wide, read_register
-from .models.sweeps import as_batch
-from .template import template_for
-from .unused import account_for
+from .unused import account_for, template_for
 
 _MODELS = {
     "outcomes": read_outcomes,
@@ -44,11 +42,7 @@ def _read_table(table: Table, conventions: Conventions) -> Data:
         return _one_unknown(kind, table, conventions)
 
     column = table.one("by")
-    table.require(
-        column,
-        np.array(column.texts)[column.codes] != "",
-        f"is no value of {column.title!r}. Fill it in",
-    )
+    table.require_filled(column, f"value of {column.title!r}")
     values = np.array([_as_label(text) for text in column.texts])
     member_of, firsts = joint_codes([np.unique(values, return_inverse=True)[1][column.codes]])
     members = [_one_unknown(kind, part, conventions) for part in _parts(table, member_of)]
@@ -57,11 +51,10 @@ def _read_table(table: Table, conventions: Conventions) -> Data:
 
 def _parts(table: Table, part_of: Codes) -> list[Table]:
     """Rows go in one order in every part, so that the parts can share their operators."""
-    labels = [column.codes for column in table.columns if column.role in LABELS]
-    inputs = [column.codes for column in table.columns if column.role == "input"]
-    order = np.lexsort(
-        [*(joint_codes(codes or [part_of])[0] for codes in (labels, inputs)), part_of]
-    )
+    labels = [column.codes for column in table.having(*LABELS)]
+    inputs = [column.codes for column in table.having("input")]
+    keys = [joint_codes(codes or [part_of])[0] for codes in (labels, inputs)]
+    order = np.lexsort([*keys, part_of])
     return [table.take(rows) for rows in np.split(order, np.cumsum(np.bincount(part_of))[:-1])]
 
 
@@ -97,7 +90,7 @@ def _model(kind: str, table: Table, conventions: Conventions) -> Data:
 
 
 def _accounted(table: Table, data: Data, outcomes: Codes) -> Data:
-    return data.noting(*account_for(table, outcomes), *table.notes, **table.provenance._asdict())
+    return data.noting(*account_for(table, outcomes), *table.notes, **vars(table.caveats))
 
 
 def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) -> Table:
@@ -120,5 +113,6 @@ def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) ->
     ((name, header),) = headers.items()
     table = table_from_rows(sheets[name], header)
     others = [other for other, rows in sheets.items() if other != name and rows]
-    table.notes += [f"sheet {name!r}, with {others} left out"] * bool(others)
+    if others:
+        table.notes.append(f"sheet {name!r}, with {others} left out")
     return table

@@ -199,11 +199,8 @@ def _names_an_input(words: list[str], roles: list[str]) -> bool:
     named = [word for word in words if not (word.isdigit() or word in tuple("abcd"))]
     marked = "input" in roles or "in" in named[:1] + named[-1:]
     kinds = {_ROLE_OF.get(word) for word in named if word != "state"} - {None, "input"}
-    return (
-        marked
-        and all(map(_stem, named))
-        and kinds <= {"projector", "setting", "index", "qwp", "hwp"}
-    )
+    of_a_state = kinds <= {"projector", "setting", "index", "qwp", "hwp"}
+    return marked and of_a_state and all(map(_stem, named))
 
 
 def _settle(roles: list[str], words: list[str]) -> str:
@@ -212,7 +209,7 @@ def _settle(roles: list[str], words: list[str]) -> str:
         return "derived"
     if roles[0] == "expectation" and "raw" in words:
         return "raw_expectation"
-    if roles[0] in ("shots", "count") and words[-1] in ("no", "nr", "number") != words[:1]:
+    if roles[0] in ("shots", "count") and words[-1] in ("no", "nr", "number"):
         return "index" if words[0] in ("shot", "trial", "event") else roles[0]
     if roles[0] == "index" and {"condition", "count", "time"} & set(roles):
         return roles[-1]  # as in "delay step" or "counts per run"

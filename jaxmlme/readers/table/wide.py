@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...base.text import abridged
 from .columns import AMOUNTS, FEW, LABELS, Column, Table, settle
 from .labels import as_basis, as_projector
 from .titles import Meaning, as_outcome_column, meaning_of, party_of, words_of
@@ -20,17 +21,11 @@ def as_grid(table: Table) -> Table | None:
     """A matrix of counts: the first photon down the side, and the second along the top."""
     side, *others = [column for column in table.columns if column.role not in ("empty", "ignore")]
     top = [column for column in others if as_projector(column.title) and not column.stated]
-    if (
-        len(top) < 2
-        or side.role == "setting"
-        or not (side.role == "input" or side.mostly(as_projector))
-    ):
+    labelled = side.role == "input" or side.mostly(as_projector)
+    if len(top) < 2 or side.role == "setting" or not labelled:
         return None
-    if (
-        side.role != "input"
-        and all(len(as_projector(column.title) or "") == 1 for column in top)
-        and not side.mostly(_is_single)
-    ):
+    single_titles = all(_is_single(column.title) for column in top)
+    if side.role != "input" and single_titles and not side.mostly(_is_single):
         return None  # bases of one photon, with a column for each outcome
     if not all(column.is_numeric or not any(column.head) for column in top):
         return None
@@ -46,15 +41,14 @@ def as_grid(table: Table) -> Table | None:
     elif meaning_of(names[-1]).role == "input":
         top_meaning, note = Meaning("input"), "the inputs along the top"
     side.meaning = side_meaning
-    for column in others:
-        if column.title.lower() in ("total", "sum"):
-            column.meaning = Meaning("derived")
+    _mark_totals(others)
     long = _melt(table, {"count": top}, [c.title for c in top], top_meaning)
     filled = np.array([bool(text) for text in long.columns[-1].texts])[long.columns[-1].codes]
     if not filled.any():
         raise ValueError(f"{table.header}: the matrix is empty. Add the counts.")
     long.notes.append(f"a matrix of counts, with {note}")
-    long.notes += ["empty cells were not measured"] * (not filled.all())
+    if not filled.all():
+        long.notes.append("empty cells were not measured")
     return long.take(np.flatnonzero(filled))
 
 
@@ -63,9 +57,7 @@ def by_titles(table: Table) -> Table:
     free = [c for c in table.columns if not c.stated and c.is_numeric]
     top = [column for column in free if as_projector(column.title)]
     if len(top) > 1 and not table.has(*LABELS, *AMOUNTS):
-        for column in table.columns:
-            if column.title.lower() in ("total", "sum"):
-                column.meaning = Meaning("derived")
+        _mark_totals(table.columns)
         long = _melt(table, {"count": top}, [c.title for c in top], Meaning("projector"))
         long.notes.append("one column for each projector")
         return long
@@ -74,13 +66,9 @@ def by_titles(table: Table) -> Table:
     alike = len({tuple(words[column]) for column in runs}) == 1
     if len(runs) < 2 or not alike or set(words[runs[0]]) - _REPEATS - {"count", "coincidence"}:
         return table
-    if any(
-        column.role in (*AMOUNTS, "expectation") for column in table.columns if column not in runs
-    ):
+    if any(column not in runs for column in table.having(*AMOUNTS, "expectation")):
         return table
-    for column in table.columns:
-        if column.title.lower() in ("total", "sum", "mean", "average"):
-            column.meaning = Meaning("derived")
+    _mark_totals(table.columns, "mean", "average")
     long = _melt(table, {"count": runs}, [column.title for column in runs], Meaning("index"))
     long.notes.append("one column for each repeat")
     return long
@@ -100,7 +88,7 @@ def as_long(table: Table) -> Table:
         if found and column.role not in (*LABELS, "input") and not a_word:
             column.meaning = found
     untitled = [c for c in table.columns if c.role is None and re.fullmatch(r"column \d+", c.title)]
-    bases = [as_basis(c.head[0]) or "" for c in table.columns if c.role == "setting"]
+    bases = [as_basis(c.head[0]) or "" for c in table.having("setting")]
     if len(untitled) == 2 ** min(len("".join(bases)), 20) > 1 and not table.has(*AMOUNTS):
         for number, column in enumerate(untitled):
             column.meaning = Meaning("count", outcome=f"{number:0{len(''.join(bases))}b}")
@@ -120,15 +108,11 @@ def as_long(table: Table) -> Table:
                     f"be the {role} of one outcome. {settle(second.title)}"
                 )
     keys = {tuple(str(c.meaning.outcome) for c in block) for block in blocks.values()}
-    units = any(
-        len({(c.meaning.hertz, c.meaning.scale) for c in block}) > 1 for block in blocks.values()
-    )
-    whole = [
-        c for c in table.columns if c.role in (*AMOUNTS, "background") and not c.meaning.outcome
-    ]
+    units = [{(c.meaning.hertz, c.meaning.scale) for c in block} for block in blocks.values()]
+    whole = [c for c in table.having(*AMOUNTS, "background") if not c.meaning.outcome]
     for column in whole:  # a sum over the outcomes, or a background that may be one
         column.meaning = Meaning("shots") if column.role == "count" else Meaning()
-    if len(keys) > 1 or units:
+    if len(keys) > 1 or max(map(len, units)) > 1:
         raise ValueError(
             f"{table.header}: the columns of outcomes differ in kind or unit. Give every outcome "
             "the same columns."
@@ -161,7 +145,13 @@ def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: M
     long.columns.append(Column("the titles", keys * size, meaning=key))
     for role, block in blocks.items():
         cells = [cell for row in zip(*(column.raw for column in block)) for cell in row]
-        title = ", ".join(column.title for column in block[:4]) + ", ..." * (len(block) > 4)
+        title = abridged([column.title for column in block], 4)
         meaning = block[0].meaning if block[0].meaning.outcome else Meaning(role)
         long.columns.append(Column(title, cells, meaning=meaning))
     return long
+
+
+def _mark_totals(columns: list[Column], *other_titles: str) -> None:
+    for column in columns:
+        if column.title.lower() in ("total", "sum", *other_titles):
+            column.meaning = Meaning("derived")

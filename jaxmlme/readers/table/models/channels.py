@@ -1,18 +1,139 @@
-"""Tables with a column of inputs: processes, and detectors."""
+"""Tables with a column of inputs: the prepared states, and the process or detector probed."""
 
+import os
+import re
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 
-from ....measurements import Detector, Process
+from ....base.checks import as_numbers
+from ....measurements.process import Detector, Process
+from ....physics.lexicon import spelled
+from ....physics.names import named_inputs, product_ket
+from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Data, Reading
+from ...source import decode, read_bytes
 from ..amounts import read_amounts
+from ..cells import DELIMITERS, titles_and_rows
 from ..columns import Codes, Table, joint_codes
-from .inputs import Inputs
-from .operators import without_weight
-from .sweeps import as_batch
+from ..labels import parse_numbers
+from ..titles import Meaning
+from .operators import as_batch, as_counted
 
+LISTING = "inputs.csv"  # beside the counts
+_MOST_QUBITS = 7  # of an input, which is past the limit of every process
+_ROUNDED = 2e-3  # by which a Bloch vector that was written with three digits may pass 1
+
+States = dict[str, Complex[np.ndarray, "d d"]]
 _EXPOSURES = ("time", "shots", "efficiency", "background", "singles")
+
+
+class Inputs(NamedTuple):
+    states: Complex[np.ndarray, "k d *d"]
+    labels: list[str]
+    codes: Codes  # each row's input
+    note: str
+
+
+def read_inputs(table: Table, conventions: Conventions) -> Inputs | None:
+    """None if the column only names the one state that was prepared."""
+    columns = table.all_of("input")
+    codes, firsts = joint_codes([column.codes for column in columns])
+    for column in columns:
+        table.require_filled(column, "input")
+    labels = [",".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
+    listed, source = _listed_states(conventions)
+    kets = {name: ket for name, ket in (conventions.states or {}).items() if ket.ndim == 1}
+    if any(spelled(label, kets) for label in labels):
+        conventions.use("states")
+        usual = {name: product_ket([name.upper()]) for name in ("0", "1", "+", "-", "+i", "-i")}
+        listed = {name: _as_matrix(ket) for name, ket in (usual | kets).items()} | listed
+        source = "the given states"
+    found = [_from_list(label, listed) for label in labels]
+    if all(state is not None for state in found):
+        if len({np.shape(state) for state in found if state is not None}) > 1:
+            raise ValueError("The inputs differ in dimension. Give each the same number of qubits.")
+        return Inputs(np.array(found), labels, codes, f"inputs from {source}")
+
+    circular = any(re.search("[RLrl]", label) for label in labels)
+    plus = not circular or conventions.use("handedness") == "plus"
+    if conventions.inputs is None and (named_kets := named_inputs(labels, plus=plus)) is not None:
+        sign = f", R = (H {'+' if plus else '-'} iV)/sqrt 2" if circular else ""
+        return Inputs(named_kets, labels, codes, f"inputs by name, first qubit leftmost{sign}")
+    if conventions.inputs is None and len(labels) == 1 and not listed:
+        for column in columns:
+            column.meaning = Meaning("condition")
+            table.used.remove(column)
+        return None
+    named = conventions.inputs is None and not listed
+    read: list = [named_inputs([labels[0], label]) for label in labels] if named else found
+    unknown = [place for place, state in enumerate(read) if state is None]
+    first = next(iter(unknown), 0)
+    raise ValueError(
+        f"{table.where(firsts[first])}: the input {labels[first][:40]!r} is not known, or not like "
+        "the others. For each qubit write 0, 1, +, -, +i or -i, or one of H, V, D, A, R and L; or "
+        f"list Bloch vectors as `input,x,y,z` in {LISTING} (--inputs). For one state at a time "
+        f"use by={columns[0].title!r} (--by)."
+    )
+
+
+def _from_list(label: str, listed: States) -> np.ndarray | None:
+    """A listed name, or one for each qubit."""
+    names = spelled(label, listed)
+    if names is None or len(names) > _MOST_QUBITS:
+        return None
+    return reduce(np.kron, [listed[name] for name in names])
+
+
+def _listed_states(conventions: Conventions) -> tuple[States, str]:
+    given = conventions.use("inputs")
+    if isinstance(given, Mapping):
+        return {str(name): _as_matrix(state) for name, state in given.items()}, "the given states"
+    if not isinstance(given, str | os.PathLike | None):
+        raise ValueError("Pass `inputs` as {label: state}, or as the path of a table of them.")
+    path = Path(given) if given is not None else conventions.folder and conventions.folder / LISTING
+    if path is None or (given is None and not path.is_file()):
+        return {}, ""
+    try:
+        return _bloch_vectors(decode(read_bytes(path))), f"the Bloch vectors in {path.name}"
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error
+
+
+def _as_matrix(state: object) -> np.ndarray:
+    array = np.squeeze(np.asarray(as_numbers(state, "inputs"), complex))
+    if array.ndim != 1:
+        return array
+    return np.outer(array, array.conj()) / (np.vdot(array, array).real or 1)
+
+
+def _bloch_vectors(text: str) -> States:
+    for mark in DELIMITERS:
+        titles, rows = titles_and_rows(text, mark)
+        if sorted(titles[1:]) == list("xyz") and rows:
+            break
+    else:
+        raise ValueError("Start the list of inputs with the header `input,x,y,z`.")
+    states = {}
+    for row in rows:
+        name, *cells = row.cells
+        if len(cells) != 3 or name in states:
+            raise ValueError(f"Line {row.line}: give each input once, with three numbers.")
+        decimal = "," if any("," in cell for cell in cells) else "."
+        placed = [(f"Line {row.line}", cell) for cell in cells]
+        vector = parse_numbers(placed, "component", decimal, mark)
+        if (length := np.linalg.norm(vector)) > 1 + _ROUNDED:
+            raise ValueError(
+                f"Line {row.line}: a Bloch vector of length {length:.4g} is no state. Correct it."
+            )
+        axes = np.array([pauli_matrix(title.upper()) for title in titles[1:]])
+        states[name] = (np.eye(2) + np.tensordot(vector / max(length, 1), axes, 1)) / 2
+    return states
 
 
 def as_process(table: Table, inputs: Inputs, members: list[Data], conventions: Conventions) -> Data:
@@ -28,30 +149,27 @@ def as_process(table: Table, inputs: Inputs, members: list[Data], conventions: C
                 "shot. List every setting for every input."
             )
         notes.append("the loss may depend on the input")
-    if conventions.lossy or process._grouping.count < len(members):
-        for column in table.columns:
-            if column.role in _EXPOSURES and np.ptp(column.codes):
+    if conventions.lossy or process.settings.max() + 1 < len(members):
+        for column in table.having(*_EXPOSURES):
+            if np.ptp(column.codes):
                 raise ValueError(
                     "The gate is lossy or the projectors do not sum to 1, so all inputs must be "
                     f"counted alike, but {column.title!r} varies. Add the missing projectors, or "
                     "give counts for equal exposures."
                 )
         notes.append("all inputs are taken as equally bright")
-    data = Data(
-        process, counts, None, tuple(notes), letters=outputs.letters, provenance=outputs.provenance
-    )
-    settings = getattr(outputs.measurement, "labels", [""] * outputs.measurement._grouping.count)
+    data = Data(process, counts, None, notes, letters=outputs.letters, caveats=outputs.caveats)
+    unnamed = ["" for _ in np.unique(outputs.measurement.settings)]
+    settings = getattr(outputs.measurement, "labels", unnamed)
     names = tuple(f"{label} {setting}".strip() for label in inputs.labels for setting in settings)
-    equal = ("every input was sent equally often",) * conventions.lossy
+    equal = ("every input was sent equally often",) if conventions.lossy else ()
     return replace(data, names=names).noting(assumptions=equal)
 
 
 def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Reading:
     columns = table.all_of("outcome")
     for column in columns:
-        table.require(
-            column, np.array(column.texts)[column.codes] != "", "is no outcome. Fill it in"
-        )
+        table.require_filled(column, "outcome")
     codes, firsts = joint_codes([column.codes for column in columns])
     names = ["".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
     numbered = all(name.isdecimal() for name in names)
@@ -62,12 +180,8 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
     places = inputs.codes * len(names) + np.argsort(order)[codes]
     amounts = read_amounts(table, conventions, inputs.codes)
     counts = np.bincount(places, amounts.counts, detector.outcomes)
-    uneven = any(
-        np.ptp(values[inputs.codes == k])
-        for values in (amounts.exposures, amounts.trials)
-        if values is not None
-        for k in range(len(inputs.labels))
-    )
+    given = [own for own in (amounts.exposures, amounts.trials) if own is not None]
+    uneven = any(np.ptp(own[inputs.codes == k]) for own in given for k in set(inputs.codes))
     totals = counts.reshape(-1, len(names)).sum(1)[inputs.codes]
     missing = amounts.trials is not None and np.any(totals < amounts.trials - len(names) / 2)
     if amounts.background is not None or uneven or missing:
@@ -76,13 +190,10 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
             "exposure. Add an outcome for no click."
         )
     listed = ", ".join(names[n] for n in order)
-    notes = (
-        f"a detector, with {len(inputs.labels)} {inputs.note}",
-        f"outcomes in the order {listed}",
-        *amounts.notes,
-    )
+    notes = [f"a detector, with {len(inputs.labels)} {inputs.note}"]
+    notes += [f"outcomes in the order {listed}", *amounts.notes]
     data = Data(detector, counts, None, notes, names=tuple(inputs.labels))
-    return Reading(data if amounts.weighted else without_weight(data), joint_codes([places])[0])
+    return Reading(as_counted(data, amounts, places), joint_codes([places])[0])
 
 
 def _refuse_strays(table: Table, names: list[str], codes: Codes, inputs: Inputs) -> None:
@@ -91,8 +202,7 @@ def _refuse_strays(table: Table, names: list[str], codes: Codes, inputs: Inputs)
     seen[codes, inputs.codes] = True
     usual = seen.sum(1) > 1
     stray = ~usual & ~np.array([name.isdecimal() for name in names]) & usual.any()
-    table.require(
-        table.all_of("outcome")[0],
-        ~stray[codes],
-        "is an outcome of one input only. Correct it, or list it for another with a count of 0",
+    complaint = (
+        "is an outcome of one input only. Correct it, or list it for another with a count of 0"
     )
+    table.require(table.all_of("outcome")[0], ~stray[codes], complaint)

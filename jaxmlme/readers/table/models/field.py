@@ -2,16 +2,19 @@
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 
-from ....base.checks import require_memory, require_positive
-from ....measurements import Heterodyne, Homodyne, Values
-from ....measurements.optical import displaced_parity, require_cutoff
+from ....base.checks import require_host_memory, require_positive
+from ....measurements.base import annotated
+from ....measurements.model import Caveats
+from ....measurements.optical import Heterodyne, Homodyne, displaced_parity, require_cutoff
+from ....measurements.values import Values
+from ....physics.systems import Mode
 from ...data import Conventions, Data, Reading
 from ..amounts import NO_ERRORS, read_errors
 from ..columns import Numbers, Table
-from ..titles import Meaning
 from .polarisation import read_angles
 
 _FAINT = 0.02  # of the largest parity: below this, or the noise, a ring of the grid is empty
@@ -25,9 +28,8 @@ def read_homodyne(table: Table, conventions: Conventions) -> Reading:
     sign, variance, efficiency = _scales(conventions)
     # Level n reaches x² = 4v(n + ½), so this level covers the largest sample.
     cutoff = _cutoff(conventions, np.abs(quadratures).max() / (4 * variance * efficiency) ** 0.5)
-    measurement = Homodyne(
-        sign * phases, quadratures, cutoff, efficiency=efficiency, vacuum_variance=variance
-    )
+    options: dict[str, Any] = {"efficiency": efficiency, "vacuum_variance": variance}
+    measurement = Homodyne(sign * phases, quadratures, cutoff, **options)
     note = f"phases in {unit} with sign {sign:+d}"
     return _samples(table, measurement, conventions, "homodyne samples", note)
 
@@ -37,18 +39,15 @@ def read_heterodyne(table: Table, conventions: Conventions) -> Reading:
     alphas = _points(table, sign) / (2 * variance) ** 0.5
     cutoff = _cutoff(conventions, np.abs(alphas).max() / efficiency**0.5)
     note = f"alpha is I {'+' if sign > 0 else '-'} iQ"
-    return _samples(
-        table, Heterodyne(alphas, cutoff, efficiency), conventions, "heterodyne samples", note
-    )
+    measurement = Heterodyne(alphas, cutoff, efficiency)
+    return _samples(table, measurement, conventions, "heterodyne samples", note)
 
 
 def _scales(conventions: Conventions) -> tuple[int, float, float]:
-    sign, variance, efficiency = map(
-        conventions.use, ("phase_sign", "vacuum_variance", "efficiency")
-    )
+    variance, efficiency = conventions.use("vacuum_variance"), conventions.use("efficiency")
     require_positive(variance, "vacuum_variance")
     require_positive(efficiency, "efficiency")
-    return sign, variance, efficiency
+    return conventions.use("phase_sign"), variance, efficiency
 
 
 def _points(table: Table, sign: int) -> np.ndarray:
@@ -67,9 +66,7 @@ def _samples(
     if table.has("count"):
         counts = table.numbers(table.one("count"))
         table.require(table.one("count"), counts >= 0, "is a negative count. Give raw counts")
-    for column in table.columns:
-        if column.role == "time":
-            column.meaning = Meaning("timestamp")
+    table.recast("timestamp", "time")
     note += f", vacuum variance {conventions.vacuum_variance:g}, efficiency "
     note += f"{conventions.efficiency:g}, {measurement.dim} Fock levels"
     return Reading(Data(measurement, counts, None, (kind, note)), np.arange(len(counts)))
@@ -88,12 +85,12 @@ def read_wigner(table: Table, conventions: Conventions) -> Reading:
     errors = None if errors is None else scale * errors
     cutoff = _cutoff(conventions, _levels(alphas, parities) ** 0.5)
     require_cutoff(cutoff)
-    require_memory(256.0 * len(alphas) * cutoff**2, "These operators", "Lower the cut-off")
-    measurement = Values(displaced_parity(alphas, cutoff), errors)
-    measurement._truncated = True
+    require_host_memory(256.0 * len(alphas) * cutoff**2, "These operators", "Lower the cut-off")
+    measurement = annotated(Values(displaced_parity(alphas, cutoff), errors), Caveats(), Mode())
     notes = ["Wigner function", f"{column.title!r} at {plane}, {cutoff} Fock levels"]
-    notes += [NO_ERRORS] * (errors is None)
-    data = Data(measurement, parities, None, tuple(notes))
+    if errors is None:
+        notes.append(NO_ERRORS)
+    data = Data(measurement, parities, None, notes)
     return Reading(data.noting(warnings=_unnormalised(alphas, parities)), np.arange(len(alphas)))
 
 
@@ -103,9 +100,8 @@ def _levels(alphas: np.ndarray, parities: Numbers) -> int:
     used = np.flatnonzero(np.bincount(rings))
     sizes = np.sqrt(np.bincount(rings, parities**2)[used] / np.bincount(rings)[used])
     filled = used[sizes > max(_FAINT * np.abs(parities).max(), 2 * sizes.min())]
-    return min(
-        int(filled.max(initial=0) if filled.size else used.max()) + 1 + _SPARE_LEVELS, _MOST_LEVELS
-    )
+    last = int(filled.max() if filled.size else used.max())
+    return min(last + 1 + _SPARE_LEVELS, _MOST_LEVELS)
 
 
 def _unnormalised(alphas: np.ndarray, parities: Numbers) -> tuple[str, ...]:
@@ -118,4 +114,4 @@ def _unnormalised(alphas: np.ndarray, parities: Numbers) -> tuple[str, ...]:
         f"The Wigner function integrates to {integral:.2f}, and not to 1. Check `vacuum_variance`, "
         "and whether its column is `wigner` or `parity` (--column)."
     )
-    return (warning,) * bool(abs(integral - 1) > _NORMALISED)
+    return (warning,) if abs(integral - 1) > _NORMALISED else ()

@@ -7,18 +7,18 @@ from functools import reduce
 
 import numpy as np
 
-from ....base.checks import require_memory
-from ....measurements import Product
+from ....base.checks import require_host_memory
+from ....measurements.product import Product
 from ....physics.lexicon import Lexicon, spelled
 from ...data import Conventions, Data, Reading
 from ..amounts import read_amounts
 from ..columns import Codes, Column, Table, factorise, joint_codes
 from ..labels import EIGENSTATES, KETS
-from .operators import projector_data, with_background, without_weight
+from .operators import as_counted, projector_data
 
 
 def uses_own_labels(table: Table, states: Lexicon | None) -> bool:
-    labelled = (c for c in table.columns if c.role in ("projector", "setting", "outcome"))
+    labelled = (c for c in table.having("projector", "setting", "outcome"))
     return any(spelled(text, states or ()) for column in labelled for text in column.texts[:200])
 
 
@@ -28,9 +28,7 @@ def read_labelled(table: Table, conventions: Conventions) -> Reading:
     bases = {label: basis for label, basis in own.items() if basis.ndim == 2}
     usual = {name: np.array(ket) / np.linalg.norm(ket) for name, ket in KETS.items()}
     if table.has("setting") and table.has("outcome"):
-        paulis = {
-            axis: np.array([usual[name] for name in pair]) for axis, pair in EIGENSTATES.items()
-        }
+        paulis = {axis: np.array([usual[a], usual[b]]) for axis, (a, b) in EIGENSTATES.items()}
         return _by_bases(table, conventions, paulis | bases, kets)
     if conventions.use("handedness") == "minus":
         usual = {name: ket.conj() for name, ket in usual.items()}
@@ -38,8 +36,8 @@ def read_labelled(table: Table, conventions: Conventions) -> Reading:
     lexicon = usual | kets
     names, rows = _names(table, columns, lexicon, "ket")
     dims = _dims(table, columns[0], names, rows, lexicon)
-    require_memory(64.0 * len(rows) * math.prod(dims), "These projectors", "Use fewer subsystems")
-    products = np.array([reduce(np.kron, map(lexicon.get, own)) for own in names])  # type: ignore
+    require_host_memory(64.0 * len(rows) * math.prod(dims), "These kets", "Use fewer subsystems")
+    products = np.array([reduce(np.kron, [lexicon[n] for n in own]) for own in names])
     amounts = read_amounts(table, conventions, 0 * rows)
     data = projector_data(products[rows] + 0j, amounts, ["table of projectors, with your labels"])
     return Reading(replace(data, dims=dims, names=tuple(" ".join(names[n]) for n in rows)), rows)
@@ -55,7 +53,8 @@ def _names(
         found = [spelled(column.texts[code], labels) for code in column.codes[firsts]]
         size = len(next(filter(None, found), ()))
         complaint = f"is not a {kind} like the others. Define each label in `states` (--options)"
-        table.require(column, np.array([len(f or ()) == size > 0 for f in found])[codes], complaint)  # type: ignore
+        sizes = np.array([len(own or ()) for own in found])
+        table.require(column, ((sizes == size) & (sizes > 0))[codes], complaint)
         names = [(*before, *(own or ())) for before, own in zip(names, found)]
     distinct, merged = factorise(names)
     return distinct, merged[codes]
@@ -75,9 +74,8 @@ def _by_bases(table: Table, conventions: Conventions, bases: Lexicon, kets: Lexi
     settings, outcomes = table.all_of("setting"), table.all_of("outcome")
     names, setting_of = _names(table, settings, bases, "basis")
     dims = _dims(table, settings[0], names, setting_of, bases)
-    levels = {
-        label: int(np.argmax(abs(ket))) for label, ket in kets.items() if np.count_nonzero(ket) == 1
-    }
+    pure = [label for label, ket in kets.items() if np.count_nonzero(ket) == 1]
+    levels = {label: int(np.argmax(abs(kets[label]))) for label in pure}
     levels = {str(level): level for level in range(max(dims))} | {"+": 0, "-": 1} | levels
     if max(dims) > 10 and len(dims) > 1:  # 11 could be two outcomes, so they must stand apart
         for column in outcomes[: len(outcomes) == 1]:
@@ -90,19 +88,14 @@ def _by_bases(table: Table, conventions: Conventions, bases: Lexicon, kets: Lexi
     table.require(outcomes[0], fits[outcome_of], f"does not fit the dimensions {dims}. Correct it")
 
     used = [factorise(column) for column in zip(*names)]
-    sites = [
-        np.array([[np.outer(k, k.conj()) for k in bases[name]] for name in own]) for own, _ in used
-    ]
+    rows = [np.array([bases[name] for name in own]) for own, _ in used]
+    sites = [kets[..., :, None] * kets[..., None, :].conj() for kets in rows]
     measurement = Product(sites, np.transpose([codes for _, codes in used]))
     places = setting_of * measurement.dim + np.ravel_multi_index(tuple(digits.T), dims)[outcome_of]
     amounts = read_amounts(table, conventions, setting_of)
-    counts, firsts = (
-        np.bincount(places, amounts.counts, measurement.outcomes),
-        joint_codes([setting_of])[1],
-    )
-    if amounts.exposures is not None and np.any(
-        amounts.exposures != amounts.exposures[firsts][setting_of]
-    ):
+    counts = np.bincount(places, amounts.counts, measurement.outcomes)
+    firsts, exposures = joint_codes([setting_of])[1], amounts.exposures
+    if exposures is not None and np.any(exposures != exposures[firsts][setting_of]):
         raise ValueError("Exposures differ within a setting. List each outcome as a projector.")
     if amounts.trials is not None:
         shots = np.bincount(places, amounts.trials)[places]
@@ -110,9 +103,6 @@ def _by_bases(table: Table, conventions: Conventions, bases: Lexicon, kets: Lexi
         complaint = "shots are not the sum of this setting's counts. List every outcome"
         table.require(table.one("shots"), abs(shots - totals) <= measurement.dim / 2, complaint)
     notes = ("table of bases and outcomes, with your labels", "outcome k is row k of its basis")
-    data = Data(
-        measurement, counts, dims, (*notes, *amounts.notes), names=tuple(map(" ".join, names))
-    )
-    if amounts.background is not None:
-        data = with_background(data, np.bincount(places, amounts.background, measurement.outcomes))
-    return Reading(data if amounts.weighted else without_weight(data), joint_codes([places])[0])
+    titles = tuple(map(" ".join, names))
+    data = Data(measurement, counts, dims, [*notes, *amounts.notes], names=titles)
+    return Reading(as_counted(data, amounts, places), joint_codes([places])[0])

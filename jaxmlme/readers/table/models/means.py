@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ....base.checks import require_memory
-from ....measurements import POVM, Values
+from ....base.checks import require_host_memory
+from ....measurements.povm import POVM
+from ....measurements.values import Values
 from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Data, Reading
 from ..amounts import NO_ERRORS, read_errors, recovered
 from ..columns import Numbers, Table, factorise, joined_texts
-from ..titles import Meaning
 from .outcomes import Entry, decode_outcomes
 
 _EXCESS = 0.5  # a mean this far beyond ±1, and five errors more, is in some other unit
@@ -17,19 +17,15 @@ _EXCESS = 0.5  # a mean this far beyond ±1, and five errors more, is in some ot
 def read_expectations(table: Table, conventions: Conventions) -> Reading:
     """Each row is a two-outcome setting (1 ± cP)/2, with c the readout calibration if given."""
     settings, every = table.all_of("setting"), np.arange(len(table.lines))
-    entries = [
-        Entry(table.where(row), text, "0")
-        for row, text in zip(every, joined_texts(settings, every))
-    ]
+    texts = joined_texts(settings, every)
+    entries = [Entry(table.where(row), text, "0") for row, text in enumerate(texts)]
     decoded = decode_outcomes(entries, Conventions(), [])
-    table.require(
-        settings[0], ["1" not in o.bits for o in decoded], "is no Pauli string. Write X, Y and Z"
-    )
+    are_strings = ["1" not in outcome.bits for outcome in decoded]
+    table.require(settings[0], are_strings, "is no Pauli string. Write X, Y and Z")
     labels = [outcome.label for outcome in decoded]
     calibrated = table.has("raw_expectation") and table.has("calibration")
-    column = table.one(
-        "raw_expectation" if calibrated or not table.has("expectation") else "expectation"
-    )
+    raw = calibrated or not table.has("expectation")
+    column = table.one("raw_expectation" if raw else "expectation")
     means = table.numbers(column)
     beyond = np.abs(means).max() > 1 and table.has("error")
     if not table.has("shots", "count") or beyond:
@@ -40,36 +36,35 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
     table.require(weight, shots >= 0, "is a negative count. Give raw counts")
     if calibrated:
         contrast = table.numbers(table.one("calibration"))
-        table.require(
-            table.one("calibration"), np.abs(contrast) <= 1, "is outside [-1, 1]. Correct it"
-        )
+        inside = np.abs(contrast) <= 1
+        table.require(table.one("calibration"), inside, "is outside [-1, 1]. Correct it")
     complaint = "is outside [-1, 1]. Add a column `error`, or raw_expectation and calibration"
     table.require(column, np.abs(means) <= 1, complaint)
-    for other in table.columns:
-        if other.role in ("expectation", "raw_expectation", "time") and other is not column:
-            other.meaning = Meaning("derived")
+    table.recast("derived", "expectation", "raw_expectation", "time", but=column)
 
     dim = 2 ** len(labels[0])
-    require_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
+    require_host_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
     signs = np.array([1, -1])
     parities = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
     operators = (np.eye(dim) + signs[:, None, None] * parities[:, None]) / 2
     measurement = POVM(operators.reshape(-1, dim, dim), np.arange(2 * len(labels)) // 2)
     ups = recovered(table, column, means, shots * (1 + means) / 2, shots / 2)
     counts = np.c_[ups, np.maximum(shots - ups, 0.0)].ravel()
-    table.note(assumptions=("the calibration is exact",) * calibrated)
     if any("I" in label for label in labels):  # ZI and ZZ can be read off the same shots
         table.note(assumptions=("no two rows of the table share their shots",))
     notes = ["Pauli expectation values, each from its own shots", "first qubit leftmost"]
-    notes += ["raw values, with the calibration in the operators"] * calibrated
-    return Reading(
-        Data(measurement, counts, (2,) * len(labels[0]), tuple(notes)), factorise(labels)[1]
-    )
+    data = Data(measurement, counts, (2,) * len(labels[0]), notes)
+    return Reading(_noting_calibration(data) if calibrated else data, factorise(labels)[1])
+
+
+def _noting_calibration(data: Data) -> Data:
+    note = "raw values, with the calibration in the operators"
+    return data.noting(note, assumptions=("the calibration is exact",))
 
 
 def _as_values(table: Table, labels: list[str], means: Numbers, *, calibrated: bool) -> Reading:
     dim, kept = 2 ** len(labels[0]), np.array([set(label) != {"I"} for label in labels])
-    require_memory(64.0 * len(labels) * dim**2, "These observables", "Give counts per setting")
+    require_host_memory(64.0 * len(labels) * dim**2, "These observables", "Give counts per setting")
     contrast = table.numbers(table.one("calibration")) if calibrated else np.ones(len(labels))
     errors, notes = read_errors(table, kept), ["Pauli expectation values", "first qubit leftmost"]
     column = next(c for c in table.used if c.role in ("expectation", "raw_expectation"))
@@ -79,15 +74,10 @@ def _as_values(table: Table, labels: list[str], means: Numbers, *, calibrated: b
     complaint = "is far from what a state can give. Scale the signals so that they run from -1 to 1"
     excess = np.where(kept, abs(means) - 1, abs(means - 1))
     table.require(column, excess <= _EXCESS + slack, complaint)
-    for other in table.columns:
-        if other.role in ("expectation", "shots", "count", "time") and other is not column:
-            other.meaning = Meaning("derived")
+    table.recast("derived", "expectation", "shots", "count", "time", but=column)
     observables = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
     measurement = Values(observables[kept], None if errors is None else errors[kept])
     notes += ["each has the Gaussian error beside it" if errors is not None else NO_ERRORS]
-    notes += ["raw values, with the calibration in the operators"] * calibrated
     names = tuple(np.array(labels)[kept].tolist())
-    data = Data(measurement, means[kept], (2,) * len(labels[0]), tuple(notes), names=names)
-    return Reading(
-        data.noting(assumptions=("the calibration is exact",) * calibrated), factorise(labels)[1]
-    )
+    data = Data(measurement, means[kept], (2,) * len(labels[0]), notes, names=names)
+    return Reading(_noting_calibration(data) if calibrated else data, factorise(labels)[1])

@@ -1,16 +1,22 @@
-"""The last stage of reading: operators that give the counts their true statistics."""
+"""Operators that give the counts their true statistics, for one state or for a batch of them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ....base.checks import require_memory
-from ....measurements import POVM, Measurement, Projectors
-from ....measurements.povm import NoisyPOVM
+from ....base.checks import require_host_memory
+from ....measurements.base import Measurement, annotated
+from ....measurements.model import Caveats
+from ....measurements.povm import POVM, Projectors
+from ....measurements.union import are_equal, operators_of, union_of
 from ...data import Data
 from ..amounts import Amounts
+from ..columns import Codes, Numbers
 
 _MAX_PHOTONS = 14
 _SIGNIFICANT = 5.0  # standard errors
@@ -22,25 +28,19 @@ _LOSS_UNSEEN = (
 )
 
 Operators = Complex[np.ndarray, "m d d"]
-Kets = Complex[np.ndarray, "m d"]
+ProductKets = Complex[np.ndarray, "m d"]
 
 
-def product_kets(local: Complex[np.ndarray, "m n 2"]) -> Kets:
+def product_kets(local: Complex[np.ndarray, "m n 2"]) -> ProductKets:
     """Normalise each photon's ket, and join them with the first as the first Kronecker factor."""
     rows, photons, _ = local.shape
     if photons > _MAX_PHOTONS:
         raise ValueError(f"There are {photons} photons. The limit is {_MAX_PHOTONS}.")
-    require_memory(64 * rows * 2**photons, "These projectors", "Use fewer photons")
+    require_host_memory(64 * rows * 2**photons, "These projectors", "Use fewer photons")
     kets = np.ones((rows, 1), complex)
     for factor in (local / np.linalg.norm(local, axis=2, keepdims=True)).swapaxes(0, 1):
         kets = (kets[:, :, None] * factor[:, None, :]).reshape(rows, -1)
     return kets
-
-
-def operators_of(measurement: Measurement) -> Operators:
-    size = measurement.outcomes * measurement.dim**2
-    require_memory(128 * size, "These operators", "Leave out the columns that change the model")
-    return measurement._on_host()
 
 
 def with_background(data: Data, background: Float[np.ndarray, " m"] | None) -> Data:
@@ -65,12 +65,12 @@ def with_background(data: Data, background: Float[np.ndarray, " m"] | None) -> D
         operators /= (1 + np.bincount(settings, shares))[settings, None, None]
     note = f"{background.sum():.4g} accidentals are in the operators, and are not subtracted"
     fractions = 1 - 1 / (1 + np.bincount(settings, shares))[settings]
-    measurement = NoisyPOVM(operators, settings, np.array([background, fractions]))
+    measurement = annotated(POVM(operators, settings), Caveats(np.array([background, fractions])))
     assumption = "the expected accidentals are exact"
     return replace(data, measurement=measurement).noting(note, assumptions=(assumption,))
 
 
-def without_weight(data: Data) -> Data:
+def _without_weight(data: Data) -> Data:
     """Numbers that no function takes for counts, so that none claims a confidence level."""
     shares = data.counts / max(np.bincount(data.measurement.settings, data.counts).max(), 1e-300)
     keep = data.counts.max() <= 1 and (data.counts % 1).any()
@@ -78,22 +78,19 @@ def without_weight(data: Data) -> Data:
 
 
 def projector_data(
-    kets: Kets, amounts: Amounts, notes: Sequence[str], runs: np.ndarray | None = None
+    kets: ProductKets, amounts: Amounts, notes: Sequence[str], runs: np.ndarray | None = None
 ) -> Data:
     """Each row has its own projector. Rows of one run were counted at the same time."""
-    counts, exposures, background, trials, weighted, _ = amounts
+    counts, exposures, background, trials, _, _ = amounts
     dims, notes = (2,) * (kets.shape[1].bit_length() - 1), [*notes, *amounts.notes]
     if runs is not None and trials is None and _are_bases(kets, exposures, runs):
         notes.append("the ports of each setting share its counts")
-        data = with_background(Data(Projectors(kets, runs), counts, dims, tuple(notes)), background)
-        return data if weighted else without_weight(data)
+        return as_counted(Data(Projectors(kets, runs), counts, dims, notes), amounts)
     if trials is not None and exposures is None:
         qubits = kets.shape[1].bit_count() == 1
         if qubits and (bases := _whole_bases(kets, counts, trials)) is not None:
             notes.append("the projectors of each basis share its shots")
-            return with_background(
-                Data(Projectors(kets, bases), counts, dims, tuple(notes)), background
-            )
+            return with_background(Data(Projectors(kets, bases), counts, dims, notes), background)
         lossless = background is None and _every_trial_counts(kets, counts, trials)
         if lossless is not False:
             data = _yes_or_no(kets, counts, trials, dims, notes)
@@ -102,12 +99,8 @@ def projector_data(
             return data.noting("no loss is assumed", doubts=(_LOSS_UNSEEN,))
     if trials is not None:
         ratios = np.ones(1) if exposures is None else exposures / trials
-        if (
-            exposures is not None
-            and np.ptp(trials)
-            and np.ptp(exposures)
-            and not np.allclose(ratios / ratios[0], 1)
-        ):
+        both_vary = exposures is not None and np.ptp(trials) and np.ptp(exposures)
+        if both_vary and not np.allclose(ratios / ratios[0], 1):
             raise ValueError(
                 "Both the trials and the exposures vary. Give one column that is proportional to "
                 "the counts that a row would have at full transmission, as `time`."
@@ -118,18 +111,17 @@ def projector_data(
         kets = kets * np.sqrt(exposures / exposures.max())[:, None]
         notes.append("each operator is scaled by its exposure")
     notes.append("one group of outcomes, from a source of unknown intensity")
-    data = with_background(Data(Projectors(kets), counts, dims, tuple(notes)), background)
-    return data if weighted else without_weight(data)
+    return as_counted(Data(Projectors(kets), counts, dims, notes), amounts)
 
 
-def _are_bases(kets: Kets, exposures: np.ndarray | None, runs: np.ndarray) -> bool:
+def _are_bases(kets: ProductKets, exposures: np.ndarray | None, runs: np.ndarray) -> bool:
     """Whether the operators of each run add up to a multiple of 1."""
     scaled = kets if exposures is None else kets * np.sqrt(exposures)[:, None]
     totals = (scaled[runs == run].T @ scaled[runs == run].conj() for run in range(runs.max() + 1))
     return all(np.allclose(total / total.real.max(), np.eye(len(total))) for total in totals)
 
 
-def _whole_bases(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
+def _whole_bases(kets: ProductKets, counts: np.ndarray, trials: np.ndarray) -> np.ndarray | None:
     """Each row's basis, if the rows form bases whose counts add up to their number of trials."""
     dim, bases = kets.shape[1], np.full(len(kets), -1)
     if len(kets) % dim:
@@ -140,9 +132,8 @@ def _whole_bases(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> np.ndarr
         # Product kets of one basis have the same squared Pauli means, qubit by qubit.
         members = [free[0]]
         for row in free[1:]:
-            if np.abs(kets[members] @ kets[row].conj()).max() < 1e-9 and _same_axes(
-                kets[[free[0], row]]
-            ):
+            orthogonal = np.abs(kets[members] @ kets[row].conj()).max() < 1e-9
+            if orthogonal and _same_axes(kets[[free[0], row]]):
                 members.append(row)
         if len(members) != dim or abs(counts[members].sum() - trials[free[0]]) > dim / 2:
             return None
@@ -150,7 +141,7 @@ def _whole_bases(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> np.ndarr
     return bases
 
 
-def _same_axes(pair: Kets) -> bool:
+def _same_axes(pair: ProductKets) -> bool:
     """Whether two product kets agree or are orthogonal on every qubit."""
     for qubit in range(pair.shape[1].bit_length() - 1):
         split = pair.reshape(2, 2**qubit, 2, -1)
@@ -160,7 +151,7 @@ def _same_axes(pair: Kets) -> bool:
     return True
 
 
-def _every_trial_counts(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> bool | None:
+def _every_trial_counts(kets: ProductKets, counts: np.ndarray, trials: np.ndarray) -> bool | None:
     """Whether the successes show that no trial was lost. None if they cannot tell."""
     rates = counts / trials
     if rates.max() > 1:
@@ -174,10 +165,44 @@ def _every_trial_counts(kets: Kets, counts: np.ndarray, trials: np.ndarray) -> b
 
 
 def _yes_or_no(
-    kets: Kets, counts: np.ndarray, trials: np.ndarray, dims: tuple[int, ...], notes: list[str]
+    kets: ProductKets, counts: Numbers, trials: Numbers, dims: tuple[int, ...], notes: list[str]
 ) -> Data:
     yes = operators_of(Projectors(kets))
     operators = np.stack([yes, np.eye(kets.shape[1]) - yes], axis=1).reshape(-1, *yes.shape[1:])
     measurement = POVM(operators, np.arange(len(operators)) // 2)
     note = "each projector is a setting of its own, with the outcomes yes and no"
     return Data(measurement, np.c_[counts, trials - counts].ravel(), dims, (*notes, note))
+
+
+def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
+    """Members with other operators get settings of their own, where the rest have no counts."""
+    first = members[0]
+    if not isinstance(first.measurement, Measurement):
+        raise ValueError(f"A register is read as one record. Split the file by {by!r}.")
+    if len({member.measurement.dim for member in members}) > 1:
+        raise ValueError(f"The values of {by!r} have different numbers of qubits. Split the file.")
+    kinds: list[Measurement] = []
+    places = []
+    for member in members:
+        same = (n for n, kind in enumerate(kinds) if are_equal(kind, member.measurement))
+        places.append(place := next(same, len(kinds)))
+        kinds[place : place + 1] = [member.measurement]
+    measurement, columns = union_of(kinds)
+    counts = np.zeros((len(members), measurement.outcomes))
+    for row, member, place in zip(counts, members, places):
+        row[columns[place]] = member.counts
+    note = f"a batch of {len(members)}, one for each value of {by!r}"
+    others = [own for member in members for own in member.notes if not re.match(r"\d", own)]
+    notes = (*dict.fromkeys([*first.notes, *others]), note)  # without each member's own numbers
+    caveats = reduce(or_, (member.caveats for member in members))
+    whole = replace(first, measurement=measurement, counts=counts, notes=notes, caveats=caveats)
+    return replace(whole, by=by, labels=tuple(labels), members=tuple(members))
+
+
+def as_counted(data: Data, amounts: Amounts, places: Codes | None = None) -> Data:
+    """The data with the rows' background and weight. Row i counted the outcome `places[i]`."""
+    background = amounts.background
+    if background is not None and places is not None:
+        background = np.bincount(places, background, data.measurement.outcomes)
+    data = with_background(data, background)
+    return data if amounts.weighted else _without_weight(data)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ....measurements import Pauli
+from ....measurements.pauli import Pauli
 from ...data import Conventions
 from ..labels import AXIS_OF, EIGENSTATES, as_basis
 
@@ -28,9 +28,7 @@ def decode_outcomes(
     entries: list[Entry], conventions: Conventions, notes: list[str]
 ) -> list[Outcome]:
     texts = [re.sub(r"^0b|[_|<>⟩]", "", entry.outcome).strip().upper() for entry in entries]
-    texts = [
-        "?" if re.search(r"\(1\)", text) else text for text in texts
-    ]  # may be an accountant's −1
+    texts = ["?" if "(1)" in text else text for text in texts]  # it may be an accountant's −1
     bases = _bases(entries, texts)
     labels = ["".join(AXIS_OF.get(letter, letter) for letter in basis) for basis in bases]
     qubits, reverse = len(labels[0]), conventions.use("bit_order") == "reversed"
@@ -42,10 +40,11 @@ def decode_outcomes(
         notes.append("the state that a basis names first is its outcome 0 or +")
 
     texts = _from_eigenvalues(labels, texts, notes)
-    texts = one_register(entries, labels, texts, conventions, notes)
+    texts = one_register(entries, qubits, texts, conventions, notes)
     texts = _as_bits(bases, [re.sub(r"[\s,()\[\]]|\.0+$", "", text) for text in texts], qubits)
     short = _has_short_keys(entries, labels, texts)
-    notes += ["a setting with I lists bits for its measured qubits only"] * bool(short)
+    if short:
+        notes.append("a setting with I lists bits for its measured qubits only")
 
     padded = not conventions.full_keys and _may_have_lost_zeros(texts, qubits)
 
@@ -66,9 +65,8 @@ def decode_outcomes(
         bits = "".join("0" if c == "I" and label in short else next(given) for c in label)
         # The bit of a qubit marked I is not part of the measurement, so it is summed over.
         flips = [letter in ("VAL" if plus else "VAR") for letter in basis]
-        bits = "".join(
-            "0" if c == "I" else str(int(b) ^ flip) for c, b, flip in zip(label, bits, flips)
-        )
+        flipped = (str(int(bit) ^ flip) for bit, flip in zip(bits, flips))
+        bits = "".join("0" if letter == "I" else bit for letter, bit in zip(label, flipped))
         outcomes.append(Outcome(label, bits))
     return outcomes
 
@@ -109,27 +107,16 @@ def _from_eigenvalues(labels: list[str], texts: list[str], notes: list[str]) -> 
 
 
 def one_register(
-    entries: list[Entry],
-    labels: list[str],
-    texts: list[str],
-    conventions: Conventions,
-    notes: list[str],
+    entries: list[Entry], qubits: int, texts: list[str], conventions: Conventions, notes: list[str]
 ) -> list[str]:
     """Of keys with more bits than qubits, keep the register that holds the measurement."""
-    qubits = len(labels[0])
-    long = [
-        i
-        for i, t in enumerate(texts)
-        if re.fullmatch("[01]+( [01]+)+", t) and len(t.replace(" ", "")) > qubits
-    ]
+    spaced = [i for i, text in enumerate(texts) if re.fullmatch("[01]+( [01]+)+", text)]
+    long = [i for i in spaced if len(texts[i].replace(" ", "")) > qubits]
     if not long:
         return texts
     registers = [texts[i].split()[::-1] for i in long]  # the first register is rightmost
-    candidates = [
-        place
-        for place in range(min(map(len, registers)))
-        if all(len(own[place]) == qubits for own in registers)
-    ]
+    places = range(min(map(len, registers)))
+    candidates = [place for place in places if all(len(own[place]) == qubits for own in registers)]
     if conventions.register is not None:
         candidates = [place for place in candidates if place == conventions.use("register")]
     written = [place for place in candidates if any("1" in own[place] for own in registers)]
@@ -149,9 +136,8 @@ def one_register(
 def _as_bits(bases: list[str], texts: list[str], qubits: int) -> list[str]:
     """Bits from numbers, signs, ports or states. Numbers are marked #, and eigenvalues =."""
     # Outcomes are numbers 0 to 2^n − 1 only if all could be, and some cannot be bits.
-    numbered = any(re.search("[2-9]", text) for text in texts) and all(
-        re.fullmatch("0|[1-9][0-9]{0,5}", text) and int(text) < 2**qubits for text in texts
-    )
+    small = (re.fullmatch("0|[1-9][0-9]{0,5}", text) and int(text) < 2**qubits for text in texts)
+    numbered = any(re.search("[2-9]", text) for text in texts) and all(small)
     alphabet = set("".join(texts))
     ports = next((p for p in _PORTS if alphabet <= set(map(chr, p))), {})
     bits = []
@@ -185,20 +171,18 @@ def _has_short_keys(entries: list[Entry], labels: list[str], texts: list[str]) -
     # A number has no width. If one needs a bit for an idle qubit, they all have one.
     numbered = {label for label, text in zip(labels, texts) if text[:1] == "#" and "I" in label}
     short -= numbered if numbered - short else set()
-    lost_zeros = any(
-        label not in short and text.isdigit() and len(text) < len(label)
-        for label, text in zip(labels, texts)
-    )
+    keys = [(label, text) for label, text in zip(labels, texts) if text.isdigit()]
+    lost_zeros = any(label not in short and len(key) < len(label) for label, key in keys)
     for entry, label, text in zip(entries, labels, texts):
-        if (
-            lost_zeros
-            and label in short
-            and text.isdigit()
-            and "1" in text
-            and "I" in label.lstrip("I")
-        ):
+        ambiguous = text.isdigit() and "1" in text and "I" in label.lstrip("I")
+        if lost_zeros and label in short and ambiguous:
             raise ValueError(
                 f"{entry.where}: the outcome {entry.outcome!r} of {label} may have lost a leading "
                 "zero, or the bit of an idle qubit. Write one bit per qubit."
             )
     return short
+
+
+def order_note(conventions: Conventions) -> str:
+    order = "in the same order" if conventions.bit_order == "same" else "in reverse"
+    return f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1"

@@ -1,18 +1,23 @@
 """Counts by Pauli setting and outcome."""
 
+import itertools
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ....base.checks import require_memory
-from ....measurements import POVM, Pauli
+from ....base.checks import require_host_memory
+from ....measurements.base import annotated, calibration_of
+from ....measurements.pauli import Pauli
+from ....measurements.povm import POVM
+from ....measurements.union import operators_of
 from ...data import Conventions, Data, Reading
 from ..amounts import Amounts, read_amounts
-from ..columns import Codes, Table, factorise, joined_texts, joint_codes
+from ..columns import Codes, Numbers, Table, factorise, joined_texts, joint_codes
 from ..labels import EIGENSTATES, local_kets
-from .operators import operators_of, product_kets, projector_data, with_background, without_weight
-from .outcomes import Entry, Outcome, decode_outcomes
+from .operators import as_counted, product_kets, projector_data
+from .outcomes import Entry, Outcome, decode_outcomes, order_note
 
 _ROUNDED = 5e-3  # the share of its shots by which a setting's rounded probabilities may be off
 
@@ -22,17 +27,9 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     if len(outcomes) > 1 and None in {column.meaning.party for column in outcomes}:
         table.one("outcome")
     entry_of, firsts = joint_codes([column.codes for column in settings + outcomes])
-    entries = [
-        Entry(table.where(row), *texts)
-        for row, *texts in zip(
-            firsts, joined_texts(settings, firsts), joined_texts(outcomes, firsts)
-        )
-    ]
-    order = "in the same order" if conventions.bit_order == "same" else "in reverse"
-    notes = [
-        "table of settings and outcomes",
-        f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1",
-    ]
+    texts = joined_texts(settings, firsts), joined_texts(outcomes, firsts)
+    entries = list(map(Entry, map(table.where, firsts), *texts))
+    notes = ["table of settings and outcomes", order_note(conventions)]
     distinct, outcome_of = factorise(decode_outcomes(entries, conventions, notes))
     rows = outcome_of[entry_of]
     setting_of = factorise([(o.label, o.bits.isdigit()) for o in distinct])[1]
@@ -40,15 +37,12 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     if conventions.efficiency != 1 and all(o.bits.isdigit() for o in distinct):
         ports = np.array([list(outcome.bits) for outcome in distinct], int)[rows]
     amounts = read_amounts(table, conventions, setting_of[rows], ports)
-    if _differ_within(amounts.trials, setting_of[rows], rows) or _differ_within(
-        amounts.exposures, setting_of[rows], rows
-    ):
-        data = _one_by_one(table, distinct, rows, amounts, conventions, notes)
+    amounts = amounts._replace(notes=notes + amounts.notes)
+    if any(_differ_within(a, setting_of[rows], rows) for a in (amounts.trials, amounts.exposures)):
+        data = _one_by_one(table, distinct, rows, amounts, conventions)
     else:
-        data = _by_setting(table, distinct, rows, amounts, conventions, notes)
-    polarised = any(
-        letter in entry.setting + entry.outcome for entry in entries for letter in "HVhv"
-    )
+        data = _by_setting(table, distinct, rows, amounts, conventions)
+    polarised = any(re.search("[HVhv]", entry.setting + entry.outcome) for entry in entries)
     return Reading(replace(data, letters="HV" if polarised else "01"), entry_of)
 
 
@@ -67,12 +61,7 @@ def _differ_within(values: np.ndarray | None, settings: Codes, outcomes: Codes) 
 
 
 def _by_setting(
-    table: Table,
-    distinct: list[Outcome],
-    rows: Codes,
-    amounts: Amounts,
-    conventions: Conventions,
-    notes: list[str],
+    table: Table, distinct: list[Outcome], rows: Codes, amounts: Amounts, conventions: Conventions
 ) -> Data:
     """Add up repeated rows. An outcome that is left out of its setting never occurred."""
     settings, setting_of = factorise([(o.label, o.bits.isdigit()) for o in distinct])
@@ -81,36 +70,28 @@ def _by_setting(
     index = [int(o.bits, 2) if o.bits.isdigit() else int(o.bits == "odd") for o in distinct]
     places = (setting_of * dim + index)[rows]
     counts = np.bincount(places, amounts.counts, measurement.outcomes)
-    notes += amounts.notes + ["readout errors are in the operators"] * (
-        conventions.readout is not None
-    )
-    notes += ["exposures are equal within each setting, so they cancel"] * (
-        amounts.exposures is not None
-    )
+    notes = amounts.notes
+    if conventions.readout is not None:
+        notes.append("readout errors are in the operators")
+    if amounts.exposures is not None:
+        notes.append("exposures are equal within each setting, so they cancel")
     if amounts.trials is not None:
         sizes = np.array([2 ** (len(s) - s.count("I")) if bits else 2 for s, bits in settings])
         _account_for_shots(table, counts.reshape(-1, dim), places, amounts.trials, sizes, notes)
-    data = Data(measurement, counts, (2,) * len(settings[0][0]), tuple(notes))
+    data = Data(measurement, counts, (2,) * len(settings[0][0]), notes)
 
-    background = None
-    if amounts.background is not None:
-        background = np.bincount(places, amounts.background, measurement.outcomes)
     if not all(bits for _, bits in settings):
         data = _with_parities(data, settings)
-    data = with_background(data, background)
-    data.measurement._calibration = measurement._calibration
-    if conventions.readout is not None and measurement._calibration is None:
+    data = as_counted(data, amounts, places)
+    calibrated = calibration_of(measurement)
+    data = replace(data, measurement=annotated(data.measurement, calibrated))
+    if conventions.readout is not None and calibrated.calibration is None:
         data = data.noting(assumptions=("the readout matrices are exact",))
-    return data if amounts.weighted else without_weight(data)
+    return data
 
 
 def _account_for_shots(
-    table: Table,
-    counts: np.ndarray,
-    places: Codes,
-    trials: np.ndarray,
-    sizes: Codes,
-    notes: list[str],
+    table: Table, counts: np.ndarray, places: Codes, trials: Numbers, sizes: Codes, notes: list[str]
 ) -> None:
     """Check each setting's counts against its shots. One missing outcome gets the remainder."""
     column, dim = table.one("shots"), counts.shape[1]
@@ -119,26 +100,20 @@ def _account_for_shots(
     missing = shots.max(axis=1) - counts.sum(axis=1)
     slack = (_ROUNDED if table.has("probability") else 0.0) * shots.max(axis=1) + dim / 2
     setting = places // dim
-    table.require(
-        column,
-        (missing >= -slack)[setting],
-        "shots are fewer than this setting's counts. Correct them",
-    )
+    complaint = "shots are fewer than this setting's counts. Correct them"
+    table.require(column, (missing >= -slack)[setting], complaint)
     short = missing > slack
     fillable = (listed == sizes - 1) & (sizes == dim)
     complaint = "shots are more than this setting's counts, and outcomes are missing. List them all"
     table.require(column, (~short | fillable | (listed == sizes))[setting], complaint)
     counts += (shots == 0) * ((missing > 0.5) * fillable * missing)[:, None]
-    notes += ["the outcome that a setting leaves out has the rest of its shots"] * bool(
-        np.any(short & fillable)
-    )
+    if np.any(short & fillable):
+        notes.append("the outcome that a setting leaves out has the rest of its shots")
     if lost := np.sum(missing * (short & ~fillable)) / shots.max(axis=1).sum():
         notes.append("shots that gave no outcome are left out")
         warning = f"{100 * lost:.2g}% of the shots gave no outcome, and are left out."
-        table.note(
-            warnings=(f"{warning} The result describes the rest.",),
-            assumptions=("whether a shot is lost does not depend on its setting",),
-        )
+        table.note(warnings=(f"{warning} The result describes the rest.",))
+        table.note(assumptions=("whether a shot is lost does not depend on its setting",))
 
 
 def _with_parities(data: Data, settings: list[tuple[str, bool]]) -> Data:
@@ -150,27 +125,20 @@ def _with_parities(data: Data, settings: list[tuple[str, bool]]) -> Data:
             measured = int("".join("01"[letter != "I"] for letter in label), 2)
             odd = np.bitwise_count(np.arange(dim) & measured) % 2 == 1
             own[:2], own[2:] = [own[~odd].sum(axis=0), own[odd].sum(axis=0)], 0
-    return replace(
-        data, measurement=POVM(operators.reshape(-1, dim, dim), data.measurement.settings)
-    )
+    measurement = POVM(operators.reshape(-1, dim, dim), data.measurement.settings)
+    return replace(data, measurement=measurement)
 
 
 def _one_by_one(
-    table: Table,
-    distinct: list[Outcome],
-    rows: Codes,
-    amounts: Amounts,
-    conventions: Conventions,
-    notes: list[str],
+    table: Table, distinct: list[Outcome], rows: Codes, amounts: Amounts, conventions: Conventions
 ) -> Data:
     """Outcomes with exposures or trials of their own are projectors."""
     labels, setting_of = factorise([outcome.label for outcome in distinct])
     dim = 2 ** len(labels[0])
     plain = np.array([o.bits.isdigit() and "I" not in o.label for o in distinct])
-    places = (setting_of * dim + [int(o.bits, 2) if ok else 0 for o, ok in zip(distinct, plain)])[
-        rows
-    ]
-    require_memory(64 * len(labels) * dim * dim, "These outcomes", "Use one exposure per setting")
+    index = [int(outcome.bits, 2) if ok else 0 for outcome, ok in zip(distinct, plain)]
+    places = (setting_of * dim + index)[rows]
+    require_host_memory(64 * len(labels) * dim**2, "These outcomes", "Use one exposure per setting")
     listings = np.bincount(places, minlength=len(labels) * dim).reshape(-1, dim)
     complaint = (
         "is in a file whose exposures differ within a setting, so an outcome that is left "
@@ -180,16 +148,9 @@ def _one_by_one(
     table.require(table.all_of("setting")[0], whole, complaint)
     if conventions.readout is not None:
         raise ValueError("Readout errors need one exposure time per setting. Leave `readout` out.")
-    names = [
-        "".join(EIGENSTATES[axis][int(bit)] for axis, bit in zip(label, f"{k:0{len(label)}b}"))
-        for label in labels
-        for k in range(dim)
-    ]
-    parts = {
-        name: getattr(amounts, name) for name in ("counts", "exposures", "background", "trials")
-    }
-    summed: dict[str, Any] = {
-        name: np.bincount(places, a) for name, a in parts.items() if a is not None
-    }
+    each = (itertools.product(*(EIGENSTATES[axis] for axis in label)) for label in labels)
+    names = ["".join(states) for own in each for states in own]
+    parts = zip(Amounts._fields, amounts[:4])  # those with a number for each row
+    summed: dict[str, Any] = {name: np.bincount(places, a) for name, a in parts if a is not None}
     kets = product_kets(local_kets(names, plus=True))
-    return projector_data(kets, amounts._replace(**summed), notes)
+    return projector_data(kets, amounts._replace(**summed), [])

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -9,15 +10,16 @@ from jaxtyping import Bool, Complex, Float
 from ...data import Conventions, Reading
 from ..amounts import Ports, read_amounts
 from ..columns import Codes, Column, Table, factorise, joint_codes
-from ..labels import EIGENSTATES, as_basis, as_projectors, local_kets
-from ..numerals import looks_numeric
+from ..labels import as_basis, as_projectors, local_kets, looks_numeric
 from ..titles import Meaning
 from .operators import product_kets, projector_data
 from .outcomes import Entry, decode_outcomes
 
-Kets = Complex[np.ndarray, "m n 2"]
+LocalKets = Complex[np.ndarray, "m n 2"]
 
 _AGREE = 0.9  # the overlap of a label with the plates' ket; 9° of a half-wave plate costs as much
+_ANGLE = re.compile("polari[sz]er|analy[sz]er|angle|deg|rad|°")
+_FIRST_EIGENSTATES = str.maketrans("IZXY", "HHDR")
 
 
 def _numbered(*parts: np.ndarray) -> Codes:
@@ -27,11 +29,11 @@ def _numbered(*parts: np.ndarray) -> Codes:
 
 def _reading(
     table: Table,
-    local: Kets,
-    ports: Ports | None,
+    local: LocalKets,
+    ports: Any,
     conventions: Conventions,
     notes: list[str],
-    runs: Codes | None = None,
+    runs: Any = None,
 ) -> Reading:
     """Rows of one run were counted at the same time."""
     kets, same = product_kets(local), _numbered(local)
@@ -76,9 +78,7 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
 
 
 def _names_an_angle(column: Column) -> bool:
-    return column.stated or bool(
-        re.search("polari[sz]er|analy[sz]er|angle|deg|rad|°", column.title.lower())
-    )
+    return column.stated or bool(_ANGLE.search(column.title.lower()))
 
 
 def _one_for_each_photon(
@@ -135,10 +135,12 @@ def _ports(table: Table, photons: int, conventions: Conventions) -> Ports:
     return np.array([list(own) for own in bits], int)[codes]
 
 
-def _check_labels(table: Table, readings: list[Kets], reordered: Kets, *, plus: bool) -> None:
+def _check_labels(
+    table: Table, readings: list[LocalKets], reordered: LocalKets, *, plus: bool
+) -> None:
     """Labels beside the angles must name the detected kets, or the transmitted ones."""
     photons = reordered.shape[1]
-    columns = [column for column in table.columns if column.role in ("projector", "setting")]
+    columns = table.having("projector", "setting")
     for place, column in enumerate(columns):
         states = as_projectors(column.texts)
         names = [state or as_basis(text) or "" for state, text in zip(states, column.texts)]
@@ -149,9 +151,7 @@ def _check_labels(table: Table, readings: list[Kets], reordered: Kets, *, plus: 
             continue
         table.used.append(column)
         known = np.array([len(name) == width and "I" not in name for name in names])[column.codes]
-        letters = [
-            "".join(EIGENSTATES.get(c, c)[0] for c in name.replace("I", "Z")) for name in names
-        ]
+        letters = [name.translate(_FIRST_EIGENSTATES) for name in names]
         named = local_kets([own.ljust(width, "H") for own in letters], plus=plus)[column.codes]
         is_basis = np.array([state is None for state in states])[column.codes]
         part = np.s_[:, first : first + width]
@@ -170,7 +170,9 @@ def _check_labels(table: Table, readings: list[Kets], reordered: Kets, *, plus: 
         table.require(column, max(fine, key=np.sum), complaint)
 
 
-def _agree(named: Kets, kets: Kets, is_basis: Bool[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+def _agree(
+    named: LocalKets, kets: LocalKets, is_basis: Bool[np.ndarray, " m"]
+) -> Bool[np.ndarray, " m"]:
     overlaps = np.abs(np.sum(named.conj() * kets, axis=2)) ** 2 / np.sum(np.abs(named) ** 2, axis=2)
     return np.all(np.maximum(overlaps, (1 - overlaps) * is_basis[:, None]) > _AGREE, axis=1)
 

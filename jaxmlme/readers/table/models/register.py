@@ -5,19 +5,20 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from ....measurements.qubits.pauli import MAX_QUBITS
-from ....registers.recording import record
-from ....registers.shots import PAULI_AXES, letter_codes
+from ....measurements.pauli import MAX_QUBITS, letter_codes
+from ....measurements.shots import PAULI_AXES, record_of_shots
 from ...data import Conventions, Data, Reading
 from ..amounts import read_amounts
 from ..columns import Codes, Table, joined_texts, joint_codes
-from .outcomes import Entry, one_register
+from .outcomes import Entry, one_register, order_note
 from .polarisation import read_angles
+
+_SCAN = "table of shots, with a scan of the phase from X towards Y"
 
 
 def is_wide(table: Table) -> bool:
-    settings = "".join(column.head[0] for column in table.columns if column.role == "setting")
-    outcomes = "".join(column.head[0] for column in table.columns if column.role == "outcome")
+    settings = "".join(column.head[0] for column in table.having("setting"))
+    outcomes = "".join(column.head[0] for column in table.having("outcome"))
     lone, bits = settings.upper() in ("X", "Y", "Z"), len(re.findall("[01+-]", outcomes))
     if len(re.findall("[IXYZ]", settings.upper())) > MAX_QUBITS:
         return bits > 1 or outcomes.startswith("0x")
@@ -26,7 +27,7 @@ def is_wide(table: Table) -> bool:
 
 def is_scan(table: Table) -> bool:
     """A phase that changes, beside no settings but X and Z. If Z has several, it marks states."""
-    phases, settings = ([c for c in table.columns if c.role == r] for r in ("phase", "setting"))
+    phases, settings = table.having("phase"), table.having("setting")
     if len(phases) != 1 or not table.has("outcome") or len(settings) > 1:
         return False
     if not settings:
@@ -49,7 +50,7 @@ def read_register(table: Table, conventions: Conventions) -> Reading:
     setting_of, firsts = joint_codes([column.codes for column in labels])
     keys, names = joined_texts(outcomes, np.arange(len(setting_of))), joined_texts(labels, firsts)
     width = len(re.sub(r"[\s,_]", "", keys[0]))
-    notes = ["table of shots" + ", with a scan of the phase from X towards Y" * scan]
+    notes = [_SCAN if scan else "table of shots"]
     if scan:
         settings: list = list(_scan_axes(table, firsts, width, conventions, notes))
     else:
@@ -57,7 +58,7 @@ def read_register(table: Table, conventions: Conventions) -> Reading:
         settings = [own * width if len(own) == 1 else own for own in settings]
         if width > letter_codes(settings).shape[1] and " " in keys[0]:
             entries = [Entry(table.where(row), "", key) for row, key in enumerate(keys)]
-            keys = one_register(entries, settings, keys, conventions, notes)
+            keys = one_register(entries, len(settings[0]), keys, conventions, notes)
     amounts = read_amounts(table, conventions, setting_of)
     if amounts.background is not None or not amounts.weighted or table.has("efficiency"):
         raise ValueError("A register needs plain counts, or a row for each shot. Give those.")
@@ -79,12 +80,11 @@ def register_data(
     settings: list, results: list, conventions: Conventions, notes: list[str]
 ) -> Data:
     reverse = conventions.use("bit_order") == "reversed"
-    shots, counts = record(settings, results, conventions.use("readout"), reverse=reverse)
-    order = "in reverse" if reverse else "in the same order"
-    note = f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1"
-    data = Data(shots, counts, (2,) * shots.qubits, (notes[0], note, *notes[1:]))  # type: ignore[arg-type]
+    shots, counts = record_of_shots(settings, results, conventions.use("readout"), reverse=reverse)
+    note = order_note(conventions)
+    data = Data(shots, counts, (2,) * shots.qubits, (notes[0], note, *notes[1:]))
     exact = shots.readout is not None and shots.calibration is None
-    return data.noting(assumptions=("the readout matrices are exact",) * exact)
+    return data.noting(assumptions=("the readout matrices are exact",)) if exact else data
 
 
 def _scan_axes(

@@ -1,1 +1,0 @@
-"""Tools that differentiate through the estimator: measurement design and calibration."""

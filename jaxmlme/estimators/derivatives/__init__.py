@@ -1,1 +1,0 @@
-"""Derivatives of the estimate, from its optimality conditions."""

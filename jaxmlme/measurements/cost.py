@@ -1,0 +1,96 @@
+"""What a map's linear systems cost, and changes of a model's size that make it cheaper."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import speed
+from ..base.checks import array_module, is_traced, memory_limit
+from .model import Grouping, Model
+from .operators import Kets, OperatorMap
+from .process import Circuits
+from .product import rotation_wins
+
+
+def is_tall(operators: OperatorMap) -> bool:
+    """Whether linear systems are cheaper in the D² operator directions than in the outcomes."""
+    return operators.outcomes > max(2 * operators.dim**2, speed.TALL_OUTCOMES)
+
+
+def is_tiny(operators: OperatorMap) -> bool:
+    """Whether a step's arithmetic costs less than its calls, so members should share calls."""
+    return operators.dim <= speed.TINY_DIM and operators.outcomes <= speed.TINY_OUTCOMES
+
+
+def is_quick(operators: OperatorMap) -> bool:
+    """Whether a linear system over the span takes less than about a tenth of a second."""
+    return span_flops(operators) <= speed.QUICK_FLOPS and is_affordable(operators)
+
+
+def is_affordable(operators: OperatorMap) -> bool:
+    """Whether to form linear systems over the span at all."""
+    fits = span_bytes(operators) <= min(speed.AFFORDABLE_BYTES, memory_limit())
+    return fits and span_flops(operators) <= speed.AFFORDABLE_FLOPS
+
+
+def span_bytes(operators: OperatorMap) -> float:
+    """The peak memory of one linear system over the measured span, such as a Newton step."""
+    outcomes, directions = operators.outcomes, operators.dim**2
+    if is_tall(operators):
+        return 8.0 * directions * (6 * outcomes + 4 * directions)
+    rows = max(7 * operators.generator_count, 3 * outcomes)
+    return 8.0 * ((rows + 40) * directions + 5 * outcomes**2)
+
+
+def span_flops(operators: OperatorMap) -> float:
+    """The arithmetic of one linear system over the measured span."""
+    outcomes, directions = operators.outcomes, operators.dim**2
+    if is_tall(operators):
+        return 2.0 * outcomes * directions**2
+    return 2.0 * operators.generator_count**2 * directions + outcomes**3 / 3
+
+
+def matrix_free_bytes(operators: OperatorMap) -> float:
+    """The peak memory of a solver that holds D × D matrices, but no linear system."""
+    matrices = 80 if operators.dim <= speed.LONG_MEMORY_DIM else 34
+    return 16.0 * matrices * operators.dim**2 + 8.0 * 200 * operators.outcomes
+
+
+def narrow_bytes(operators: OperatorMap, width: int) -> float:
+    """The peak memory of a solver that holds a factor of this width."""
+    factors = 16.0 * operators.dim * (32 * width + 1024)
+    matrices = 0.0 if rotation_wins(operators, width) else 64.0 * operators.dim**2
+    return factors + matrices + 8.0 * 40 * operators.outcomes
+
+
+def without_empty_settings(model: Model, counts: Any) -> tuple[Model, Any]:
+    """The model and counts without the circuits of a large gate that were not run."""
+    operators, settings = model.operators, model.grouping.index
+    if not isinstance(operators, Circuits) or is_quick(operators) or is_traced(model, counts):
+        return model, counts
+    if model.caveats.background is not None or model.system.lossy:
+        return model, counts
+    shots = np.bincount(settings, np.asarray(counts).reshape(-1, model.outcomes).sum(0))
+    kept = shots[settings] > 0
+    if kept.all() or not kept.any():
+        return model, counts
+    grouping = Grouping(settings[kept], int(kept.sum()))
+    fewer = replace(model, operators=operators.only(kept), grouping=grouping)
+    return fewer, np.asarray(counts)[..., kept]
+
+
+def with_usual_size(model: Model, counts: Any) -> tuple[Model, Any]:
+    """The model and counts with outcomes added that never occur, so that files share programs."""
+    operators = model.operators
+    least, usual = speed.USUAL_PROJECTORS.get(model.dim, (0, 0))
+    if type(operators) is not Kets or model.grouping.count > 1:
+        return model, counts
+    if not least <= model.outcomes < usual:
+        return model, counts
+    added = (0, usual - model.outcomes)
+    kets = array_module(operators).pad(operators.kets, [added, (0, 0)])
+    xp: Any = np if isinstance(counts, np.ndarray) else jnp
+    padded = xp.pad(counts, [*((0, 0) for _ in counts.shape[:-1]), added])
+    return replace(model, operators=Kets(kets), grouping=Grouping(None, usual)), padded

@@ -1,0 +1,272 @@
+"""The linear map ρ ↦ tr(ρΠ_j) of a measurement, and its forms that hold the operators outright."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from ..base import speed
+from ..base.checks import memory_limit
+from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
+from ..linalg.matrices import cholesky, dagger, hermitian_part, outer, pack, product, unpack
+from ..native.call import Divergence
+from ..native.measuring import state_twin
+from ..runtime.transforms import opaque, pytree, static
+
+# Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
+_FEW_OUTCOMES = 192
+_SKEW = 1e-5  # of a Hermitian operator, relative to its largest entry
+_INDEPENDENT = 1e-9  # the least singular value, relative to the largest, of a measured direction
+
+
+class OperatorMap(ABC):
+    """A pytree of Hermitian operators Π_j. Five members are required, and the rest add speed."""
+
+    complete: bool = False  # every setting sums to a multiple of 1 by construction
+    fast: bool = False  # `forward` costs far less than a product with dense operators
+    sitewise: bool = False  # `with_kernels` gives a map that works on factors
+    rotates: bool = False  # each site is a qubit with two outcomes that commute
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The Hilbert-space dimension D."""
+
+    @property
+    @abstractmethod
+    def outcomes(self) -> int:
+        """The number of operators."""
+
+    @abstractmethod
+    def forward(self, rho: Matrix) -> Outcomes:
+        """ρ ↦ tr(ρΠ_j), for any Hermitian ρ."""
+
+    @abstractmethod
+    def adjoint(self, y: Outcomes) -> Matrix:
+        """y ↦ Σ y_j Π_j."""
+
+    @abstractmethod
+    def generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
+        """The packed U†A U of the operators A that `mix` combines into the Π_j."""
+
+    def mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
+        """From one row for each generator to one for each outcome."""
+        return rows
+
+    @property
+    def generator_count(self) -> int:
+        return self.outcomes
+
+    def rows(self, basis: Matrix | None = None) -> Float[Array, "m d*d"]:
+        """The packed U†Π_j U, by default in the standard basis."""
+        basis = jnp.eye(self.dim, dtype=complex) if basis is None else basis
+        return self.mix(self.generators(basis))
+
+    def dense(self) -> Complex[Array, "m d d"]:
+        return unpack(self.rows())
+
+    def on_host(self) -> Complex[np.ndarray, "m d d"]:
+        """The operators in NumPy. Overriding this saves a compilation, and needs no device."""
+        return np.asarray(self.dense())
+
+    def traces(self) -> Outcomes:
+        return self.forward(jnp.eye(self.dim, dtype=complex))
+
+    def gram(self, basis: Matrix, roots: Float[Array, "d d"]) -> Float[Array, "m m"]:
+        """The weighted Gram matrix Σ_ab roots_ab² Π_j,ab Π_k,ba in the given basis."""
+        rows = self.generators(basis) * roots.ravel()
+        if self.outcomes <= _FEW_OUTCOMES:
+            rows = self.mix(rows)
+            return rows @ rows.T
+        return self.mix(self.mix(rows @ rows.T).T)
+
+    def overlaps(self) -> Float[Array, "m m"]:
+        """The Gram matrix tr Π_j Π_k."""
+        return self.gram(jnp.eye(self.dim, dtype=complex), jnp.ones((self.dim, self.dim)))
+
+    def fisher(self, weights: Outcomes) -> Float[Array, "g g"] | None:
+        """Mᵀ diag(weights) M for the matrix M of `mix`, if there is a quick way to it."""
+        return None
+
+    def is_valid(self) -> Flag:
+        """Whether the arrays pass the checks that a constructor cannot make under a trace."""
+        return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)], bool).all()
+
+    def harmless(self, valid: Flag) -> Self:
+        """This map if it is valid, and else one of the same shape that makes no NaN."""
+        return jax.tree.map(lambda a: jnp.where(valid, a, 1.0), self)
+
+    def with_equalities(self, count: int) -> "OperatorMap":
+        """This map, followed by the operators of that many equalities of a channel."""
+        return self
+
+    def pooled(self, counts: Outcomes) -> Outcomes:
+        """Counts with the same likelihood, in which the repeats of a setting agree."""
+        return counts
+
+    def denoised(self, shares: Outcomes, counts: Outcomes) -> Outcomes:
+        """Each setting's shares of these counts, without the patterns that are plainly noise."""
+        return shares
+
+    @property
+    def may_determine(self) -> bool:
+        """Whether `determines` can be true."""
+        return False
+
+    def determines(self, observed: Bool[Array, " m"]) -> Bool[ArrayLike, ""]:
+        """True only if no two states agree on these outcomes. False may mean that it is unknown."""
+        return False
+
+    def span_dimension(self, used: Bool[np.ndarray, " m"], known: np.ndarray) -> int | None:
+        """The rank of the marked operators together with the `known` ones, if it is affordable."""
+        if 48 * self.outcomes * self.dim**2 > min(speed.AFFORDABLE_BYTES, memory_limit()):
+            return None
+        rows = np.concatenate([self.on_host()[used], known]).reshape(-1, self.dim**2)
+        rows = rows.real + rows.imag
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return int(np.linalg.matrix_rank(rows, rtol=_INDEPENDENT))
+
+    def with_kernels(self) -> "OperatorMap":
+        """The same map through native kernels, if it has any. Those cannot be transposed."""
+        return self
+
+    def prefers_factor(self, width: int) -> bool:
+        """Whether the next three methods do without TT†, for a factor T of this many columns."""
+        return False
+
+    def factor_probabilities(self, factor: Factor) -> Outcomes:
+        """tr(TT†Π_j)."""
+        return self.forward(outer(factor))
+
+    def apply(self, y: Outcomes, columns: Factor, float32: Bool[ArrayLike, ""] = False) -> Factor:
+        """(Σ y_j Π_j)·columns, for which `float32` allows single precision."""
+        return product(self.adjoint(y), columns)
+
+    def factor_divergence(
+        self, parts: Parts, f: Outcomes, w: Outcomes, float32: Bool[ArrayLike, ""] = False
+    ) -> Divergence:
+        """The divergence of the frequencies f from TT†, with weights w, and its slope in T."""
+        return state_twin(self, parts, f, w, listed=False)
+
+
+@pytree
+class DenseOperators(OperatorMap):
+    """Hermitian operators, written out."""
+
+    operators: Complex[Array, "m d d"]
+    complete: bool = static(False)
+    positive_within: float | None = static(None)  # None if they need not be positive
+
+    @property
+    def dim(self) -> int:
+        return self.operators.shape[-1]
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.operators)
+
+    def dense(self) -> Complex[Array, "m d d"]:
+        return hermitian_part(self.operators)
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return pack(self.dense()) @ pack(rho)
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        return unpack(y @ pack(self.dense()))
+
+    def generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        # pack(U†ΠU) = Re(U†(1 − i)ΠU), in two real matrix products over all outcomes at once.
+        dim, a, b = self.dim, basis.real, basis.imag
+        x = pack(self.dense()).reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
+        both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
+        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
+        half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
+        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+
+    def is_valid(self) -> Flag:
+        if self.positive_within is not None:
+            return are_positive(self.operators, jnp.float64(self.positive_within))
+        return super().is_valid() & are_hermitian(self.operators)
+
+
+@pytree
+class Kets(OperatorMap):
+    """The rank-one operators |ket_j><ket_j|."""
+
+    kets: Complex[Array, "m d"]
+
+    @property
+    def dim(self) -> int:
+        return self.kets.shape[-1]
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.kets)
+
+    def on_host(self) -> Complex[np.ndarray, "m d d"]:
+        kets = np.asarray(self.kets)
+        return kets[:, :, None] * kets[:, None, :].conj()
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return jnp.sum(((self.kets.conj() @ rho) * self.kets).real, axis=1)
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        return (self.kets.T * y) @ self.kets.conj()
+
+    def generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
+        rotated = self.kets @ basis.conj()
+        return pack(rotated[:, :, None] * rotated[:, None, :].conj())
+
+
+@pytree
+class Filtered(OperatorMap):
+    """The operators F Π_j F of another map, for a Hermitian filter F."""
+
+    inner: OperatorMap
+    filter: Matrix
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    @property
+    def outcomes(self) -> int:
+        return self.inner.outcomes
+
+    def sandwich(self, a: Matrix) -> Matrix:
+        return product(product(self.filter, a), self.filter)
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return self.inner.forward(self.sandwich(rho))
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        return self.sandwich(self.inner.adjoint(y))
+
+    def generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
+        return self.inner.generators(product(self.filter, basis))
+
+    def mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
+        return self.inner.mix(rows)
+
+    @property
+    def generator_count(self) -> int:
+        return self.inner.generator_count
+
+
+def are_hermitian(operators: Complex[Array, "m d d"]) -> Flag:
+    skew = jnp.abs(operators - dagger(operators)).max(axis=(1, 2))
+    return jnp.all(skew <= _SKEW * jnp.abs(operators).max(axis=(1, 2)))
+
+
+@opaque
+def are_positive(operators: Array, tolerance: Array) -> Flag:
+    sizes = jnp.sqrt(jnp.sum(operators.real**2 + operators.imag**2, axis=(1, 2), keepdims=True))
+    slack = tolerance * sizes + 1e-300
+    skew = operators - dagger(operators)
+    hermitian = jnp.all(lax.max(jnp.abs(skew.real), jnp.abs(skew.imag)) <= slack)
+    factors = jax.vmap(cholesky)(operators + slack * jnp.eye(operators.shape[-1]))
+    return hermitian & jnp.isfinite(factors.real).all()

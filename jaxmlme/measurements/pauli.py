@@ -1,0 +1,361 @@
+"""Qubits measured in Pauli bases, with no dense operators.
+
+A Pauli string is i^|x∧z| X^x Z^z for two bit masks. All 4^n expectation values are one Hadamard
+transform of the shifted diagonals ρ[k, k⊕x]. A setting's probabilities are another, of the 2^n
+strings that it measures.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from ..base import speed
+from ..base.checks import require_float64, require_host_memory
+from ..base.types import Flag, Matrix, Outcomes
+from ..linalg.matrices import pack, unpack
+from ..native.call import Sites
+from ..physics.paulis import pauli_matrix
+from ..physics.systems import System
+from ..runtime.transforms import pytree
+from .base import HeldArray, Measurement
+from .model import Caveats, Grouping
+from .operators import OperatorMap
+from .product import Readout, Sitewise, as_readout, dense_products
+
+LETTERS = "XYZI"
+IDLE = LETTERS.index("I")
+_SINGULAR = 1e9  # the condition number of a readout matrix that hides some directions
+_PROJECTORS = np.array([[(np.eye(2) + s * pauli_matrix(c)) / 2 for s in (1, -1)] for c in LETTERS])
+_VARIANCES = np.r_[0.0, 4.0 ** np.arange(-1, 17)]  # of the Gaussians that make up the prior
+_ROUNDS = 30  # of expectation and maximisation, for that prior
+MAX_QUBITS = 14
+
+
+class _Tables(NamedTuple):
+    """Indices, held as floats so that they pass through derivatives like any other constant."""
+
+    strings: Float[Any, " g"]  # x·D + z of each distinct string, padded with the identity
+    which: Float[Any, " m"]  # the place there of each (setting, subset)
+    twins: Float[Any, " s"]  # the first setting with the same label
+    letters: Float[Any, "s n"]  # places in "XYZI"
+    order: Float[Any, " s"]  # of the settings, by their letters
+
+
+def _tables(labels: tuple[str, ...]) -> _Tables:
+    dim = 2 ** len(labels[0])
+    letters = letter_codes(labels)
+    places = 2 ** np.arange(letters.shape[1])[::-1]
+    x, z = np.isin(letters, (0, 1)) @ places, np.isin(letters, (1, 2)) @ places
+    codes = ((x[:, None] & np.arange(dim)) * dim + (z[:, None] & np.arange(dim))).ravel()
+    size = min(dim**2, 1 + len(labels) * (dim - 1))
+    strings, which = np.unique(codes, return_inverse=True)
+    _, first, same = np.unique(x * dim + z, return_index=True, return_inverse=True)
+    padded, order = np.pad(strings, (0, size - len(strings))), np.lexsort(letters.T[::-1])
+    tables = padded, which, first[same], letters, order
+    return _Tables(*(table.astype(float) for table in tables))
+
+
+@pytree
+class PauliMap(OperatorMap):
+    """Pauli settings as data, so that all labels of one shape share a compiled program."""
+
+    tables: _Tables
+    readout: Readout | None
+
+    complete = fast = sitewise = rotates = True
+
+    @property
+    def dim(self) -> int:
+        return 2 ** self.tables.letters.shape[1]
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.tables.which)
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return self._from_expectations(_expectations(pack(rho)))
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        like = jax.ShapeDtypeStruct((self.dim**2,), float)
+        return unpack(_combination(jax.linear_transpose(self._from_expectations, like)(y)[0]))
+
+    def _from_expectations(self, expectations: Float[Array, " d*d"]) -> Outcomes:
+        return self.mix(_take(expectations, self.tables.strings)[:, None])[:, 0]
+
+    def generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
+        # P U permutes the rows of U with signs; pack(U†PU) = Re((1 − i) U†PU) is one real product.
+        x, z = jnp.divmod(self.tables.strings.astype(jnp.int32)[:, None], self.dim)
+        source, turns = jnp.arange(self.dim) ^ x, jnp.bitwise_count(x & z)
+        turns += 2 * jnp.bitwise_count(source & z)
+        phases = (1 + 1j) * jnp.array([1, 1j, -1, -1j])[turns % 4]
+        moved = (_take(basis, source) * phases[..., None]).swapaxes(1, 2)
+        rows = jnp.concatenate([moved.real, moved.imag], axis=2).reshape(-1, 2 * self.dim)
+        return (rows @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
+
+    def mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
+        by_setting = _take(rows, self.tables.which).reshape(len(self.tables.letters), self.dim, -1)
+        ideal = _hadamard(by_setting) / self.dim
+        read = ideal if self.readout is None else self.readout.applied(ideal)
+        return read.reshape(self.outcomes, -1)
+
+    @property
+    def generator_count(self) -> int:
+        return len(self.tables.strings)
+
+    def traces(self) -> Outcomes:
+        # The barrier stops XLA from evaluating all this while it compiles, which is slow.
+        strings = jax.lax.optimization_barrier(self.tables.strings)
+        return self.mix(1.0 * self.dim * (strings == 0)[:, None])[:, 0]
+
+    def overlaps(self) -> Float[Array, "m m"]:
+        return self.dim * self.mix(self.mix(jnp.eye(self.generator_count)).T)
+
+    def fisher(self, weights: Outcomes) -> Float[Array, "g g"] | None:
+        if self.readout is not None:
+            return None
+        # Within a setting, the entry for the subsets a and b depends on a ⊕ b alone.
+        spectra = _hadamard(weights.reshape(-1, self.dim, 1))[..., 0] / self.dim**2
+        k, size = np.arange(self.dim), self.generator_count
+        which = self.tables.which.astype(jnp.int32).reshape(-1, self.dim)
+        places = jnp.zeros(size * size).at[size * which[:, :, None] + which[:, None]]
+        sums = places.add(spectra[:, k[:, None] ^ k], mode="promise_in_bounds")
+        return sums.reshape(size, size)
+
+    @property
+    def may_determine(self) -> bool:
+        settings, qubits = self.tables.letters.shape
+        return self.readout is None and settings >= 3**qubits
+
+    def determines(self, observed: Bool[Array, " m"]) -> Bool[ArrayLike, ""]:
+        if not self.may_determine:
+            return False
+        # A string on w qubits follows from shorter ones and from any one of its 2^w marginal
+        # outcomes. One of those is known if a setting that holds it lacks fewer than 2^w outcomes.
+        lacking = jnp.repeat((~observed).reshape(-1, self.dim).sum(1), self.dim)
+        strings, which = (table.astype(jnp.int32) for table in self.tables[:2])
+        fewest = jax.ops.segment_min(lacking, which, len(strings))
+        weights = jnp.bitwise_count(jnp.bitwise_or(*jnp.divmod(strings, self.dim))).astype(int)
+        return jnp.sum((strings > 0) & (fewest < 2**weights)) == self.dim**2 - 1
+
+    def with_kernels(self) -> Sitewise:
+        letters, order, readout = self.tables.letters, self.tables.order, self.readout
+        sites: list[Any] = [_PROJECTORS for _ in range(letters.shape[1])]
+        ideal = self
+        if readout is not None and readout.matrices.ndim == 2:
+            ideal = PauliMap(self.tables, None)
+        elif readout is not None:  # each qubit's own errors go into its operators
+            read = jnp.einsum("nij,cjab->nciab", readout.normalised, _PROJECTORS)
+            sites, readout = list(read.at[:, IDLE].set(_PROJECTORS[IDLE])), None
+        return Sitewise(ideal, Sites.of(sites, letters, order), readout, True, True)
+
+    def pooled(self, counts: Outcomes) -> Outcomes:
+        rows, twins = counts.reshape(-1, self.dim), self.tables.twins.astype(jnp.int32)
+
+        def pool() -> Outcomes:
+            pooled = _take(jax.ops.segment_sum(rows, twins, len(rows)), twins)
+            shots, sums = rows.sum(1, keepdims=True), pooled.sum(1, keepdims=True)
+            return (pooled * (shots / jnp.where(sums > 0, sums, 1.0))).ravel()
+
+        return jax.lax.cond(jnp.any(twins != np.arange(len(rows))), pool, lambda: counts)
+
+    def denoised(self, shares: Outcomes, counts: Outcomes) -> Outcomes:
+        which, rows = self.tables.which.astype(jnp.int32), counts.reshape(-1, self.dim, 1)
+        own = _hadamard(rows).ravel(), jnp.repeat(rows.sum(axis=(1, 2)), self.dim)
+        sums, shots = (jax.ops.segment_sum(a, which, self.generator_count) for a in own)
+        roots, informative = jnp.sqrt(jnp.maximum(shots, 1.0)), self.tables.strings > 0
+        shrunk = _posterior_means(sums / roots, informative & (shots > 0)) / roots
+        means = jnp.where(informative, shrunk, 1)
+        smooth = jnp.maximum(_hadamard(means[which].reshape(rows.shape)), 0.0)
+        return (smooth / smooth.sum(axis=1, keepdims=True)).ravel()
+
+    def is_valid(self) -> Flag:
+        return jnp.array(True) if self.readout is None else self.readout.is_valid()
+
+    def harmless(self, valid: Flag) -> Self:
+        if self.readout is None:
+            return self
+        matrices = jnp.where(valid, self.readout.matrices, 1.0)
+        return replace(self, readout=Readout(matrices, self.readout.idle))
+
+    def on_host(self) -> Complex[np.ndarray, "m d d"]:
+        ideal = _projectors(self.tables.letters)
+        if self.readout is None:
+            return ideal
+        readout = jax.tree.map(np.asarray, self.readout)
+        return readout.applied(ideal.reshape(-1, self.dim, self.dim**2), np).reshape(ideal.shape)
+
+    def span_dimension(self, used: Bool[np.ndarray, " m"], known: np.ndarray) -> int | None:
+        if self.readout is not None and np.max(np.linalg.cond(self.readout.matrices)) > _SINGULAR:
+            return super().span_dimension(used, known)
+        return len(np.unique(np.asarray(self.tables.which)[used]))
+
+
+@pytree
+class _SmallPauliMap(PauliMap):
+    """With the operators written out, the program for one or two qubits is smaller and quicker."""
+
+    parts: Float[Array, "m 2 d d"]  # real and imaginary
+
+    def forward(self, rho: Matrix) -> Outcomes:
+        return self.parts.reshape(self.outcomes, -1) @ jnp.concatenate([rho.real, rho.imag]).ravel()
+
+    def adjoint(self, y: Outcomes) -> Matrix:
+        real, imag = (y @ self.parts.reshape(self.outcomes, -1)).reshape(2, self.dim, self.dim)
+        return lax.complex(real, imag)
+
+    def traces(self) -> Outcomes:
+        return jnp.trace(self.parts[:, 0], axis1=1, axis2=2)
+
+
+def pauli_map(labels: tuple[str, ...], matrices: Float[Any, "*n k k"] | None) -> PauliMap:
+    """The map of these settings, with readout errors if their confusion matrices are given."""
+    ideal = _ideal_map(labels)
+    if matrices is None:
+        return ideal
+    idle = ideal.tables.letters == IDLE
+    return PauliMap(ideal.tables, Readout(matrices, 1.0 * idle if idle.any() else None))
+
+
+@lru_cache(maxsize=16)
+def _ideal_map(labels: tuple[str, ...]) -> PauliMap:
+    tables = _tables(labels)
+    if 2 ** len(labels[0]) > speed.DENSE_PAULI_DIM:
+        return PauliMap(tables, None)
+    operators: Any = _projectors(tables.letters)
+    parts: Any = np.stack([operators.real, operators.imag], axis=1)
+    return _SmallPauliMap(tables, None, parts)
+
+
+def _projectors(letters: Float[Any, "s n"]) -> Complex[np.ndarray, "m d d"]:
+    return dense_products(_PROJECTORS[row] for row in np.asarray(letters, int))
+
+
+def _take(array: Array, index: Array) -> Array:
+    rows = jnp.asarray(array).at[index.astype(jnp.int32)]
+    return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _expectations(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+    """tr(ρP) for every string."""
+    shifted, signs = _shifts(round(len(packed) ** 0.5))
+    return (signs * _hadamard(_take(packed, shifted)[..., None])[..., 0]).ravel()
+
+
+def _combination(weights: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+    """Σ weights·P, packed: the transpose of that map."""
+    dim = round(len(weights) ** 0.5)
+    k, (_, signs) = jnp.arange(dim, dtype=jnp.int32), _shifts(dim)
+    diagonals = _hadamard((signs * weights.reshape(dim, dim))[..., None]).ravel()
+    return _take(diagonals, (k ^ k[:, None]) * dim + k[:, None]).ravel()
+
+
+def _shifts(dim: int) -> tuple[Int[Array, "d d"], Float[Array, "d d"]]:
+    """The place of ρ[k, k⊕x], and the sign of the string (x, z)."""
+    xp: Any = np if dim <= speed.TABULATED_PAULI_DIM else jnp
+    k = xp.arange(dim, dtype=np.int32)
+    # A string with an even number of Ys sees only Re ρ, and one with an odd number only Im ρ.
+    ys = xp.bitwise_count(k[:, None] & k)
+    return k * dim + (k ^ k[:, None]), 1.0 - ((ys + 1) & 2)
+
+
+def _hadamard(a: Inexact[Array, "s d k"]) -> Inexact[Array, "s d k"]:
+    """The unnormalised Walsh-Hadamard transform of the middle axis, five bits at a time."""
+    settings, dim, width = a.shape
+    done = 1
+    while done < dim:
+        size = min(32, dim // done)
+        index = np.arange(size)
+        matrix = 1.0 - 2.0 * (np.bitwise_count(index[:, None] & index) % 2)
+        a = jnp.einsum("ij,sjk->sik", matrix, a.reshape(settings * done, size, -1))
+        done *= size
+    return a.reshape(settings, dim, width)
+
+
+def _posterior_means(z: Float[Array, " n"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
+    """Means with noise of variance 1, shrunk by a prior that those `used` shape (empirical Bayes).
+
+    The states that people prepare have a few large Pauli means, and many that are 0. A prediction
+    from few shots is far better if it knows which are which.
+    """
+    chances = jax.nn.softmax(-(z[:, None] ** 2 / (1 + _VARIANCES) + np.log1p(_VARIANCES)) / 2)
+
+    def improve(_: int, prior: Array) -> Array:
+        return prior * ((used / (chances @ prior)) @ chances) / jnp.maximum(used.sum(), 1) + 1e-12
+
+    prior = lax.fori_loop(0, _ROUNDS, improve, jnp.ones(len(_VARIANCES)))
+    return z * (chances @ (prior * _VARIANCES / (1 + _VARIANCES))) / (chances @ prior)
+
+
+class Pauli(Measurement):
+    """Settings such as ["ZZ", "XY"], each with 2^n outcomes in binary order.
+
+    The first qubit is leftmost, and bit 0 is eigenvalue +1. "I" marks a qubit that was not
+    measured, whose bit is always 0. `readout` is P(read row | true column), either per qubit,
+    (n, 2, 2), or in full, (2^n, 2^n). Give the counts of a calibration in that shape, and claims
+    allow for its error.
+
+    Examples:
+        >>> print(jm.Pauli(["Z", "X"]).probabilities(np.diag([0.8, 0.2])))
+        [0.8 0.2 0.5 0.5]
+    """
+
+    readout = HeldArray()
+    _static = ("labels",)
+
+    def __init__(
+        self, labels: Sequence[str], *, readout: Float[ArrayLike, "..."] | None = None
+    ) -> None:
+        require_float64()
+        self.labels = _as_labels(labels)
+        qubits = len(self.labels[0])
+        outcomes = len(self.labels) * 2**qubits
+        require_host_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer settings")
+        grouping = Grouping(np.arange(outcomes) >> qubits, outcomes)
+        matrices, shots = as_readout(readout, qubits)
+        super().__init__(grouping, System((2,) * qubits), readout=matrices)
+        self._caveats = Caveats(calibration=None if shots is None else (matrices, shots))
+
+    @property
+    def dim(self) -> int:
+        return 2 ** len(self.labels[0])
+
+    def _operators(self) -> OperatorMap:
+        return pauli_map(self.labels, self._arrays["readout"])
+
+
+def _as_labels(labels: Any) -> tuple[str, ...]:
+    example = 'Pass a list of equally long strings of X, Y and Z, such as ["ZZ", "XY"].'
+    if isinstance(labels, str) or not hasattr(labels, "__iter__"):
+        raise ValueError(f"`labels` is {labels!r}, not a list. {example}")
+    given = tuple(labels)
+    if not given:
+        raise ValueError(f"`labels` is empty. {example}")
+    for label in given:
+        if not isinstance(label, str) or not label or set(label.upper()) - set("IXYZ"):
+            raise ValueError(f"{label!r} is not a Pauli setting. {example}")
+        if len(label) != len(given[0]):
+            raise ValueError(f"{label!r} and {given[0]!r} differ in length. {example}")
+    if len(given[0]) > MAX_QUBITS:
+        raise ValueError(
+            f"One state of {len(given[0])} qubits would need 2^{2 * len(given[0]) - 26} GiB of "
+            f"memory, and the limit is {MAX_QUBITS} qubits. Use jm.from_shots and jm.marginal."
+        )
+    return tuple(str(label).upper() for label in given)
+
+
+def letter_codes(labels: Any) -> Int[np.ndarray, "s n"]:
+    example = 'Pass equally long strings of X, Y, Z and I, such as ["ZZZ", "XXX"].'
+    for label in labels:
+        if not isinstance(label, str) or not label or set(label.upper()) - set(LETTERS):
+            raise ValueError(f"{str(label)[:40]!r} is not a Pauli setting. {example}")
+        if len(label) != len(labels[0]):
+            raise ValueError(f"Settings have {len(labels[0])} and {len(label)} letters. {example}")
+    codes = "".join(labels).upper().encode().translate(bytes.maketrans(b"XYZI", bytes(range(4))))
+    return np.frombuffer(codes, np.uint8).reshape(len(labels), -1).astype(np.int32)

@@ -1,1 +1,0 @@
-"""Measurements that act on each qubit or site on its own."""

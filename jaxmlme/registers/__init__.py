@@ -1,1 +1,0 @@
-"""Records of any number of qubits, in which nothing has size 2^n."""
