@@ -10,11 +10,10 @@ from .certify.results import Bounds, Verdict
 from .certify.uniqueness import suggest_setting, uniqueness
 from .design import calibrate, design_povm
 from .estimators.estimate import entropy_gap, estimate
+from .estimators.factored.likelihood import MaximumLikelihood
 from .estimators.factored.method import Factored
-from .estimators.factored.plain import MaximumLikelihood
 from .estimators.gibbs.exact import Gibbs
-from .estimators.paper.hull import SDP, PatternSearch
-from .estimators.paper.steepest import SteepestAscent
+from .estimators.paper import SDP, PatternSearch, SteepestAscent
 from .estimators.result import Fit
 from .likelihood.certificates import gamma, gap, log_likelihood
 from .likelihood.span import operator_basis

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,10 @@ from .base.checks import (
     require_whole,
 )
 from .base.types import Shape
-from .linalg.matrices import dagger, hermitian_part, inverse_root, partial_transpose, trace
+from .linalg import dagger, hermitian_part, inverse_root, partial_transpose, trace
 from .measurements.base import Measurement, require_measurement
 from .measurements.counts import draw_counts
 from .measurements.povm import POVM
-from .physics.measures import States
 from .physics.states import HeldState, as_cut, as_dims
 from .physics.targets import pure_target
 
@@ -85,7 +85,7 @@ def witness(
 
 
 def counts(
-    key: Seed, measurement: Measurement, rho: States | str, shots: ArrayLike, *, shape: Shape = ()
+    key: Seed, measurement: Measurement, rho: Any, shots: ArrayLike, *, shape: Shape = ()
 ) -> Float[Array, "*batch m"]:
     """Multinomial counts, with `shots` detections in each setting (one number, or one for each).
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from .checks import is_traced
 from .status import Status
 
 Rows = list[tuple[str, str]]
+Named = TypeVar("Named")
 
 MISFIT_WARNING = (
     "No state explains these counts, so a confidence level holds only with a tolerance that covers "
@@ -65,9 +66,15 @@ def member_of(result: Any, index: Any) -> Any:
     return jax.tree.map(pick, result)
 
 
-def member_or_field(result: Any, index: Any) -> Any:
-    """A named tuple's member if it is a batch, and else its field."""
-    return member_of(result, index) if np.ndim(result.converged) else tuple(result)[index]
+def tuple_result(kind: Named) -> Named:
+    """Let a named tuple show in a notebook, and index its members if it is a batch."""
+
+    def member_or_field(result: Any, index: Any) -> Any:
+        return member_of(result, index) if np.ndim(result.converged) else tuple(result)[index]
+
+    methods: Any = kind
+    methods.__getitem__, methods._repr_html_ = member_or_field, fields_html
+    return kind
 
 
 def _batch_shape(result: Any) -> tuple[int, ...]:

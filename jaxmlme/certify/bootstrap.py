@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..base import policy
 from ..base.checks import array_module, as_key, is_traced, require_memory, require_whole
-from ..base.text import fields_html, member_or_field
+from ..base.text import fields_html, member_of
 from ..base.types import Counts, Key, Matrices, Matrix, Outcomes, Scalar
 from ..estimators.estimate import estimate, estimate_from
 from ..estimators.protocol import Method
@@ -25,7 +25,7 @@ from ..estimators.result import Fit
 from ..likelihood.dual import gibbs_state
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT
-from ..linalg.matrices import compose, eigh, hermitian_part
+from ..linalg import compose, eigh, hermitian_part
 from ..measurements.base import Measurement
 from ..measurements.cost import is_quick, matrix_free_bytes
 from ..measurements.model import Model
@@ -52,11 +52,10 @@ class Bootstrap(NamedTuple):
     misfit: Bool[Array, " *batch"]
 
     def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
-        if not self.converged.ndim:
-            return member_or_field(self, index)
-        axes = self.converged.ndim
+        if not (axes := self.converged.ndim):
+            return tuple(self)[index]
         behind = jax.tree.map(lambda a: jnp.moveaxis(a, 0, axes), self.samples)
-        own = member_or_field(self._replace(samples=behind), index)
+        own = member_of(self._replace(samples=behind), index)
         axes = own.converged.ndim
         return own._replace(samples=jax.tree.map(lambda a: jnp.moveaxis(a, axes, 0), own.samples))
 
@@ -141,8 +140,8 @@ def _require_resamples(model: Model, counts: Float[Any, "*batch m"], samples: in
     lacking = model.noise.lacks_statistics(array_module(counts).asarray(counts))
     if not is_traced(lacking) and lacking.any():
         raise ValueError(
-            f"These look like {model.noise.missing_statistics}, so nothing says how far they "
-            "scatter. Pass raw counts, or values with their standard errors."
+            f"These look like {model.noise.missing_statistics}, and resampling needs counts or "
+            "values with their standard errors. Pass those."
         )
     require_memory(40.0 * samples * counts.size, "The resampled counts", "Draw fewer samples")
 

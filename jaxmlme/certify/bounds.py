@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from ..base.checks import require_memory
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Counts, Key, Matrices
-from ..linalg.matrices import eigh, inner
+from ..linalg import eigh, inner
 from ..measurements.base import Measurement
 from ..measurements.cost import with_usual_size, without_empty_settings
 from ..measurements.shots import Shots, as_one_problem
@@ -28,7 +28,6 @@ from .confidence.betting import betting_bytes
 from .confidence.means import Aims, upper_bounds
 from .confidence.statistics import CountStatistics
 from .ml_set_fit import bounds_over_ml_set, status_over_ml_set
-from .record_bounds import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
 from .request import (
     Request,
     as_observables,
@@ -39,6 +38,7 @@ from .request import (
     tries_direct_bounds,
 )
 from .results import Bounds, as_fidelity, attach_caveats
+from .scores import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
 
@@ -158,16 +158,17 @@ def fidelity_bounds(
         >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
         True
     """
-    if not isinstance(measurement, Shots) or confidence is None or not is_stabiliser(target):
+    by_scores = isinstance(measurement, Shots) and confidence is not None and is_stabiliser(target)
+    if not by_scores:
         measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
     if average and model.system.gate_dim is None:
         raise ValueError(
             "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
         )
-    if isinstance(measurement, Shots):
-        options = as_request(model, confidence, solver, tolerance, key)
-        return stabiliser_bounds(measurement, counts, target, options, simultaneous)
+    if by_scores:
+        asked = as_request(model, confidence, solver, tolerance, key)
+        return stabiliser_bounds(measurement, counts, target, asked, simultaneous)
     projector = pure_target(target, model.dim, model.system.shape)
     if average and (dim := model.system.gate_dim):
         projector = (dim * projector + np.eye(model.dim)) / (dim + 1)

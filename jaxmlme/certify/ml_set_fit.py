@@ -16,11 +16,11 @@ from ..estimators.gibbs.matching import LEAST_RIDGE, SharesOnFace, point_at, sol
 from ..likelihood.dual import Face, gibbs_state_on, rounding
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..linalg.matrices import compose, dagger, eigh, inner
+from ..linalg import compose, dagger, eigh, inner
 from ..measurements.cost import is_tiny
 from ..measurements.model import Model
 from ..runtime.transforms import opaque, select, with_slope_of
-from ..sdp.program import Certified
+from ..sdp.interior import Certified
 from ..sdp.sets import MLSet, StateSet, maximise, ml_set
 
 _MOST_CHARGE = 1e-3  # a bound that pays more for the error of the fit holds, but is flagged

@@ -19,7 +19,7 @@ from ..base import policy
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Integer, Outcomes
-from ..linalg.matrices import hermitian_part
+from ..linalg import hermitian_part
 from ..measurements.cost import span_bytes
 from ..measurements.model import Model
 from ..measurements.operators import are_hermitian

@@ -1,20 +1,27 @@
-"""Confidence limits from a record of shots, with no state. docs/claims.md has the proofs.
+"""Bounds from a record of shots, which may be far too wide for a state.
 
 What is bounded is a weighted sum of the chances that a shot passes some parity checks. Each shot's
-score says whether it does, with readout errors undone.
+score says whether it does, with readout errors undone. docs/claims.md has the proofs.
 """
 
 import math
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from ..base import policy
+from ..base.status import Caution, Status
 from ..measurements.pauli import IDLE
 from ..measurements.shots import PAULI_AXES, Shots, alignment
-from ..physics.paulis import Generators, echelon, ghz_generators
-from .confidence.statistics import kl_inverse
+from ..physics.paulis import Generators, are_generators, echelon, ghz_generators
+from .confidence.statistics import WHOLE, kl_inverse
 from .confidence.tolerance import poisson_range
+from .results import Bounds, attach_caveats, missing_sentence
 
 _RESOLVED = 1e-3  # of the largest singular value; a finer fit of the phases would amplify noise
 _MOST_OPEN = 10  # checks that may straddle one place in the line of qubits
@@ -42,6 +49,10 @@ class SumBounds(NamedTuple):
     lower: Sum | None
     uppers: list[Sum]
     missing: tuple[str, ...] = ()
+
+
+Planner = Callable[[np.ndarray], SumBounds]  # from the shots of each setting
+Planners = Sequence[Planner]
 
 
 def for_string(shots: Shots, string: Generators, sizes: Float[np.ndarray, " s"]) -> SumBounds:
@@ -260,3 +271,98 @@ def calibration_error(shots: Shots, total: Sum, risk: float) -> float:
     rest = math.sqrt((math.expm1(min(variance, 1)) - min(variance, 1)) / share)  # Chebyshev
     reach = sum(term.weight / (1 + (len(term.checks) == 1)) for term in total.terms)
     return reach * (first + rest) / (1 - first - rest) if first + rest < 1 else math.inf
+
+
+def are_strings(observables: Any) -> bool:
+    listed = [observables] if isinstance(observables, str) else observables
+    return are_generators(listed) and all(set(s.upper()) <= set("+-−IXYZ") for s in listed)
+
+
+def is_stabiliser(target: Any) -> bool:
+    return are_generators(target) or (isinstance(target, str) and target.lower() == "ghz")
+
+
+def string_bounds(
+    shots: Shots, counts: Any, strings: str | Sequence[str], options: tuple, simultaneous: bool
+) -> Bounds:
+    listed = [strings] if isinstance(strings, str) else strings
+    planners = [partial(for_string, shots, Generators.of([s], shots.qubits)) for s in listed]
+    found = _bounds(shots, counts, planners, -1.0, options, simultaneous)
+    return _first_alone(found) if isinstance(strings, str) else found
+
+
+def stabiliser_bounds(
+    shots: Any, counts: Any, target: Any, options: tuple, simultaneous: bool
+) -> Bounds:
+    planner: Planner
+    if isinstance(target, str):
+        generators, planner = ghz_generators(shots.qubits), partial(for_ghz, shots)
+    else:
+        generators = Generators.of(target, shots.qubits)
+        generators.require_one_state()
+        planner = partial(for_stabilisers, shots, generators)
+    found = _first_alone(_bounds(shots, counts, [planner], 0.0, options, simultaneous))
+    # Across a cut where a stabiliser state is entangled, its Schmidt weights are 1/2 or less.
+    connected = shots.qubits > 1 and generators.is_connected()
+    return replace(found, biseparable=0.5 if connected else 1.0, parts=shots.qubits)
+
+
+def _first_alone(found: Bounds) -> Bounds:
+    """The bounds on one observable, without the axis of observables."""
+    return replace(found, lower=found.lower[..., 0][()], upper=found.upper[..., 0][()])
+
+
+def _bounds(
+    shots: Shots, counts: Any, planners: Planners, least: float, options: tuple, simultaneous: bool
+) -> Bounds:
+    (request, terms), counts, model = options, shots.as_counts(counts), shots._model
+    if model.noise.lacks_statistics(counts).any():
+        raise ValueError(Status.NOT_COUNTS.message)
+    tolerance, shape = terms.tolerance if request.stated else 0.0, counts.shape[:-1]
+    risk = request.risk / (len(planners) if simultaneous else 1) / 2  # for each end
+
+    missing: dict[str, None] = {}
+    ends = np.empty((*shape, len(planners), 2))
+    for member in np.ndindex(shape):
+        own = np.round(counts[member])
+        sizes = np.bincount(shots.settings, own, len(shots.choices))
+        end = partial(_end, shots, own, tolerance)
+        for place, plan in enumerate(planner(sizes) for planner in planners):
+            lower = least if plan.lower is None else end(plan.lower, -1, risk)
+            uppers = [end(total, 1, risk / len(plan.uppers)) for total in plan.uppers]
+            ends[*member, place] = np.clip(sorted([lower, min(uppers, default=1)]), least, 1)
+            missing |= dict.fromkeys(plan.missing)
+
+    arrays: dict[str, Any] = {
+        "lower": ends[..., 0],
+        "upper": ends[..., 1],
+        **dict.fromkeys(["lower_state", "upper_state", "lower_certificate", "upper_certificate"]),
+        "converged": np.full(shape, True),
+        "status": np.zeros(shape, np.int32),
+        "misfit": np.full(shape, False),
+        "tolerance": np.full(shape, tolerance),
+        "by_setting": np.full(shape, True),
+        "whole": np.all(np.abs(counts - np.round(counts)) < WHOLE, axis=-1),
+        "refuted": np.full(shape, False),
+    }
+    found = Bounds(
+        **arrays,
+        confidence=request.confidence,
+        tolerance_stated=request.stated,
+        simultaneous=bool(simultaneous),
+        missing=tuple(missing),
+    )
+    if missing:
+        warnings.warn(missing_sentence(found), Caution, stacklevel=4)
+    return attach_caveats(found, model)
+
+
+def _end(
+    shots: Shots, counts: np.ndarray, tolerance: float, total: Sum, sign: int, risk: float
+) -> float:
+    scores = [scores_of(shots, counts, term) for term in total.terms]
+    share = policy.RECORD_CALIBRATION_RISK * (shots.calibration is not None)
+    margin = tolerance * sum(term.weight * own.spread for term, own in zip(total.terms, scores))
+    margin += calibration_error(shots, total, share * risk)
+    end = limit(total, scores, sign, (1 - share) * risk, binary=shots.readout is None)
+    return end + sign * margin

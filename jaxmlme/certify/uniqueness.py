@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..base.status import Status, first_failure, raise_on_bad_input
-from ..base.text import fields_html, member_or_field
+from ..base.text import tuple_result
 from ..base.types import Counts, Flag, Matrix, Scalar
 from ..likelihood.problem import Problem
-from ..linalg.lapack import svd
-from ..linalg.matrices import inner, pack, unpack
+from ..linalg import inner, pack, unpack
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..runtime.batching import Memory
+from ..runtime.lapack import svd
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import MLSet, maximise, share_constraints
 from .ml_set_fit import MLSetFit
@@ -29,6 +29,7 @@ _DOUBT_MARGIN = 2.0
 _NO_DERIVATIVE = "The width of the ML set has no derivative here. Differentiate jm.bounds instead."
 
 
+@tuple_result
 class Uniqueness(NamedTuple):
     """The ML set's size. Its Frobenius diameter lies between `width` and `width_bound`."""
 
@@ -40,25 +41,14 @@ class Uniqueness(NamedTuple):
     status: Int[Array, " *batch"]
     misfit: Bool[Array, " *batch"]
 
-    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
-        return member_or_field(self, index)
 
-    def _repr_html_(self) -> str:
-        return fields_html(self)
-
-
+@tuple_result
 class Suggestion(NamedTuple):
     best: Int[Array, " *batch"]  # an index into the candidates
     widths: Float[Array, "*batch c"]  # the `width` that each would leave
     converged: Bool[Array, " *batch"]
     status: Int[Array, " *batch"]
     misfit: Bool[Array, " *batch"]
-
-    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
-        return member_or_field(self, index)
-
-    def _repr_html_(self) -> str:
-        return fields_html(self)
 
 
 def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax") -> Uniqueness:

@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.types import Matrix, Scalar
-from ..linalg.matrices import compose, dagger, eigh, pack, partial_transpose, trace, unpack
+from ..linalg import compose, dagger, eigh, pack, partial_transpose, trace, unpack
 from ..physics.figures import Figure
 from ..physics.states import Cut, across, all_cuts
 from ..runtime.transforms import only_if, select
+from ..sdp.interior import Certified
 from ..sdp.nearest import Cone
-from ..sdp.program import Certified
 from ..sdp.sets import MLSet, WitnessFamily, best_witness
 from .confidence.betting import MANY_STAKES, Proof, against_cone, bet
 from .confidence.statistics import CountStatistics

@@ -9,26 +9,10 @@ import jax
 import numpy as np
 
 from ..base.text import rounded_down, status_rows
+from ..certify import results
 from ..certify.bounds import bounds, fidelity_bounds
 from ..certify.entanglement import verify_entanglement
-from ..certify.record_bounds import is_stabiliser
-from ..certify.results import (
-    Claim,
-    assumption_sentence,
-    doubts_of,
-    entangled_words,
-    entanglement_sentence,
-    fidelity_paper_sentence,
-    findings,
-    headline,
-    interval_sentence,
-    level_phrase,
-    missing_sentence,
-    paper_sentence,
-    scope_sentence,
-    tally_sentence,
-    tolerance_sentence,
-)
+from ..certify.scores import is_stabiliser
 from ..estimators.estimate import estimate
 from ..measurements.shots import as_shots, marginal
 from ..physics.measures import negativity
@@ -66,7 +50,7 @@ def bounds_command(_: str, data: Data, args: Namespace) -> Record:
     found = jax.device_get(bounds(*data.problem, list(observables), dims=dims, **options))
 
     intervals = zip(names, found.lower, found.upper)
-    lines = [interval_sentence(*own, level_phrase(found)) for own in intervals]
+    lines = [results.interval_sentence(*own, results.level_phrase(found)) for own in intervals]
     for target, lower in zip(targets, found.lower):
         lines.append(target.entanglement_finding(replace(found, lower=lower), model, args.dims))
     fields = fields_of(found, *_INTERVAL, "simultaneous") | {"observables": names}
@@ -75,8 +59,13 @@ def bounds_command(_: str, data: Data, args: Namespace) -> Record:
         lower, upper = lower[: len(targets)], upper[: len(targets)]
         fields["average_gate_fidelity"] = {"lower": lower, "upper": upper}
         for name, *ends in zip(args.target, lower, upper):
-            lines.append(interval_sentence(f"average gate fidelity to {name}", *ends))
-    return _record(data, found, [*lines, scope_sentence(found), tolerance_sentence(found)], fields)
+            lines.append(results.interval_sentence(f"average gate fidelity to {name}", *ends))
+    return _record(
+        data,
+        found,
+        [*lines, results.scope_sentence(found), results.tolerance_sentence(found)],
+        fields,
+    )
 
 
 def verify_command(_: str, data: Data, args: Namespace) -> Record:
@@ -89,13 +78,13 @@ def verify_command(_: str, data: Data, args: Namespace) -> Record:
     witnesses = np.array(given) if given else None
     verdict = verify_entanglement(*data.problem, args.dims, witnesses=witnesses, **options)
 
-    said = findings(verdict)
+    said = results.findings(verdict)
     if said["for a paper"]:
         said["for a paper"] = f"For a paper: {said['for a paper']}"
-    lines = [headline(verdict, verdict.entangled, verdict.claim), *said.values()]
+    lines = [results.headline(verdict, verdict.entangled, verdict.claim), *said.values()]
     lines.append(f"Subsystems: {' x '.join(map(str, dims))}.")
     fields = fields_of(verdict, *_VERDICT, *_APPARATUS, *_LEVEL)
-    fields |= {"dims": dims, "sentence": paper_sentence(verdict) or None}
+    fields |= {"dims": dims, "sentence": results.paper_sentence(verdict) or None}
     return _record(data, verdict, lines, fields)
 
 
@@ -118,20 +107,26 @@ def shots_command(_: str, data: Data, args: Namespace) -> Record:
     found = [fidelity_bounds(*data.problem, as_generators(name), **level) for name in args.target]
     found += [bounds(*data.problem, string, **level) for string in strings]
 
-    lines = [interval_sentence(n, b.lower, b.upper, level_phrase(b)) for n, b in zip(names, found)]
-    lines += map(missing_sentence, found)
+    lines = [
+        results.interval_sentence(n, b.lower, b.upper, results.level_phrase(b))
+        for n, b in zip(names, found)
+    ]
+    lines += map(results.missing_sentence, found)
     fields = fields_of(found[0], *_INTERVAL) | {"observables": names}
     fields["missing"] = [name for own in found for name in own.missing]
     if not verifying or len(found) > 1:
         fields |= {end: [getattr(own, end) for own in found] for end in ("lower", "upper")}
     best = max(found, key=lambda own: bool(own.entangled))
     if not verifying:
-        lines += [entanglement_sentence(best), tolerance_sentence(best)]
+        lines += [results.entanglement_sentence(best), results.tolerance_sentence(best)]
         return _record(data, best, lines, fields)
-    words, sentence = entangled_words(best.parts), fidelity_paper_sentence(best, args.confidence)
+    words, sentence = (
+        results.entangled_words(best.parts),
+        results.fidelity_paper_sentence(best, args.confidence),
+    )
     fields |= {"entangled": best.entangled, "claim": words, "sentence": sentence or None}
-    first = headline(replace(best, confidence=args.confidence), best.entangled, words)
-    last = f"For a paper: {sentence}" if sentence else tolerance_sentence(best)
+    first = results.headline(replace(best, confidence=args.confidence), best.entangled, words)
+    last = f"For a paper: {sentence}" if sentence else results.tolerance_sentence(best)
     return _record(data, best, [first, *lines, last], fields)
 
 
@@ -163,13 +158,13 @@ def pairs_command(_: str, data: Data, args: Namespace) -> Record:
         bar = "".ljust(math.ceil(2 * _BAR * row["lower"]), "#").ljust(_BAR, ".")
         marks = ["misfit" if row["misfit"] else "", "" if row["converged"] else "NOT CONVERGED"]
         lines.append(" ".join([f"{name:<9} {value:<11} {lower:<9} {bar}", *filter(None, marks)]))
-    notes = [tally_sentence(verdicts, "pairs", args.confidence)]
+    notes = [results.tally_sentence(verdicts, "pairs", args.confidence)]
     if args.confidence is not None:
         source = "the most that a pair's misfit shows" if args.tolerance is None else "as stated"
         percent = rounded_down(100 * verdicts.tolerance.max(), 3)
         notes.append(f"The tolerance is {percent}%, {source}.")
-    notes.append(assumption_sentence(verdicts))
-    warnings = list(dict.fromkeys([*data.caveats.warnings, *doubts_of(verdicts)]))
+    notes.append(results.assumption_sentence(verdicts))
+    warnings = list(dict.fromkeys([*data.caveats.warnings, *results.doubts_of(verdicts)]))
     fields = {"pairs": [{"qubits": pair} | row for pair, row in zip(pairs, rows)]}
     fields |= {"confidence": args.confidence, "assumptions": verdicts.assumptions}
     record = _closed(data, lines + notes, fields, warnings, converged.all())
@@ -185,11 +180,13 @@ def _level(args: Namespace, claims: int = 1) -> dict[str, Any]:
     return {"confidence": confidence, "tolerance": args.tolerance}
 
 
-def _record(data: Data, claim: Claim, lines: list[str], fields: dict[str, Any]) -> Record:
-    lines.append(assumption_sentence(claim))
+def _record(data: Data, claim: results.Claim, lines: list[str], fields: dict[str, Any]) -> Record:
+    lines.append(results.assumption_sentence(claim))
     if not claim.converged:
         lines.append(dict(status_rows(claim))["status"])
-    warnings = list(dict.fromkeys(doubts_of(claim) + data_warnings(data, bool(claim.misfit))))
+    warnings = list(
+        dict.fromkeys(results.doubts_of(claim) + data_warnings(data, bool(claim.misfit)))
+    )
     fields |= {"guaranteed": claim.guaranteed, "assumptions": claim.assumptions}
     return _closed(data, lines, fields, warnings, claim.converged)
 

@@ -12,14 +12,7 @@ from ..readers.load import read
 from ..report.record import Record, name_of, render_json, render_text, write_table
 from ..report.summary import data_warnings
 from ..runtime.waiting import progress, without_progress
-from .claims import (
-    PAIRS_TABLE,
-    bounds_command,
-    needs_no_state,
-    pairs_command,
-    shots_command,
-    verify_command,
-)
+from . import claims
 from .estimate import FITS_TABLE, estimate_command, overview, write_outputs
 from .inputs import conventions_of
 from .outputs import check_outputs
@@ -40,8 +33,8 @@ def _inspect_command(_: str, data: Data, args: Namespace) -> Record:
 
 _COMMANDS = {
     "estimate": estimate_command,
-    "bounds": bounds_command,
-    "verify": verify_command,
+    "bounds": claims.bounds_command,
+    "verify": claims.verify_command,
     "inspect": _inspect_command,
 }
 
@@ -55,7 +48,7 @@ def run_command(args: Namespace) -> int:
     many, failed = len(args.files) > 1 or args.by is not None, "error" in records[0].fields
     pairs = getattr(args, "pairs", None) is not None
     if getattr(args, "table", None) and not (pairs and failed):
-        write_table(args.table, records, PAIRS_TABLE if pairs else FITS_TABLE)
+        write_table(args.table, records, claims.PAIRS_TABLE if pairs else FITS_TABLE)
     if args.json and (many or not failed):
         sys.stdout.write(render_json(records, many=many))
     elif many and args.command == "estimate" and not pairs:
@@ -90,10 +83,10 @@ def _records(path: Path, args: Namespace) -> list[Record]:
 def _narrowed(data: Data, args: Namespace) -> tuple[Data, Callable[..., Record]]:
     """The qubits that were asked for, and the command that can answer for them."""
     if getattr(args, "pairs", None) is not None:
-        return data, pairs_command
+        return data, claims.pairs_command
     if isinstance(data.measurement, Shots) and not args.qubits:
-        if needs_no_state(args):
-            return data, shots_command
+        if claims.needs_no_state(args):
+            return data, claims.shots_command
         if args.command != "inspect":
             measurement, counts = as_one_problem(*data.problem)
             data = replace(data, measurement=measurement, counts=counts)

@@ -14,6 +14,7 @@ from ..estimators.estimate import estimate
 from ..physics.states import ALWAYS_FORMED, held_factor
 from ..plot.canvas import pyplot
 from ..readers.data import Data
+from ..report import summary
 from ..report.analysis import (
     Analysis,
     SummaryOptions,
@@ -23,19 +24,6 @@ from ..report.analysis import (
 )
 from ..report.page import report_page, write_plot
 from ..report.record import Record, TableForm, fields_of
-from ..report.summary import (
-    Section,
-    claim_notes,
-    claim_rows,
-    closing_rows,
-    describe,
-    error_notes,
-    error_rows,
-    figure_cells,
-    is_testable,
-    opening_rows,
-    with_error,
-)
 from ..runtime.waiting import without_progress
 from ..storage.fits import save_fit
 from .arguments import options_of
@@ -64,23 +52,23 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Record:
     analysed = bool(args.target or args.figures or args.report or (args.plot and args.by))
     show = _show if len(args.files) == 1 and not (args.json or args.by) else lambda *_: None
     fit = estimate(*data.problem, method=args.method)
-    facts = describe(data, fit)
-    show(opening_rows(data, fit, facts), name)
+    facts = summary.describe(data, fit)
+    show(summary.opening_rows(data, fit, facts), name)
     if analysed:
         with claims_under_way(data, request) as claims:
             analysis = with_error_bars(data, fit, request)
-            show(error_rows(analysis, fit))
+            show(summary.error_rows(analysis, fit))
             if args.plot or args.report:
                 pyplot()  # its import takes as long as the claims
             analysis = with_claims(analysis, data, claims)
-        show(claim_rows(analysis))
+        show(summary.claim_rows(analysis))
         facts.warnings.extend(w for w in analysis.doubts if w not in facts.warnings)
-    show(closing_rows(fit, facts, analysed=analysed))
-    section = Section(name, data, fit, facts, analysis)
+    show(summary.closing_rows(fit, facts, analysed=analysed))
+    section = summary.Section(name, data, fit, facts, analysis)
     return _record(section, whole=args.json)
 
 
-def _record(section: Section, *, whole: bool) -> Record:
+def _record(section: summary.Section, *, whole: bool) -> Record:
     name, _, fit, facts, analysis = section
     fields, row = _fields_of_fit(section, whole=whole), {}
     cells = [["purity", f"{facts.purity:.4f}", "", ""], ["entropy", f"{fit.entropy:.4f}", "", ""]]
@@ -94,14 +82,14 @@ def _record(section: Section, *, whole: bool) -> Record:
             row |= {f"{key}_{part}": getattr(merit, part) for part in _BESIDE_VALUE}
         row |= {column: fields[column] for column in _CLAIM_COLUMNS if column in fields}
         row |= {column: fields[column] for column in _STYLES}  # the fit's own entropy and purity
-        cells = figure_cells(analysis)
-        notes = error_notes(analysis, fit) + claim_notes(analysis) + notes
+        cells = summary.figure_cells(analysis)
+        notes = summary.error_notes(analysis, fit) + summary.claim_notes(analysis) + notes
     paper = [["" if place else name, *own] for place, own in enumerate(cells)]
     converged = fit.converged and (analysis is None or analysis.converged)
     return Record(fields, (), int(not converged), [row], paper, notes, section)
 
 
-def _fields_of_fit(section: Section, *, whole: bool) -> dict[str, Any]:
+def _fields_of_fit(section: summary.Section, *, whole: bool) -> dict[str, Any]:
     """With `whole`, the fields include the matrices."""
     _, data, fit, facts, _ = section
     fields: dict[str, Any] = {"rho": fit.rho if whole and facts.dim <= ALWAYS_FORMED else None}
@@ -141,9 +129,9 @@ def overview(records: list[Record]) -> str:
             continue
         merits = section.analysis.figures if section.analysis else {}
         cells = [format(record.fields[column], _STYLES[column]) for column in columns]
-        if not is_testable(section.fit, section.facts):
+        if not summary.is_testable(section.fit, section.facts):
             cells[-1] = "not tested"
-        values = [with_error(merits[key]) if key in merits else "" for key in keys]
+        values = [summary.with_error(merits[key]) if key in merits else "" for key in keys]
         rows.append([record.name, *values, *cells])
         warnings += [f"{record.name}: {warning}" for warning in section.facts.warnings]
         if loose := ", ".join(key for key, merit in merits.items() if not merit.fixed):

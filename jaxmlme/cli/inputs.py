@@ -19,8 +19,7 @@ from ..readers.data import Conventions, Data
 from ..readers.formats.arrays import parse_npy
 from ..readers.load import load
 from ..readers.source import decode, read_bytes
-from ..readers.table.cells import titles_and_rows
-from ..readers.table.labels import parse_numbers
+from ..readers.table.cells import parse_numbers, titles_and_rows
 from ..report.analysis import Target
 
 Operator = Complex[np.ndarray, "d d"]

@@ -18,6 +18,7 @@ from ..report.record import LATEX_MARK
 from ..storage.fits import FORMAT
 from .inputs import options_in
 
+_WORKBOOKS = (".xlsx", ".xls", ".ods")  # a spreadsheet refuses CSV under these endings
 _HEAD = 4096  # bytes that show what kind of output a file is
 _PDF_TAIL = 2**20  # a PDF has its mark near the end
 _LARGEST_STATE = 2**33  # bytes of a density matrix of 14 qubits, with room to spare
@@ -91,6 +92,8 @@ def check_outputs(args: Namespace) -> None:
                 f"--{flag} would overwrite {path}, which is not an earlier {kind.name}. Nothing "
                 f"was written. Put a new name straight after --{flag}, or add --force."
             )
+        if flag == "table" and path.suffix.lower() in _WORKBOOKS:
+            raise ValueError(f"--table writes CSV or LaTeX, and no workbook. Use {path.stem}.csv.")
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)

@@ -8,23 +8,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from ..base import speed
 from ..base.checks import array_module
 from ..base.choices import METHODS
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ..base.types import Factor, Matrix, Outcomes, Scalar
-from ..likelihood.certificates import (
-    certify,
-    certify_matrix_free,
-    entropy_gap_of,
-    entropy_shortfall,
-    gap_of,
-)
+from ..likelihood import certificates
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..linalg.matrices import dagger, product
-from ..measurements.cost import is_affordable, is_tiny, span_flops
-from ..measurements.counts import Samples
+from ..linalg import dagger, product
+from ..measurements.cost import favours_factor, is_affordable, is_tiny, trial_steps
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
 from ..native.call import is_native
@@ -32,11 +24,10 @@ from ..physics.measures import entropy_of
 from ..physics.states import matrix_of, with_width
 from ..runtime.transforms import opaque, or_else, select, without_derivative
 from .derivatives import with_derivative, with_matrix_free_derivative
+from .factored.likelihood import MaximumLikelihood
 from .factored.method import Factored
-from .factored.plain import MaximumLikelihood
 from .gibbs.exact import Gibbs, solve_exactly
-from .paper.hull import SDP, PatternSearch
-from .paper.steepest import SteepestAscent
+from .paper import SDP, PatternSearch, SteepestAscent
 from .protocol import Method, Solution, Start
 from .result import BOTH, Fit
 
@@ -92,9 +83,7 @@ def _auto(model: Model, eager_members: int) -> Plan:
         return plan_for("gibbs", model)
     if not is_affordable(operators):
         return plan_for("factored", model)
-    # Samples in the tails of a continuum hold the Gibbs path to a hundred steps or more.
-    slow_newton = span_flops(operators) > speed.QUICK_FLOPS or isinstance(model.noise, Samples)
-    if slow_newton or (operators.fast and operators.dim >= speed.FACTORED_WINS_DIM):
+    if favours_factor(model):
         return _factored_first(operators)
     if operators.dim == 2 or not operators.may_determine:
         return plan_for("gibbs", model)
@@ -105,9 +94,7 @@ def _auto(model: Model, eager_members: int) -> Plan:
 
 
 def _factored_first(operators: OperatorMap) -> Plan:
-    small = operators.fast and operators.dim < speed.FACTORED_WINS_DIM
-    steps = speed.SMALL_TRIAL_STEPS if small else speed.TRIAL_STEPS
-    return Plan(BOTH, (_Trial(max_steps=steps), Gibbs()))
+    return Plan(BOTH, (_Trial(max_steps=trial_steps(operators)), Gibbs()))
 
 
 def first_success(
@@ -213,7 +200,7 @@ def _in_form_of(last: Method, problem: Problem, found: Solution) -> Solution:
 def _certified(method: Method, problem: Problem, solution: Solution) -> Solution:
     certificate, rho = solution.certificate, solution.rho
     if certificate is None:
-        certificate = certify(problem, rho, solution.witness)
+        certificate = certificates.certify(problem, rho, solution.witness)
         if solution.witness is None:
             entropy_gap = _entropy_gap(problem, rho, certificate.gap)
             certificate = certificate._replace(entropy_gap=entropy_gap)
@@ -225,11 +212,15 @@ def _certified(method: Method, problem: Problem, solution: Solution) -> Solution
 def _entropy_gap(problem: Problem, rho: Matrix, gap: Scalar) -> Scalar:
     """The entropy gap of a state that brings no witness, by way of the exact solver's."""
     if not is_affordable(problem.operators):
-        return certify_matrix_free(problem, rho).entropy_gap
+        return certificates.certify_matrix_free(problem, rho).entropy_gap
     exact = solve_exactly(problem, ~(gap <= GAP_TOLERANCE))
-    slack = entropy_gap_of(problem, exact.rho, gap_of(problem, exact.rho), exact.witness)
+    slack = certificates.entropy_gap_of(
+        problem, exact.rho, certificates.gap_of(problem, exact.rho), exact.witness
+    )
     usable = (gap <= GAP_TOLERANCE) & (exact.status == 0)
-    return entropy_shortfall(entropy_of(rho), entropy_of(exact.rho) + slack, usable, problem.dim)
+    return certificates.entropy_shortfall(
+        entropy_of(rho), entropy_of(exact.rho) + slack, usable, problem.dim
+    )
 
 
 def _with_derivative(method: Method, model: Model, counts: Outcomes, solution: Solution) -> Matrix:

@@ -23,7 +23,7 @@ from ..base.types import Matrix, Outcomes, Scalar, Spectrum
 from ..likelihood.dual import GibbsState, PathPoint, with_exponents
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT, face_constraints, unmeasured_part
-from ..linalg.matrices import (
+from ..linalg import (
     CLOSE,
     clustered_eigh,
     dagger,
@@ -36,7 +36,7 @@ from ..linalg.matrices import (
 from ..measurements.model import Model
 from ..optimize.cg import solve_symmetric
 from ..runtime.transforms import opaque, without_derivative
-from .factored.plain import loss_and_slope
+from .factored.likelihood import loss_and_slope
 from .gibbs.exact import solve_exactly
 from .gibbs.newton import newton_solver
 from .gibbs.path import MAX_STEPS, follow_path

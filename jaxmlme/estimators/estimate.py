@@ -16,7 +16,7 @@ from ..base.status import GAP_TOLERANCE, Caution, raise_on_bad_input
 from ..base.types import Counts, Factor, Key
 from ..likelihood.certificates import entropy_shortfall, gap
 from ..measurements.base import Measurement, as_states
-from ..measurements.cost import with_usual_size, without_empty_settings
+from ..measurements.cost import needs_kernels, with_usual_size, without_empty_settings
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
 from ..measurements.process import loss_warning
@@ -96,7 +96,7 @@ def _estimate(
     plan = plan_for(method, model, 1 if singly else members if eager else 0)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
     require_memory(_work_bytes(plan, operators), task, "Use method='auto' or fewer outcomes")
-    if operators.sitewise and model.dim >= speed.WORTH_KERNELS_DIM and devices.on_cpu():
+    if needs_kernels(operators) and devices.on_cpu():
         warn_if_slow()
 
     width = plan.attempts[0]._start_width(operators)

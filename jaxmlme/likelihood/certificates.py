@@ -20,7 +20,7 @@ from ..base import speed
 from ..base.checks import require_memory
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
 from ..base.types import Counts, Factor, Flag, Matrix, Outcomes, Scalar, Spectrum
-from ..linalg.matrices import (
+from ..linalg import (
     EPS,
     dagger,
     eigh,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.types import Matrix, Outcomes, Scalar, Spectrum
-from ..linalg.matrices import EPS, compose, dagger, eigh, exp_divided_differences, product
+from ..linalg import EPS, compose, dagger, eigh, exp_divided_differences, product
 from .problem import Problem
 
 _UNDERFLOW = 800.0  # exp(−800) is exactly 0

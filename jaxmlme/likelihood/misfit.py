@@ -12,10 +12,10 @@ from jax.scipy.special import gammaincc
 
 from ..base import policy
 from ..base.types import Flag, Matrix, Outcomes, Scalar
-from ..linalg.lapack import cholesky, cholesky_inverse, forward_substitute
-from ..linalg.matrices import eigh
+from ..linalg import eigh
 from ..measurements.cost import is_quick, is_tall
 from ..measurements.counts import LEAST_MEAN
+from ..runtime.lapack import cholesky, cholesky_inverse, forward_substitute
 from ..runtime.transforms import or_else
 from .problem import Problem
 

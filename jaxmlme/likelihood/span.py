@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base import speed
 from ..base.checks import require_memory
 from ..base.types import Factor, Integer, Matrix, Outcomes
-from ..linalg.lapack import svd
-from ..linalg.matrices import cholesky, cholesky_solve, dagger, inner, pack, product, trace, unpack
+from ..linalg import cholesky, cholesky_solve, dagger, inner, pack, product, trace, unpack
 from ..measurements.base import Measurement, require_measurement
 from ..measurements.cost import is_tall
 from ..measurements.operators import OperatorMap
 from ..optimize.cg import least_squares
+from ..runtime.lapack import svd
 from ..runtime.transforms import only_if
 from .problem import Problem
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_backend
 from ..base.types import Matrices
-from ..linalg.matrices import hermitian_part
+from ..linalg import hermitian_part
 from ..physics.states import held_factor
 from ..physics.systems import System
 from ..runtime.compiling import program

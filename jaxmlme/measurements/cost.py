@@ -94,3 +94,35 @@ def with_usual_size(model: Model, counts: Any) -> tuple[Model, Any]:
     xp: Any = np if isinstance(counts, np.ndarray) else jnp
     padded = xp.pad(counts, [*((0, 0) for _ in counts.shape[:-1]), added])
     return replace(model, operators=Kets(kets), grouping=Grouping(None, usual)), padded
+
+
+def favours_factor(model: Model) -> bool:
+    """Whether the factored method is so much quicker than the Gibbs path that it goes first."""
+    operators = model.operators
+    # Samples in the tails of a continuum hold the Gibbs path to a hundred steps or more.
+    slow_newton = span_flops(operators) > speed.QUICK_FLOPS or not model.noise.has_cells
+    return slow_newton or (operators.fast and operators.dim >= speed.FACTORED_WINS_DIM)
+
+
+def trial_steps(operators: OperatorMap) -> int:
+    """The steps of the factored method that cost about as much as one Gibbs solve."""
+    small = operators.fast and operators.dim < speed.FACTORED_WINS_DIM
+    return speed.SMALL_TRIAL_STEPS if small else speed.TRIAL_STEPS
+
+
+def can_stay_factored(operators: OperatorMap) -> bool:
+    """Whether a state is large enough to be kept as its factor, and the map can work on that."""
+    return operators.dim >= speed.FACTOR_ONLY_DIM and operators.sitewise and operators.complete
+
+
+def needs_kernels(operators: OperatorMap) -> bool:
+    """Whether a user would notice that the native kernels are missing."""
+    return operators.sitewise and operators.dim >= speed.WORTH_KERNELS_DIM
+
+
+def overlap_flops(operators: OperatorMap) -> float:
+    """The arithmetic of writing an observable as a combination of the operators."""
+    outcomes, dim = operators.sizes
+    if is_tall(operators):
+        return outcomes * dim**4
+    return outcomes**2 * (outcomes if operators.rotates else dim**2)

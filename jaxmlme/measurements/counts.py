@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..base.checks import array_module
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
-from ..linalg.matrices import generic_hermitian
+from ..linalg import generic_hermitian
 from ..native.call import poisson_divergence
 from ..runtime.compiling import program
 from ..runtime.transforms import only_if, pytree
@@ -147,6 +147,7 @@ class Multinomial(Noise):
 class Samples(Multinomial):
     """Each outcome is one sample from a continuum whose operators sum to 1."""
 
+    has_cells = False
     resampled_from = "the samples"
 
     @property

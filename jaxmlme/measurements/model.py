@@ -131,6 +131,7 @@ class Noise(ABC):
     tolerance_wording: ClassVar[str]  # what a tolerance of {}% assumes of a lone setting
     assumptions: ClassVar[tuple[str, ...]] = ()  # of every confidence level
     fixes_totals: ClassVar[bool] = True  # each setting's total is given, and says nothing of ρ
+    has_cells: ClassVar[bool] = True  # the outcomes are a finite list, each with its residual
     resampled_from: ClassVar[str] = "the fit"
 
     @abstractmethod

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base import speed
 from ..base.checks import memory_limit
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..linalg.matrices import cholesky, dagger, hermitian_part, outer, pack, product, unpack
+from ..linalg import cholesky, dagger, hermitian_part, outer, pack, product, unpack
 from ..native.call import Divergence
 from ..native.measuring import state_twin
 from ..runtime.transforms import opaque, pytree, static
@@ -24,7 +24,7 @@ _INDEPENDENT = 1e-9  # the least singular value, relative to the largest, of a m
 
 
 class OperatorMap(ABC):
-    """A pytree of Hermitian operators Π_j. Five members are required, and the rest add speed."""
+    """A pytree of Hermitian operators Π_j. Four members are required, and the rest add speed."""
 
     complete: bool = False  # every setting sums to a multiple of 1 by construction
     fast: bool = False  # `forward` costs far less than a product with dense operators
@@ -33,13 +33,16 @@ class OperatorMap(ABC):
 
     @property
     @abstractmethod
-    def dim(self) -> int:
-        """The Hilbert-space dimension D."""
+    def sizes(self) -> tuple[int, int]:
+        """The number of operators, and the Hilbert-space dimension D."""
 
     @property
-    @abstractmethod
+    def dim(self) -> int:
+        return self.sizes[1]
+
+    @property
     def outcomes(self) -> int:
-        """The number of operators."""
+        return self.sizes[0]
 
     @abstractmethod
     def forward(self, rho: Matrix) -> Outcomes:
@@ -162,12 +165,8 @@ class DenseOperators(OperatorMap):
     positive_within: float | None = static(None)  # None if they need not be positive
 
     @property
-    def dim(self) -> int:
-        return self.operators.shape[-1]
-
-    @property
-    def outcomes(self) -> int:
-        return len(self.operators)
+    def sizes(self) -> tuple[int, int]:
+        return self.operators.shape[0], self.operators.shape[-1]
 
     def dense(self) -> Complex[Array, "m d d"]:
         return hermitian_part(self.operators)
@@ -200,12 +199,8 @@ class Kets(OperatorMap):
     kets: Complex[Array, "m d"]
 
     @property
-    def dim(self) -> int:
-        return self.kets.shape[-1]
-
-    @property
-    def outcomes(self) -> int:
-        return len(self.kets)
+    def sizes(self) -> tuple[int, int]:
+        return self.kets.shape[0], self.kets.shape[-1]
 
     def on_host(self) -> Complex[np.ndarray, "m d d"]:
         kets = np.asarray(self.kets)
@@ -230,12 +225,8 @@ class Filtered(OperatorMap):
     filter: Matrix
 
     @property
-    def dim(self) -> int:
-        return self.inner.dim
-
-    @property
-    def outcomes(self) -> int:
-        return self.inner.outcomes
+    def sizes(self) -> tuple[int, int]:
+        return self.inner.sizes
 
     def sandwich(self, a: Matrix) -> Matrix:
         return product(product(self.filter, a), self.filter)

@@ -17,7 +17,7 @@ from ..base.checks import (
     require_whole,
 )
 from ..base.types import Flag, Matrix, Outcomes, Scalar
-from ..linalg.matrices import dagger, pack, unpack
+from ..linalg import dagger, pack, unpack
 from ..physics.names import coherent_kets
 from ..physics.systems import Mode
 from ..runtime.transforms import pytree

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from ..base import speed
 from ..base.checks import require_float64, require_host_memory
 from ..base.types import Flag, Matrix, Outcomes
-from ..linalg.matrices import pack, unpack
+from ..linalg import pack, unpack
 from ..native.call import Sites
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
@@ -72,12 +72,8 @@ class PauliMap(OperatorMap):
     complete = fast = sitewise = rotates = True
 
     @property
-    def dim(self) -> int:
-        return 2 ** self.tables.letters.shape[1]
-
-    @property
-    def outcomes(self) -> int:
-        return len(self.tables.which)
+    def sizes(self) -> tuple[int, int]:
+        return len(self.tables.which), 2 ** self.tables.letters.shape[1]
 
     def forward(self, rho: Matrix) -> Outcomes:
         return self._from_expectations(_expectations(pack(rho)))

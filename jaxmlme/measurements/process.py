@@ -24,7 +24,7 @@ from ..base.checks import (
     require_whole,
 )
 from ..base.types import Flag, Matrix, Outcomes
-from ..linalg.matrices import hermitian_part, inner, pack, trace
+from ..linalg import hermitian_part, inner, pack, trace
 from ..physics.channels import ChannelShape
 from ..physics.names import named_inputs
 from ..physics.paulis import holds_text
@@ -63,13 +63,9 @@ class Circuits(OperatorMap):
     kept: Float[Any, " m"] | None = None  # floats pass through derivatives like any constant
 
     @property
-    def dim(self) -> int:
-        return self.shape.dim
-
-    @property
-    def outcomes(self) -> int:
+    def sizes(self) -> tuple[int, int]:
         pairs = len(self.inputs) * self.outputs.outcomes if self.kept is None else len(self.kept)
-        return pairs + self.equalities
+        return pairs + self.equalities, self.shape.dim
 
     @property
     def left(self) -> Complex[Array, "k i i"]:

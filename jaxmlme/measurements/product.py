@@ -23,15 +23,9 @@ from ..base.checks import (
     tolerance_for,
 )
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..linalg.matrices import dagger, from_parts, hermitian_part, pack, to_parts, trace
+from ..linalg import dagger, from_parts, hermitian_part, pack, to_parts, trace
+from ..native import measuring
 from ..native.call import MOST_SITES, Divergence, Sites, is_native, poisson_divergence
-from ..native.measuring import (
-    Contraction,
-    combine_sites,
-    measure_sites,
-    through_rotations,
-    through_state,
-)
 from ..physics.systems import System
 from ..runtime.transforms import pytree, static
 from .base import HeldArray, Measurement, copied
@@ -119,18 +113,14 @@ class Sitewise(OperatorMap):
     sitewise = True
 
     @property
-    def dim(self) -> int:
-        return self.ideal.dim
-
-    @property
-    def outcomes(self) -> int:
-        return self.ideal.outcomes
+    def sizes(self) -> tuple[int, int]:
+        return self.ideal.sizes
 
     def forward(self, rho: Matrix) -> Outcomes:
-        return self._read(measure_sites(self.sites, self.ideal, rho))
+        return self._read(measuring.measure_sites(self.sites, self.ideal, rho))
 
     def adjoint(self, y: Outcomes) -> Matrix:
-        return combine_sites(self.sites, self.ideal, self._read_transposed(y))
+        return measuring.combine_sites(self.sites, self.ideal, self._read_transposed(y))
 
     def generators(self, basis: Matrix) -> Float[Array, "m d*d"]:
         return self._read(self.ideal.rows(basis))
@@ -166,8 +156,8 @@ class Sitewise(OperatorMap):
         self, parts: Parts, f: Any, w: Outcomes, float32: Any = False, listed: bool = False
     ) -> Divergence:
         if self.prefers_factor(len(parts)):
-            return through_rotations(self.sites, parts, f, w, listed, float32)
-        return through_state(self.sites, self.ideal, parts, f, w, listed)
+            return measuring.through_rotations(self.sites, parts, f, w, listed, float32)
+        return measuring.through_state(self.sites, self.ideal, parts, f, w, listed)
 
     def _read(self, rows: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
         if self.readout is None:
@@ -190,22 +180,19 @@ class ProductMap(OperatorMap):
     fast = sitewise = True
 
     @property
-    def outcomes(self) -> int:
-        return len(self.choices) * math.prod(site.shape[1] for site in self.sites)
-
-    @property
-    def dim(self) -> int:
-        return math.prod(site.shape[-1] for site in self.sites)
+    def sizes(self) -> tuple[int, int]:
+        each, dim = (math.prod(site.shape[axis] for site in self.sites) for axis in (1, 2))
+        return len(self.choices) * each, dim
 
     def on_host(self) -> Complex[np.ndarray, "m d d"]:
         sites = [np.asarray(site) for site in self.sites]
         return dense_products([site[c] for site, c in zip(sites, row)] for row in self.choices)
 
     def forward(self, rho: Matrix) -> Outcomes:
-        return Contraction(self._sites()).forward(rho)
+        return measuring.Contraction(self._sites()).forward(rho)
 
     def adjoint(self, y: Outcomes) -> Matrix:
-        return Contraction(self._sites()).adjoint(y)
+        return measuring.Contraction(self._sites()).adjoint(y)
 
     def _sites(self) -> Sites:
         choices = np.array(self.choices)

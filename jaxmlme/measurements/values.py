@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_host_memory
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Outcomes, Scalar
-from ..linalg.matrices import inner, trace
+from ..linalg import inner, trace
 from ..physics.paulis import holds_text, with_paulis
 from ..physics.systems import System
 from ..runtime.transforms import pytree, static

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..base.types import Matrices, Matrix
-from ..linalg.matrices import eigh
+from ..linalg import eigh
 from ..runtime.compiling import program
 from .paulis import pauli_labels, pauli_matrix
 

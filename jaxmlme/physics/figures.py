@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base.types import Matrices, Matrix, Scalar
-from ..linalg.lapack import svd
-from ..linalg.matrices import compose, dagger, eigh, inner, partial_transpose, product
+from ..linalg import compose, dagger, eigh, inner, partial_transpose, product
+from ..runtime.lapack import svd
 from .measures import CORRELATORS, chsh, concurrence, entropy, negativity, purity
 from .paulis import pauli_matrix
 

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..base.checks import is_traced
 from ..base.types import Matrix, Scalar
-from ..linalg.lapack import cholesky_inverse
-from ..linalg.matrices import (
+from ..linalg import (
     cholesky,
     dagger,
     eigh,
@@ -31,6 +31,7 @@ from ..linalg.matrices import (
     trace,
 )
 from ..runtime.compiling import program
+from ..runtime.lapack import cholesky_inverse
 from .names import named_ket
 from .paulis import pauli_matrix
 from .states import Factors, HeldState, as_cut, as_dims, held_factor, matrix_of, with_its_spectrum
@@ -167,16 +168,24 @@ def over_states(kernel: Callable[..., Scalar], *matrices: Array) -> Array:
     return jnp.vectorize(kernel, signature=signature)(*map(hermitian_part, matrices))
 
 
-@jax.custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _of_spectrum(value: Callable, gradient: Callable[[Matrix], Matrix], a: Matrix) -> Scalar:
+    """A function of the eigenvalues, with a gradient that stays finite where they repeat."""
+    return value(eigh(a)[0])
+
+
+@_of_spectrum.defjvp
+def _spectrum_jvp(value: Callable, gradient: Callable, primals: tuple, tangents: tuple) -> tuple:
+    return _of_spectrum(value, gradient, *primals), inner(gradient(*primals), tangents[0])
+
+
 def entropy_of(rho: Matrix) -> Scalar:
-    return jax.scipy.special.entr(jnp.maximum(eigh(rho)[0], 0.0)).sum()
+    return _of_spectrum(lambda values: entr(jnp.maximum(values, 0.0)).sum(), _entropy_slope, rho)
 
 
-@entropy_of.defjvp
-def _entropy_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
-    # dS = −tr((log ρ + 1) dρ) on the support: exact along every curve of constant rank.
-    slope = on_support(lambda values: -jnp.log(values) - 1, *primals)
-    return entropy_of(*primals), inner(slope, tangents[0])
+def _entropy_slope(rho: Matrix) -> Matrix:
+    """−(log ρ + 1) on the support, which is exact along every curve of constant rank."""
+    return on_support(lambda values: -jnp.log(values) - 1, rho)
 
 
 @jax.custom_jvp
@@ -194,7 +203,7 @@ def conditional_entropy_of(rho: Matrix) -> Scalar:
 @conditional_entropy_of.defjvp
 def _conditional_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
     value = conditional_entropy_of(*primals)
-    return value, (value != OUTSIDE) * _entropy_jvp(primals, tangents)[1]
+    return value, (value != OUTSIDE) * inner(_entropy_slope(*primals), tangents[0])
 
 
 def _small_entropy(rho: Matrix, factor: Matrix, inverse: Matrix) -> Scalar:
@@ -235,26 +244,14 @@ def _fidelity_jvp(primals: tuple[Matrix, Matrix], tangents: tuple) -> tuple[Scal
     return _fidelity(*primals), root * (inner(by_rho, tangents[0]) + inner(by_sigma, tangents[1]))
 
 
-@jax.custom_jvp
 def half_trace_norm(a: Matrix) -> Scalar:
-    return jnp.abs(eigh(a)[0]).sum() / 2
+    signs = partial(matrix_function, lambda values: jnp.sign(values) * is_nonzero(abs(values)))
+    return _of_spectrum(lambda values: jnp.abs(values).sum(), signs, a) / 2
 
 
-@half_trace_norm.defjvp
-def _half_trace_norm_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
-    signs = matrix_function(lambda values: jnp.sign(values) * is_nonzero(jnp.abs(values)), *primals)
-    return half_trace_norm(*primals), inner(signs, tangents[0]) / 2
-
-
-@jax.custom_jvp
 def smallest_eigenvalue(a: Float[Array, "k k"]) -> Scalar:
-    return eigh(a)[0][0]
-
-
-@smallest_eigenvalue.defjvp
-def _smallest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
-    lowest = matrix_function(lambda values: jnp.zeros_like(values).at[0].set(1), *primals)
-    return smallest_eigenvalue(*primals), inner(lowest, tangents[0])
+    lowest = partial(matrix_function, lambda values: jnp.zeros_like(values).at[0].set(1))
+    return _of_spectrum(lambda values: values[0], lowest, a)
 
 
 def concurrence(rho: States) -> PerState:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex
 
 from ..base.checks import is_traced, require_memory
 from ..base.types import Factor, Matrices, Matrix
-from ..linalg.matrices import dagger, eigh, hermitian_part, is_nonzero, product
+from ..linalg import dagger, eigh, hermitian_part, is_nonzero, product
 from ..runtime.compiling import program
 
 Factors = Complex[Array, "*batch d r"]

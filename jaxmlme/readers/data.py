@@ -13,7 +13,7 @@ from ..base.checks import require_positive, require_whole
 from ..base.choices import ARRAY_ROLES, CHOICES, MODEL_ROLES
 from ..measurements.base import Measurement
 from ..measurements.model import Caveats, Model
-from ..physics.lexicon import as_lexicon
+from ..physics.names import as_lexicon
 
 
 @dataclass(frozen=True, kw_only=True)

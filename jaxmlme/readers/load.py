@@ -13,7 +13,6 @@ from jaxtyping import Float
 from ..base.checks import require_float64
 from ..base.status import Caution
 from ..measurements.base import Measurement, annotated, as_counts
-from ..measurements.values import Values
 from ..physics.systems import System
 from .data import Conventions, Data
 from .formats import dictionaries, kwiat, qiskit
@@ -91,7 +90,7 @@ def finished(data: Data) -> Data:
     measurement, counts = data.measurement, data.counts
     if isinstance(measurement, Measurement):
         counts = np.asarray(as_counts(measurement, counts))
-    if not isinstance(measurement, Values) and np.any(counts % 1) and np.max(counts) > 1:
+    if data.model.noise.unit == "counts" and np.any(counts % 1) and np.max(counts) > 1:
         data = data.noting("the counts are not whole, so no confidence level is guaranteed")
     return replace(_annotated(data), counts=counts, members=tuple(map(_annotated, data.members)))
 

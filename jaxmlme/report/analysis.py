@@ -23,9 +23,8 @@ from ..certify.entanglement import verify_entanglement
 from ..certify.results import Bounds, Verdict, as_fidelity, doubts_of, entanglement_sentence
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
-from ..linalg.matrices import dagger, inner
+from ..linalg import dagger, inner
 from ..measurements.cost import is_quick
-from ..measurements.counts import Samples
 from ..measurements.model import Model
 from ..physics.figures import FIGURES, Figure
 from ..physics.measures import fidelity
@@ -265,7 +264,7 @@ def _values(
 def can_certify(data: Data, request: SummaryOptions) -> bool:
     noise = data.model.noise
     has_level = not noise.lacks_statistics(data.counts)
-    return not isinstance(noise, Samples) and (has_level or request.confidence is None)
+    return noise.has_cells and (has_level or request.confidence is None)
 
 
 def _verdict(data: Data, request: SummaryOptions) -> Verdict | None:

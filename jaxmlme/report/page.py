@@ -17,28 +17,12 @@ from ..base.text import html_table
 from ..certify.bounds import bounds
 from ..certify.results import findings, headline, level_phrase, tolerance_sentence
 from ..estimators.result import certificate_line, state_rows
-from ..measurements.counts import Samples
 from ..physics.systems import Mode
 from ..plot.canvas import Picture, pyplot
 from ..plot.data import elements
 from ..readers.data import Data
+from . import summary
 from .analysis import Analysis, SummaryOptions, can_certify
-from .summary import (
-    REFERENCES,
-    Section,
-    basis_names,
-    claim_notes,
-    coverage,
-    data_rows,
-    error_notes,
-    figure_cells,
-    fit_rows,
-    is_testable,
-    matrix_rows,
-    methods_paragraph,
-    verdict_sentence,
-    with_error,
-)
 
 MARK = "jaxmlme plot, version 1"  # lets a later run replace the file
 _METADATA = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
@@ -63,7 +47,7 @@ img { max-width: 100% } footer { color: #666; margin-top: 2rem; font-size: .85re
 _NOT_TESTED = "Entanglement was not tested. Pass counts; beyond four qubits, use `jaxmlme verify`."
 
 
-def usual_kind(section: Section) -> str:
+def usual_kind(section: summary.Section) -> str:
     measurement, sides = section.data.measurement, section.fit.sides
     if sides is not None:
         return "matrix" if sides.classical or sides.dim.bit_count() > 1 else "transfer"
@@ -75,7 +59,7 @@ def usual_kind(section: Section) -> str:
     return "paulis" if qubits and _MOST_CELLS < measurement.dim <= _MOST_PAULIS else "matrix"
 
 
-def picture(kind: str, section: Section) -> Picture:
+def picture(kind: str, section: summary.Section) -> Picture:
     data, rho = section.data, section.fit.rho
     target = section.analysis.target if section.analysis else None
     settings = data.model.grouping.count
@@ -84,8 +68,8 @@ def picture(kind: str, section: Section) -> Picture:
     if kind in ("bars", "matrix") and section.fit.sides and section.fit.sides.classical:
         return elements(section.fit.povm)
     return {
-        "bars": lambda: plot.bars(rho, target, labels=basis_names(data)),
-        "matrix": lambda: plot.density_matrix(rho, labels=basis_names(data)),
+        "bars": lambda: plot.bars(rho, target, labels=summary.basis_names(data)),
+        "matrix": lambda: plot.density_matrix(rho, labels=summary.basis_names(data)),
         "bloch": lambda: plot.bloch(rho, target, labels=data.letters),
         "paulis": lambda: plot.paulis(rho, target),
         "spectrum": lambda: plot.spectrum(rho),
@@ -95,7 +79,7 @@ def picture(kind: str, section: Section) -> Picture:
     }[kind]()
 
 
-def sweep_picture(key: str | None, whole: Data, sections: list[Section]) -> Picture:
+def sweep_picture(key: str | None, whole: Data, sections: list[summary.Section]) -> Picture:
     """One figure of merit, by default the first, for every member."""
     tables = [section.analysis.figures for section in sections if section.analysis]
     key = key or next(iter(tables[0]))
@@ -108,7 +92,7 @@ def sweep_picture(key: str | None, whole: Data, sections: list[Section]) -> Pict
     return plot.sweep(whole.labels, values, errors, xlabel=str(whole.by), ylabel=title)
 
 
-def write_plot(path: Path, kind: str | None, whole: Data, sections: list[Section]) -> None:
+def write_plot(path: Path, kind: str | None, whole: Data, sections: list[summary.Section]) -> None:
     if whole.by is not None and kind not in PLOTS:
         figure = sweep_picture(kind, whole, sections)
     else:
@@ -129,7 +113,7 @@ def rendered(figure: Picture, form: str, dpi: int) -> bytes:
 
 
 def report_page(
-    name: str, whole: Data, sections: list[Section], request: SummaryOptions, options: str
+    name: str, whole: Data, sections: list[summary.Section], request: SummaryOptions, options: str
 ) -> str:
     """The HTML page for sections that each have their analysis."""
     parts = [
@@ -144,23 +128,23 @@ def report_page(
     for section in sections:
         title = name + section.name.partition(name)[2]
         parts += [f"<h1>Tomography of {escape(title)}</h1>", *_section(section, request, options)]
-    parts.append(f"<h2>References</h2><ol>{_items(REFERENCES)}</ol>")
+    parts.append(f"<h2>References</h2><ol>{_items(summary.REFERENCES)}</ol>")
     parts.append(f"<footer>jaxmlme {__version__}</footer></body></html>")
     return "\n".join(parts)
 
 
-def _section(section: Section, request: SummaryOptions, options: str) -> list[str]:
+def _section(section: summary.Section, request: SummaryOptions, options: str) -> list[str]:
     _, data, fit, facts, analysis = section
     assert analysis is not None
     warnings = facts.warnings if fit.converged else [*facts.warnings, certificate_line(fit)]
     first = next(iter(analysis.figures.values()))
-    answer = f"The {first.title} is {with_error(first)}. {_verdict(data, analysis)}"
+    answer = f"The {first.title} is {summary.with_error(first)}. {_verdict(data, analysis)}"
     matrices = [
         f"<p>{name}</p><div class=wide><pre>{escape(text)}</pre></div>"
-        for name, text in matrix_rows(data, fit)
+        for name, text in summary.matrix_rows(data, fit)
     ]
     residuals, spectrum = [], []
-    if not isinstance(data.model.noise, Samples):
+    if data.model.noise.has_cells:
         residuals.append(_image(picture("residuals", section), "Residuals"))
     if not (fit.sides and fit.sides.classical):
         spectrum.append(_image(picture("spectrum", section), "Eigenvalues"))
@@ -168,10 +152,12 @@ def _section(section: Section, request: SummaryOptions, options: str) -> list[st
         _paragraph(answer, "lead"),
         *(_paragraph(warning, "warning") for warning in warnings),
         f"<h2>What was read</h2><ul>{_items(data.notes)}</ul>",
-        _table(data_rows(data, facts)),
+        _table(summary.data_rows(data, facts)),
         "<h2>Figures</h2>",
-        _table(figure_cells(analysis)),
-        _paragraph(" ".join(error_notes(analysis, fit) + claim_notes(analysis)), "note"),
+        _table(summary.figure_cells(analysis)),
+        _paragraph(
+            " ".join(summary.error_notes(analysis, fit) + summary.claim_notes(analysis)), "note"
+        ),
         _image(picture(usual_kind(section), section), "The estimate"),
         *spectrum,
         *matrices,
@@ -180,12 +166,18 @@ def _section(section: Section, request: SummaryOptions, options: str) -> list[st
         "<h2>Residuals</h2>",
         *residuals,
         _table(
-            [*fit_rows(fit, facts), *state_rows(fit)[-1:], ("certificate", certificate_line(fit))]
+            [
+                *summary.fit_rows(fit, facts),
+                *state_rows(fit)[-1:],
+                ("certificate", certificate_line(fit)),
+            ]
         ),
         "<h2>Methods</h2>",
         _paragraph("A paragraph to adapt for your paper. Its references are at the end.", "note"),
         _paragraph(
-            methods_paragraph(data, fit, analysis, options, testable=is_testable(fit, facts))
+            summary.methods_paragraph(
+                data, fit, analysis, options, testable=summary.is_testable(fit, facts)
+            )
         ),
     ]
 
@@ -216,16 +208,16 @@ def _verdict(data: Data, analysis: Analysis) -> str:
     return _NOT_TESTED
 
 
-def _claims(section: Section, request: SummaryOptions) -> list[str]:
+def _claims(section: summary.Section, request: SummaryOptions) -> list[str]:
     _, data, _, facts, analysis = section
     assert analysis is not None
     parts = []
     if (verdict := analysis.verdict) is not None:
-        sentences = [verdict_sentence(verdict), findings(verdict)["negativity"]]
+        sentences = [summary.verdict_sentence(verdict), findings(verdict)["negativity"]]
         if not verdict.converged:
             sentences.append("The solver stopped early, so the test was weaker.")
         parts.append(_paragraph(" ".join(filter(None, sentences))))
-    if tally := coverage(data, facts):
+    if tally := summary.coverage(data, facts):
         seen, every, noun = tally
         unmeasured = (
             f"{every - seen} of the {every} {noun} were not measured. There the estimate is the "

@@ -10,14 +10,7 @@ from scipy.special import chdtrc, ndtri
 from .._version import __version__
 from ..base import policy
 from ..base.text import MISFIT_WARNING, Rows, aligned, rounded_down, rounded_up
-from ..certify.results import (
-    Verdict,
-    assumption_sentence,
-    findings,
-    headline,
-    level_phrase,
-    tolerance_sentence,
-)
+from ..certify import results
 from ..estimators.estimate import model_warning
 from ..estimators.result import Fit, certificate_line, paper_rows, state_rows
 from ..physics.channels import ChannelShape
@@ -223,16 +216,16 @@ def claim_notes(analysis: Analysis) -> list[str]:
     notes = list(analysis.findings)
     if basis := analysis.claim or analysis.verdict:
         kind = "given" if analysis.doubts else "certified"
-        notes.append(f"Each interval is {kind} {level_phrase(basis)}.")
-        notes += [assumption_sentence(basis), tolerance_sentence(basis)]
+        notes.append(f"Each interval is {kind} {results.level_phrase(basis)}.")
+        notes += [results.assumption_sentence(basis), results.tolerance_sentence(basis)]
     if any(figure.fixed is False for figure in analysis.figures.values()):
         notes.append("Chosen by entropy: other states fit equally well, and give other values.")
     return list(filter(None, notes))
 
 
-def verdict_sentence(verdict: Verdict) -> str:
-    said = findings(verdict)
-    first = said["for a paper"] or headline(verdict, verdict.entangled, verdict.claim)
+def verdict_sentence(verdict: results.Verdict) -> str:
+    said = results.findings(verdict)
+    first = said["for a paper"] or results.headline(verdict, verdict.entangled, verdict.claim)
     advice = said["what helps"] if verdict.break_even else ""
     return " ".join(filter(None, [first, said["apparatus"], advice]))
 
@@ -266,8 +259,8 @@ def methods_paragraph(
         sentences.append(f"Errors are standard deviations over {drawn}.")
     if basis := analysis.claim or analysis.verdict:
         sentences.append(
-            f"Intervals and verdicts are given {level_phrase(basis)}, for "
+            f"Intervals and verdicts are given {results.level_phrase(basis)}, for "
             f"independent copies, and assume nothing about unmeasured directions. "
-            f"{tolerance_sentence(basis)} {assumption_sentence(basis)}".strip()
+            f"{results.tolerance_sentence(basis)} {results.assumption_sentence(basis)}".strip()
         )
     return " ".join([*sentences, f"Options: {options or 'the defaults'}."])

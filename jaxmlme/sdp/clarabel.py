@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..runtime.devices import worker_count
-from .program import Program, RawSolution
+from .interior import Program, RawSolution
 
 _TOLERANCE = 1e-9
 _ROUNDING = 1e-15  # smaller entries stand for zeros, and can break Clarabel's scaling

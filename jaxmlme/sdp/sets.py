@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base.types import Matrices, Matrix, Outcomes, Scalar
 from ..likelihood.dual import Face
 from ..likelihood.problem import Problem
-from ..linalg.lapack import svd
-from ..linalg.matrices import EPS, dagger, inner, pack, trace, unpack
+from ..linalg import EPS, dagger, inner, pack, trace, unpack
+from ..runtime.lapack import svd
 from . import clarabel, interior
-from .program import Certified, Program, RawSolution, certify_solution
+from .interior import Certified, Program, RawSolution, certify_solution
 
 Solver = Callable[[Program, Array], RawSolution]
 

@@ -15,21 +15,11 @@ from jaxtyping import Array, Bool, Float
 
 from ...base import policy
 from ...base.types import Integer, Matrices, Matrix, Scalar
-from ...linalg.matrices import eigh
+from ...linalg import eigh
 from ...measurements.model import Model
 from ...physics.figures import Figure
 from ...runtime.transforms import only_if, select
-from .betting import (
-    FULL_STAKE,
-    MANY_STAKES,
-    Inequalities,
-    Proof,
-    Splits,
-    Tangent,
-    against_mean,
-    bet,
-    split_and_predict,
-)
+from . import betting
 from .gaussian import by_gaussian_test, least_squares_bounds, summarise_values
 from .statistics import (
     CountStatistics,
@@ -61,19 +51,23 @@ class Route(NamedTuple):
     summarise: Callable[..., CountStatistics]
     tries_direct_bounds: Callable[[Model], bool]
     direct_bounds: Callable[[CountStatistics, Matrices, float], LinearBound]
-    prove: Callable[[CountStatistics, Splits, Callable, Scalar, Aims], Inequalities]
+    prove: Callable[[CountStatistics, betting.Splits, Callable, Scalar, Aims], betting.Inequalities]
     searches_witnesses: bool  # else a verdict takes the witness of the predicted state
 
 
 def _by_bets(
-    statistics: CountStatistics, splits: Splits, observable_at: Tangent, risk: Scalar, aims: Aims
-) -> Inequalities:
+    statistics: CountStatistics,
+    splits: betting.Splits,
+    observable_at: betting.Tangent,
+    risk: Scalar,
+    aims: Aims,
+) -> betting.Inequalities:
     problem = statistics.problem
-    rule = against_mean(problem, observable_at, splits.seen[-1])
+    rule = betting.against_mean(problem, observable_at, splits.seen[-1])
     if not aims.verdict:
-        return bet(problem, splits, rule, risk, FULL_STAKE, None)
-    stakes = MANY_STAKES if problem.dim <= policy.FINE_SEARCH_DIM else FULL_STAKE
-    return bet(problem, splits, rule, risk, stakes, statistics.radius(aims.risk))
+        return betting.bet(problem, splits, rule, risk, betting.FULL_STAKE, None)
+    stakes = betting.MANY_STAKES if problem.dim <= policy.FINE_SEARCH_DIM else betting.FULL_STAKE
+    return betting.bet(problem, splits, rule, risk, stakes, statistics.radius(aims.risk))
 
 
 _BETS = Route(summarise_counts, tries_chernoff, chernoff_bounds, _by_bets, True)
@@ -103,7 +97,9 @@ def upper_bounds(statistics: CountStatistics, aims: Aims) -> Means:
 
     def fill_in() -> Means:
         splits = statistics.splits
-        splits = splits or split_and_predict(problem, statistics.counts, statistics.terms.key)
+        splits = splits or betting.split_and_predict(
+            problem, statistics.counts, statistics.terms.key
+        )
 
         def one(item: tuple[Means, Array, Array]) -> Means:
             own, done, kind = item
@@ -126,7 +122,7 @@ def _direct_bounds(statistics: CountStatistics, aims: Aims) -> tuple[Means, Bool
 
 
 def _from_splits(
-    statistics: CountStatistics, splits: Splits, aims: Aims, own: Means, kind: Integer
+    statistics: CountStatistics, splits: betting.Splits, aims: Aims, own: Means, kind: Integer
 ) -> Means:
     """The bounds of one aim: the matrix in `own` for kind 0, and else that figure, from 1."""
 
@@ -150,7 +146,7 @@ def _from_splits(
 
 
 def _lines(
-    statistics: CountStatistics, proof: Proof, lasting: bool, reach: float, halvings: int
+    statistics: CountStatistics, proof: betting.Proof, lasting: bool, reach: float, halvings: int
 ) -> Line:
     """Bounds tr ρO ≤ λ_max(O + λH) + ελ·price, along a bisection for the best λ ≥ 0.
 

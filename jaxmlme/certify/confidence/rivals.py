@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ...base import policy
 from ...base.types import Factor, Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.problem import Problem
-from ...linalg.matrices import (
+from ...linalg import (
     dagger,
     eigh,
     from_parts,

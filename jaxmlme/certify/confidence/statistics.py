@@ -18,8 +18,8 @@ from ...base.types import Flag, Integer, Key, Matrix, Outcomes, Scalar
 from ...likelihood.misfit import goodness_of, is_misfit
 from ...likelihood.problem import Problem
 from ...likelihood.span import least_norm_coefficients
-from ...linalg.matrices import inner
-from ...measurements.cost import is_tall
+from ...linalg import inner
+from ...measurements.cost import overlap_flops
 from ...measurements.counts import ROUNDING
 from ...measurements.model import Model
 from .betting import Splits, rough_fit, split_and_predict
@@ -139,14 +139,12 @@ class LinearBound(NamedTuple):
 
 def tries_chernoff(model: Model) -> bool:
     """Whether means in the measured span get a Chernoff bound. If not, all are bounded by bets."""
-    operators, outcomes, dim = model.operators, model.outcomes, model.dim
+    outcomes, dim = model.outcomes, model.dim
     if model.system.equalities:  # a channel's inputs are far from orthogonal, so terms range widely
         return False
     if model.grouping.count == 1 and outcomes > dim:  # so do the terms of one large group
         return outcomes <= min(policy.FEW_OUTCOMES, dim**2 // 2)
-    if is_tall(operators):
-        return outcomes * dim**4 <= policy.DIRECT_BOUND_FLOPS
-    return outcomes**2 * (outcomes if operators.rotates else dim**2) <= policy.DIRECT_BOUND_FLOPS
+    return overlap_flops(model.operators) <= policy.DIRECT_BOUND_FLOPS
 
 
 def chernoff_bounds(

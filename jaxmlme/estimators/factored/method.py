@@ -16,8 +16,8 @@ from ...likelihood.certificates import Certificate, certify_factor, certify_matr
 from ...likelihood.dual import gibbs_state
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT, by_rank, face_constraints
-from ...linalg.matrices import dagger, hermitian_part, inner, product, trace
-from ...measurements.cost import matrix_free_bytes, narrow_bytes
+from ...linalg import dagger, hermitian_part, inner, product, trace
+from ...measurements.cost import can_stay_factored, matrix_free_bytes, narrow_bytes
 from ...measurements.model import Model
 from ...measurements.operators import OperatorMap
 from ...native.descent import RowArray
@@ -123,7 +123,7 @@ class Factored(Method):
 
     def _attempts(self, operators: OperatorMap) -> tuple[Method, ...]:
         dim, limit = operators.dim, memory_limit()
-        if dim < speed.FACTOR_ONLY_DIM or not (operators.sitewise and operators.complete):
+        if not can_stay_factored(operators):
             return (self,)
         prove = narrow_bytes(operators, speed.FACTOR_WIDTHS[0]) + proof_bytes(dim) <= limit
         widths = [width for width in speed.FACTOR_WIDTHS if 4 * width <= dim]

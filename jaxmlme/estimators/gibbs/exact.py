@@ -18,7 +18,7 @@ from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.certificates import Certificate
 from ...likelihood.dual import Face, PathPoint, Witness, rounding
 from ...likelihood.problem import Problem
-from ...linalg.matrices import compose, dagger, eigh, hermitian_part, inner, trace
+from ...linalg import compose, dagger, eigh, hermitian_part, inner, trace
 from ...measurements.cost import is_tiny
 from ...measurements.model import Model
 from ...measurements.operators import Filtered, OperatorMap

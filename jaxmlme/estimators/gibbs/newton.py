@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...base.types import Matrix, Outcomes, Scalar
 from ...likelihood.dual import GibbsState, PathPoint, gibbs_state, with_exponents
 from ...likelihood.problem import Problem
-from ...linalg.matrices import EPS, cholesky, cholesky_solve, dagger, eigh
+from ...linalg import EPS, cholesky, cholesky_solve, dagger, eigh
 from ...measurements.cost import is_tall
 from ...runtime.transforms import only_if
 

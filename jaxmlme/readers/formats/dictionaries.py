@@ -14,10 +14,9 @@ import numpy as np
 
 from ...measurements.pauli import MAX_QUBITS
 from ..data import Conventions, Data
-from ..table.cells import Row, as_text, clean
+from ..table.cells import Row, as_basis, as_text, clean, is_label
 from ..table.columns import AMOUNTS, Column, Table
 from ..table.header import find_header, table_from_rows
-from ..table.labels import as_basis, is_label
 from ..table.layout import NO_HEADER
 from ..table.models.register import register_data
 from ..table.pipeline import read_table

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...measurements.model import Caveats
-from .cells import clean
-from .labels import last_places, looks_numeric, parse_numbers
+from .cells import clean, last_places, looks_numeric, parse_numbers
 from .titles import Meaning
 
 Codes = Int[np.ndarray, " rows"]

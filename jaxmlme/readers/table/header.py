@@ -8,9 +8,17 @@ import numpy as np
 
 from ...base.text import abridged
 from ..source import require_cells
-from .cells import DELIMITERS, Row, all_rows, is_comment, split_line
+from .cells import (
+    DELIMITERS,
+    Row,
+    all_rows,
+    as_projector,
+    is_comment,
+    is_label,
+    looks_numeric,
+    split_line,
+)
 from .columns import Column, Table
-from .labels import as_projector, is_label, looks_numeric
 from .titles import as_outcome_column, field_roles, meaning_of
 
 _SEARCH = 200  # rows that may stand above the header

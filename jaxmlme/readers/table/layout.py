@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...base.text import abridged
 from ...measurements.pauli import MAX_QUBITS
-from ...physics.lexicon import Lexicon, spelled
+from ...physics.names import Lexicon, spelled
+from .cells import as_basis, as_projector, is_label, is_outcome, looks_numeric
 from .columns import AMOUNTS, FEW, LABELS, Column, Table, joint_codes, settle
-from .labels import as_basis, as_projector, is_label, is_outcome, looks_numeric
 from .titles import (
     Meaning,
     as_outcome_column,
@@ -24,7 +25,6 @@ from .titles import (
     scale_of,
     words_of,
 )
-from .wide import as_grid, as_long, by_titles
 
 _EPOCH = 1e9  # seconds since 1970 start here, and no exposure is that long
 _CLOCK = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
@@ -33,6 +33,8 @@ NO_HEADER = (
     "`pauli,expectation,shots`, `qwp1,hwp1,count` or `phase,quadrature`."
 )
 _POSITIVE = re.compile(r"\d+\.?\d*(e\+?\d+)?")
+
+_REPEATS = {"run", "repeat", "repetition", "rep", "trial", "scan", "round", "iteration"}
 
 
 def lay_out(table: Table, stated: Mapping[str, str], states: Lexicon) -> tuple[str, Table]:
@@ -235,3 +237,147 @@ def _is_listing(table: Table) -> bool:
     sizes = np.bincount(joint_codes(settings)[0])
     width = sum(len(column.head[0]) for column in table.having("outcome"))
     return bool(sizes.min() == sizes.max() > 1) and width <= MAX_QUBITS
+
+
+def _is_single(text: str) -> bool:
+    return len(as_projector(text) or "") == 1
+
+
+def as_grid(table: Table) -> Table | None:
+    """A matrix of counts: the first photon down the side, and the second along the top."""
+    side, *others = [column for column in table.columns if column.role not in ("empty", "ignore")]
+    top = [column for column in others if as_projector(column.title) and not column.stated]
+    labelled = side.role == "input" or side.mostly(as_projector)
+    if len(top) < 2 or side.role == "setting" or not labelled:
+        return None
+    single_titles = all(_is_single(column.title) for column in top)
+    if side.role != "input" and single_titles and not side.mostly(_is_single):
+        return None  # bases of one photon, with a column for each outcome
+    if not all(column.is_numeric or not any(column.head) for column in top):
+        return None
+    if any(column.mostly(as_projector) or column.role in ("input", "setting") for column in others):
+        return None
+    names = re.split(r"[\\/]", re.sub(r"^column \d+$", "", side.title))
+    parties = [party_of(name) for name in names] if len(names) == 2 else [party_of(names[0]), None]
+    second = parties[0] is not None and parties[0] > (parties[1] or 1)
+    side_meaning, top_meaning = Meaning("projector", 1 + second), Meaning("projector", 2 - second)
+    note = f"the {'second' if second else 'first'} photon down the side"
+    if side.role == "input" and side.stated or meaning_of(names[0]).role == "input":
+        side_meaning, note = Meaning("input"), "the inputs down the side"
+    elif meaning_of(names[-1]).role == "input":
+        top_meaning, note = Meaning("input"), "the inputs along the top"
+    side.meaning = side_meaning
+    _mark_totals(others)
+    long = _melt(table, {"count": top}, [c.title for c in top], top_meaning)
+    filled = np.array([bool(text) for text in long.columns[-1].texts])[long.columns[-1].codes]
+    if not filled.any():
+        raise ValueError(f"{table.header}: the matrix is empty. Add the counts.")
+    long.notes.append(f"a matrix of counts, with {note}")
+    if not filled.all():
+        long.notes.append("empty cells were not measured")
+    return long.take(np.flatnonzero(filled))
+
+
+def by_titles(table: Table) -> Table:
+    """Projectors as titles, with a row for each run; or a column for each repeat."""
+    free = [c for c in table.columns if not c.stated and c.is_numeric]
+    top = [column for column in free if as_projector(column.title)]
+    if len(top) > 1 and not table.has(*LABELS, *AMOUNTS):
+        _mark_totals(table.columns)
+        long = _melt(table, {"count": top}, [c.title for c in top], Meaning("projector"))
+        long.notes.append("one column for each projector")
+        return long
+    words = {column: [w for w in words_of(column.title) if not w.isdigit()] for column in free}
+    runs = [c for c in free if _REPEATS & set(words[c]) and re.search(r"\d", c.title)]
+    alike = len({tuple(words[column]) for column in runs}) == 1
+    if len(runs) < 2 or not alike or set(words[runs[0]]) - _REPEATS - {"count", "coincidence"}:
+        return table
+    if any(column not in runs for column in table.having(*AMOUNTS, "expectation")):
+        return table
+    _mark_totals(table.columns, "mean", "average")
+    long = _melt(table, {"count": runs}, [column.title for column in runs], Meaning("index"))
+    long.notes.append("one column for each repeat")
+    return long
+
+
+def as_long(table: Table) -> Table:
+    """Rewrite a table that has a column for each outcome."""
+    detector = table.has("input") and not table.has("projector", "qwp", "hwp")
+    if not (table.has("setting", "qwp", "hwp") or detector) or table.has("outcome", "expectation"):
+        return table
+    several = sum(bool(as_outcome_column(column.title)) for column in table.columns) > 1
+    if not (table.has("setting") or detector or several):
+        return table
+    for column in table.columns:
+        found = None if column.stated else as_outcome_column(column.title)
+        a_word = column.meaning.weak and column.title.isalpha()  # such as t, for the time
+        if found and column.role not in (*LABELS, "input") and not a_word:
+            column.meaning = found
+    untitled = [c for c in table.columns if c.role is None and re.fullmatch(r"column \d+", c.title)]
+    bases = [as_basis(c.head[0]) or "" for c in table.having("setting")]
+    if len(untitled) == 2 ** min(len("".join(bases)), 20) > 1 and not table.has(*AMOUNTS):
+        for number, column in enumerate(untitled):
+            column.meaning = Meaning("count", outcome=f"{number:0{len(''.join(bases))}b}")
+        table.notes.append("the columns of counts are the outcomes in binary order")
+    blocks: dict[str, list[Column]] = {}
+    for column in table.columns:
+        if column.meaning.outcome is not None:
+            blocks.setdefault(str(column.role), []).append(column)
+    if not blocks:
+        return table
+    for role, block in blocks.items():
+        block.sort(key=lambda column: str(column.meaning.outcome))
+        for first, second in zip(block, block[1:]):
+            if first.meaning.outcome == second.meaning.outcome:
+                raise ValueError(
+                    f"{table.header}: the columns {first.title!r} and {second.title!r} could both "
+                    f"be the {role} of one outcome. {settle(second.title)}"
+                )
+    keys = {tuple(str(c.meaning.outcome) for c in block) for block in blocks.values()}
+    units = [{(c.meaning.hertz, c.meaning.scale) for c in block} for block in blocks.values()]
+    whole = [c for c in table.having(*AMOUNTS, "background") if not c.meaning.outcome]
+    for column in whole:  # a sum over the outcomes, or a background that may be one
+        column.meaning = Meaning("shots") if column.role == "count" else Meaning()
+    if len(keys) > 1 or max(map(len, units)) > 1:
+        raise ValueError(
+            f"{table.header}: the columns of outcomes differ in kind or unit. Give every outcome "
+            "the same columns."
+        )
+    _require_every_outcome(table, next(iter(blocks.values())))
+    long = _melt(table, blocks, list(keys.pop()), Meaning("outcome", outcome="title"))
+    long.notes.append("one column for each outcome, where an empty cell is 0")
+    return long
+
+
+def _require_every_outcome(table: Table, block: list[Column]) -> None:
+    """An outcome may never occur. But where all others always do, its column was lost."""
+    filled = [column for column in block if any(column.head)]
+    width = max(len(str(column.meaning.outcome)) for column in block)
+    always = all(text not in ("", "0") for column in filled for text in column.head)
+    numbered = any(re.search("[2-9]", str(column.meaning.outcome)) for column in block)
+    whole = len(filled).bit_count() == 1 if numbered else len(filled) == 2**width
+    if always and len(table.lines) > FEW and not whole:
+        raise ValueError(
+            f"{table.header}: an outcome has no column, or an empty one. Add it, with 0 where it "
+            "never occurred."
+        )
+
+
+def _melt(table: Table, blocks: dict[str, list[Column]], keys: list[str], key: Meaning) -> Table:
+    """One row for each row and key. The blocks have a column for each key."""
+    size, melted = len(table.lines), [column for block in blocks.values() for column in block]
+    rest = replace(table, columns=[column for column in table.columns if column not in melted])
+    long = rest.take(np.repeat(np.arange(size), len(keys)))
+    long.columns.append(Column("the titles", keys * size, meaning=key))
+    for role, block in blocks.items():
+        cells = [cell for row in zip(*(column.raw for column in block)) for cell in row]
+        title = abridged([column.title for column in block], 4)
+        meaning = block[0].meaning if block[0].meaning.outcome else Meaning(role)
+        long.columns.append(Column(title, cells, meaning=meaning))
+    return long
+
+
+def _mark_totals(columns: list[Column], *other_titles: str) -> None:
+    for column in columns:
+        if column.title.lower() in ("total", "sum", *other_titles):
+            column.meaning = Meaning("derived")

@@ -10,9 +10,8 @@ from .layout import NO_HEADER, lay_out
 from .models.channels import as_process, read_detector, read_inputs
 from .models.field import read_heterodyne, read_homodyne, read_wigner
 from .models.labelled import read_labelled, uses_own_labels
-from .models.means import read_expectations
 from .models.operators import as_batch
-from .models.pauli import read_outcomes
+from .models.pauli import read_expectations, read_outcomes
 from .models.polarisation import read_plates, read_projectors
 from .models.register import is_scan, is_wide, read_register
 from .unused import account_for, template_for

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...physics.lexicon import Lexicon, spelled
-from ...physics.names import qubit_names
+from ...physics.names import Lexicon, qubit_names, spelled
+from .cells import as_basis, as_projector, is_label, is_outcome, looks_numeric
 from .columns import LABELS, Codes, Column, Table, joint_codes, settle
-from .labels import as_basis, as_projector, is_label, is_outcome, looks_numeric
 from .titles import meaning_of, party_of, words_of
 
 # These say nothing about the state, and may differ between repeated runs.

@@ -13,15 +13,13 @@ from jaxtyping import Complex
 
 from ....base.checks import as_numbers
 from ....measurements.process import Detector, Process
-from ....physics.lexicon import spelled
-from ....physics.names import named_inputs, product_ket
+from ....physics.names import named_inputs, product_ket, spelled
 from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Data, Reading
 from ...source import decode, read_bytes
 from ..amounts import read_amounts
-from ..cells import DELIMITERS, titles_and_rows
+from ..cells import DELIMITERS, parse_numbers, titles_and_rows
 from ..columns import Codes, Table, joint_codes
-from ..labels import parse_numbers
 from ..titles import Meaning
 from .operators import as_batch, as_counted
 

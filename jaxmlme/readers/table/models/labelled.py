@@ -9,11 +9,11 @@ import numpy as np
 
 from ....base.checks import require_host_memory
 from ....measurements.product import Product
-from ....physics.lexicon import Lexicon, spelled
+from ....physics.names import Lexicon, spelled
 from ...data import Conventions, Data, Reading
 from ..amounts import read_amounts
+from ..cells import EIGENSTATES, KETS
 from ..columns import Codes, Column, Table, factorise, joint_codes
-from ..labels import EIGENSTATES, KETS
 from .operators import as_counted, projector_data
 
 
@@ -28,7 +28,7 @@ def read_labelled(table: Table, conventions: Conventions) -> Reading:
     bases = {label: basis for label, basis in own.items() if basis.ndim == 2}
     usual = {name: np.array(ket) / np.linalg.norm(ket) for name, ket in KETS.items()}
     if table.has("setting") and table.has("outcome"):
-        paulis = {axis: np.array([usual[a], usual[b]]) for axis, (a, b) in EIGENSTATES.items()}
+        paulis = {axis: np.array([usual[s] for s in pair]) for axis, pair in EIGENSTATES.items()}
         return _by_bases(table, conventions, paulis | bases, kets)
     if conventions.use("handedness") == "minus":
         usual = {name: ket.conj() for name, ket in usual.items()}

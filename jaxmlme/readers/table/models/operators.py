@@ -27,7 +27,6 @@ _LOSS_UNSEEN = (
     "their column the role `time` (--column). Or measure one whole basis."
 )
 
-Operators = Complex[np.ndarray, "m d d"]
 ProductKets = Complex[np.ndarray, "m d"]
 
 

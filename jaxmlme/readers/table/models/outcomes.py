@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ....measurements.pauli import Pauli
 from ...data import Conventions
-from ..labels import AXIS_OF, EIGENSTATES, as_basis
+from ..cells import AXIS_OF, EIGENSTATES, as_basis
 
 _EIGENVALUES = re.compile(r"[(\[]?([+-]?1(\.0*)?[ ,;]*)+[)\]]?")
 _PORTS = (str.maketrans("+-", "01"), str.maketrans("TR", "01"), str.maketrans("HV", "01"))

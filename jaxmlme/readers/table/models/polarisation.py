@@ -9,8 +9,8 @@ from jaxtyping import Bool, Complex, Float
 
 from ...data import Conventions, Reading
 from ..amounts import Ports, read_amounts
+from ..cells import as_basis, as_projectors, local_kets, looks_numeric
 from ..columns import Codes, Column, Table, factorise, joint_codes
-from ..labels import as_basis, as_projectors, local_kets, looks_numeric
 from ..titles import Meaning
 from .operators import product_kets, projector_data
 from .outcomes import Entry, decode_outcomes

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
-from ..base import speed
-from ..base.types import Factor, Matrices, Matrix, Parts, Spectrum
-from . import lapack
+from .base import speed
+from .base.types import Factor, Matrices, Matrix, Parts, Spectrum
+from .runtime import lapack
 
 EPS = float(np.finfo(np.float64).eps)
 Clusters = Callable[[Spectrum], Bool[Array, "d d"]]  # which eigenvalues count as equal

@@ -1,4 +1,8 @@
-"""The paper's two exact methods, SDP MLME and pattern-search MLME, and their shared steps."""
+"""The three algorithms of Teo et al.: SDP MLME, pattern-search MLME and steepest ascent.
+
+Each step of the last is ρ ← (1 + εA) ρ (1 + εA)/trace, with A = R − 1 − λ(log ρ − tr ρ log ρ). A
+fixed ε needs about 1/λ steps, so ε follows Barzilai and Borwein, as long as the functional rises.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,35 +11,37 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ... import random
-from ...base.checks import require_whole
-from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
-from ...base.types import Flag, Integer, Matrices, Matrix, Scalar, Spectrum
-from ...likelihood.certificates import Certificate
-from ...likelihood.dual import Face
-from ...likelihood.problem import Problem
-from ...likelihood.span import SUPPORT
-from ...linalg.lapack import svd
-from ...linalg.matrices import (
+from .. import random
+from ..base.checks import require_positive, require_whole
+from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
+from ..base.types import Flag, Integer, Matrices, Matrix, Scalar, Spectrum
+from ..likelihood.certificates import Certificate
+from ..likelihood.dual import Face
+from ..likelihood.problem import Problem
+from ..likelihood.span import SUPPORT
+from ..linalg import (
+    compose,
     dagger,
     eigh,
     exp_divided_differences,
     hermitian_part,
+    inner,
     pack,
     trace,
     unpack,
 )
-from ...measurements.cost import span_bytes
-from ...measurements.operators import OperatorMap
-from ...optimize.direct_search import pattern_search, search
-from ...physics.measures import conditional_entropy_of, smallest_eigenvalue
-from ...physics.states import as_dims
-from ...runtime.transforms import only_if
-from ...sdp.program import Certified
-from ...sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
-from ..factored.plain import MaximumLikelihood
-from ..protocol import Method, Solution, Start
-from ..result import PaperDetails
+from ..measurements.cost import span_bytes
+from ..measurements.operators import OperatorMap
+from ..optimize.direct_search import pattern_search, search
+from ..physics.measures import conditional_entropy_of, smallest_eigenvalue
+from ..physics.states import as_dims
+from ..runtime.lapack import svd
+from ..runtime.transforms import only_if, select
+from ..sdp.interior import Certified
+from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
+from .factored.likelihood import MaximumLikelihood, loss_and_slope, state_of
+from .protocol import Method, Solution, Start
+from .result import PaperDetails
 
 DISTINCT = 1e-6  # states closer than this count as one
 _ROUND = 150  # evaluations per dimension between restarts
@@ -50,6 +56,9 @@ _TO_BOUNDARY = 0.8
 _REPEAT = 1e-4  # the distance from the earlier states' hull, within which a state adds nothing
 _ZERO = 1e-13  # a Gram eigenvalue below this means that the states are dependent
 _TOLERANCES = 1e-8, 1e-14  # of a simplex: its width, and the spread of its entropies
+
+_DISTANCE = 1e-7  # the functional's curvature is at least λ, so a slope of λ·this is that close
+_WINDOW = 50  # a step may lose ground, but not below the worst of this many before it
 
 
 class Boundary(NamedTuple):
@@ -330,3 +339,74 @@ def _bordered_minimum(values: Spectrum, overlaps: Spectrum) -> Scalar:
         return low + above * width, width
 
     return lax.fori_loop(0, 30, halve, (jnp.float64(0.0), values[0]))[0]
+
+
+class _Climb(NamedTuple):
+    factor: Matrix  # T, with ρ = TT†
+    direction: Matrix  # AT
+    length: Scalar  # ε
+    recent_values: Float[Array, " window"]
+    recent_lengths: Float[Array, " 9"]
+    steps: Integer
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteepestAscent(Method):
+    """Maximise λS + log L/N, with λ = `regularisation`. The bias is of order λ.
+
+    Examples:
+        >>> method = jm.SteepestAscent(regularisation=1e-4)  # for `estimate`
+    """
+
+    regularisation: float = 1e-5
+    max_steps: int = 500_000
+
+    _name = "steepest-ascent"
+
+    def __post_init__(self) -> None:
+        require_positive(self.regularisation, "regularisation")
+        super().__post_init__()
+
+    def _evaluate(self, problem: Problem, factor: Matrix) -> tuple[Scalar, Matrix]:
+        rho = factor @ dagger(factor)
+        detected = inner(rho, problem.total)
+        loss, slope = loss_and_slope(problem, rho / detected)
+        vectors, roots, _ = svd(factor)  # far more exact than ρ's own small eigenvalues
+        logs = 2 * jnp.log(jnp.maximum(roots, 1e-30))
+        entropy = -(roots**2) @ logs
+        ascent = -slope / detected - self.regularisation * compose(logs + entropy, vectors)
+        return self.regularisation * entropy - loss, ascent @ factor
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        def step(climb: _Climb) -> _Climb:
+            factor = climb.factor + climb.length * climb.direction
+            factor /= jnp.linalg.norm(factor)
+            value, direction = self._evaluate(problem, factor)
+            moved, turned = factor - climb.factor, climb.direction - direction
+            curvature = inner(moved, turned)
+            long, short = inner(moved, moved) / curvature, curvature / inner(turned, turned)
+            shorts = jnp.roll(climb.recent_lengths, 1).at[0].set(jnp.abs(short))
+            length = jnp.where(short < 0.8 * long, shorts.min(), long)
+            length = jnp.where(curvature > 0, length, 2 * climb.length)
+            length = jnp.minimum(length, 0.3 / jnp.linalg.norm(direction))
+            values = jnp.roll(climb.recent_values, 1).at[0].set(value)
+            accepted = _Climb(factor, direction, length, values, shorts, climb.steps + 1)
+            retry = climb._replace(length=climb.length / 4, steps=climb.steps + 1)
+            return select(value >= climb.recent_values.min() - 1e-15, accepted, retry)
+
+        def arrived(climb: _Climb) -> Flag:
+            return jnp.linalg.norm(climb.direction) < max(_DISTANCE * self.regularisation, 1e-14)
+
+        def running(climb: _Climb) -> Flag:
+            return ~start.skip & ~arrived(climb) & (climb.steps < self.max_steps)
+
+        mixed = jnp.eye(problem.dim, dtype=complex) / problem.dim**0.5
+        value, direction = self._evaluate(problem, mixed)
+        values, lengths = jnp.full(_WINDOW, value), jnp.full(9, 1e9, float)
+        first = _Climb(mixed, direction, jnp.float64(0.1), values, lengths, jnp.int32(0))
+        climb = lax.while_loop(running, step, first)
+        status = first_failure(
+            (~arrived(climb), Status.BUDGET_EXHAUSTED),
+            (self.regularisation < 1e-9, Status.REDUCED_ACCURACY),  # rounding hides the entropy
+        )
+        return Solution(state_of(climb.factor), status, climb.steps)

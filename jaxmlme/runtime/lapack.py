@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..runtime import devices
+from . import devices
 
 _PIECE = 2**14  # the most that (matrices in one call) × n³ may be
 

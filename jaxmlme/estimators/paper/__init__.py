@@ -1,1 +1,0 @@
-"""The three algorithms of Teo et al."""

@@ -1,1 +1,0 @@
-"""Hermitian matrices: products, factorisations, and functions with finite derivatives."""
