@@ -1,4 +1,5 @@
 import gc
+import json
 import os
 import tempfile
 from importlib.metadata import version
@@ -14,7 +15,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 # The tests spend most of their time compiling, so they ask XLA not to optimise. The benchmarks,
-# and the tests of the installed command, run optimised code.
+# and the tests that start the command without XLA_FLAGS, run the code that users get.
 _FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
@@ -35,6 +36,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+NO_DATA = "there are no laboratory data"
 
 
 @pytest.fixture(scope="session")
@@ -42,8 +44,14 @@ def data():
     """Laboratory data, which live beside the checkout."""
     folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no laboratory data in {folder}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{NO_DATA} in {folder}")
     return folder
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(NO_DATA in str(report.longrepr) for report in skipped):
+        terminalreporter.write_line(f"{count} tests of real data were skipped: {NO_DATA}.")
 
 
 @pytest.fixture(scope="session")
@@ -63,10 +71,16 @@ def command(capsys):
     return run
 
 
-@pytest.fixture(scope="session")
-def cases(data):
-    """Simulated inputs on which an earlier release failed."""
-    return data.parent / "cases"
+@pytest.fixture
+def file(tmp_path):
+    """Write text, bytes, or anything else as JSON, and return the path."""
+
+    def write(content, name="counts"):
+        content = content if isinstance(content, str | bytes) else json.dumps(content)
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -77,7 +77,7 @@ def interface():
             for own in inspect.signature(item).parameters.values()
         ]
         for name, item in public.items()
-        if callable(item) and item is not jm.Status
+        if callable(item) and item is not jm.Status and not name.endswith(".Caution")
     }
     functions = jm.estimate, jm.bounds, jm.verify_entanglement, jm.uniqueness, jm.suggest_setting
     functions += jm.bootstrap, jm.calibrate, jm.design_povm, jm.operator_basis

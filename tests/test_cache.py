@@ -66,7 +66,7 @@ def test_an_edit_to_the_source_makes_entries_stale(folder, monkeypatch, root, tm
     copy = shutil.copytree(root / "jaxmlme", tmp_path / "copy")
     monkeypatch.setattr(programs, "_PACKAGE", copy)
     assert [fresh_run(monkeypatch)[1] for _ in range(2)] == [True, False]
-    with (copy / "linalg" / "matrices.py").open("a") as source:
+    with (copy / "linalg.py").open("a") as source:
         source.write("# edited\n")
     assert fresh_run(monkeypatch)[1]
 
@@ -96,6 +96,7 @@ def test_a_program_that_calls_back_into_python_is_not_kept(folder):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.sweep
 def test_two_processes_fill_one_cache_and_a_third_traces_nothing(folder, root):
     def run(_):
         words = [sys.executable, "-c", SCRIPT, root / "examples" / "simulated_bell.csv"]

@@ -12,7 +12,7 @@ from benchmarks import coverage
 from benchmarks.coverage import BELL, repeated, werner
 from benchmarks.families import SIXTEEN, all_settings, polarisers
 from jaxmlme.certify.confidence.betting import deal, hypergeometric
-from jaxmlme.linalg.matrices import partial_transpose
+from jaxmlme.linalg import partial_transpose
 from jaxmlme.measurements.model import Grouping
 from jaxmlme.physics.paulis import pauli_matrix
 
@@ -60,9 +60,14 @@ def test_sixteen_projectors_bound_the_fidelity_tightly(rng):
 
 @pytest.mark.parametrize("m", [NINE, LOSSY], ids=["settings", "lossy"])
 @pytest.mark.parametrize(("shots", "tolerance"), [(10, 0.0), (10**6, 0.0), (10**6, 0.02)])
+@pytest.mark.sweep
 def test_the_level_holds_at_the_full_tolerance(rng, m, shots, tolerance):
-    *verdicts, (_, high), (_, low) = coverage.error_rates(rng, m, shots, tolerance, TRIALS)
-    assert max(rate.mean() for rate in (*(v.entangled for v in verdicts), high, low)) <= 0.05
+    def failures():
+        *verdicts, (_, high), (_, low) = coverage.error_rates(rng, m, shots, tolerance, TRIALS)
+        return [*(verdict.entangled for verdict in verdicts), high, low]
+
+    # In 240 trials, a true rate of 10% would pass less than once in 200 times.
+    assert np.mean([failures() for _ in range(6)], axis=(0, 2)).max() <= 0.05
 
 
 @pytest.mark.parametrize("m", [NINE, LOSSY], ids=["settings", "lossy"])

@@ -12,7 +12,7 @@ import pytest
 
 import jaxmlme as jm
 from jaxmlme.base.files import atomic_write
-from jaxmlme.estimators import choice
+from jaxmlme.estimators import attempts
 from jaxmlme.native.library import library
 
 
@@ -34,7 +34,7 @@ def test_summary_json_and_saved_files_agree(command, bell, tmp_path):
 def test_exit_statuses(command, bell, tmp_path, monkeypatch):
     code, out, err = command("estimate", tmp_path / "absent.csv", "--json")
     assert (code, out) == (2, "") and "Check the path" in err
-    monkeypatch.setitem(choice.METHODS_BY_NAME, "gibbs", jm.Gibbs(max_steps=1))
+    monkeypatch.setitem(attempts.METHODS_BY_NAME, "gibbs", jm.Gibbs(max_steps=1))
     code, out, _ = command("estimate", bell)
     assert code == 1 and "NOT CONVERGED" in out
 
@@ -58,6 +58,7 @@ def test_a_flag_that_swallows_a_file_of_counts_is_refused(command, bell, tmp_pat
     assert all(path.read_bytes() == bell.read_bytes() for path in files)
 
 
+@pytest.mark.sweep
 def test_outputs_replace_their_own_kind_only(command, bell, root, tmp_path):
     names = {"--table": "table_v1.csv", "--save": "fit_v1.npz", "--report": "report_v1.html"}
     old = {
@@ -80,7 +81,9 @@ def test_what_the_first_release_wrote_is_still_there(command, bell, root, tmp_pa
     folder = root / "tests" / "formats"
     for words in (["estimate"], ["bounds", "--target", "bell"], ["verify"]):
         old = json.loads((folder / f"simulated_{words[0]}_v1.json").read_text())
-        assert set(old) <= set(json.loads(command(*words, bell, "--json")[1]))
+        new = json.loads(command(*words, bell, "--json")[1])
+        assert {key: type(new[key]) for key in old} == {key: type(old[key]) for key in old}
+        assert all(new[key] == old[key] for key in old if isinstance(old[key], bool))
     command("estimate", bell, "--table", tmp_path / "table.csv")
     old, new = (
         path.read_text().splitlines()[0]
@@ -167,6 +170,7 @@ def test_what_the_second_release_wrote_is_still_there(bell, tmp_path, root, comm
 
 
 @pytest.mark.parametrize("writable", [True, False])
+@pytest.mark.sweep
 def test_compilation_cache(bell, tmp_path, writable):
     if not writable:
         (tmp_path / "jaxmlme").write_text("a file in the folder's place")
@@ -180,9 +184,11 @@ def test_compilation_cache(bell, tmp_path, writable):
     assert (done.returncode, done.stderr) == (0, "") and any(tmp_path.glob("jaxmlme/*")) == writable
 
 
+@pytest.mark.sweep
 def test_the_command_runs_from_a_wheel_and_from_git_with_no_compiler(root, bell, tmp_path):
     def run(*words, **variables):
-        options = {"capture_output": True, "text": True, "env": os.environ | variables}
+        shipped = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+        options = {"capture_output": True, "text": True, "env": shipped | variables}
         return subprocess.run(words, check=True, cwd=tmp_path, **options)
 
     pip, alone = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation")

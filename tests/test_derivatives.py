@@ -86,6 +86,7 @@ def test_the_same_rule_serves_the_papers_methods():
     assert_close(jax.grad(entropy)(counts, "sdp"), differences(entropy, counts, 1e-5), 1e-5)
 
 
+@pytest.mark.sweep
 def test_readout_errors_on_real_data(data):
     m, counts = jm.load(data / "kwiat/bell_psi_pauli.csv")
     shift = np.sin(np.arange(36))
@@ -112,6 +113,7 @@ def test_kets_on_real_lossy_data(data):
     assert_close(np.sum(jax.jit(jax.grad(entropy))(m).kets * direction).real, expected, 1e-3)
 
 
+@pytest.mark.sweep
 def test_nested_transforms_and_a_bad_member():
     operators, counts, _ = problems.full_rank(0, 4)
     batch = np.array([counts, counts * np.nan, counts[::-1]])
@@ -165,6 +167,7 @@ def test_derivatives_that_do_not_exist_raise():
     [[25, 25, 25, 25] * 2, [45, 5, 5, 45] * 2, [36, 24, 24, 16, 25, 25, 25, 25]],
     ids=["maximally mixed", "Bell diagonal", "product"],
 )
+@pytest.mark.sweep
 def test_second_derivatives_at_repeated_eigenvalues(counts):
     counts = np.array(counts, float)
     assert np.diff(np.linalg.eigvalsh(fitted(ZERO, counts))).min() < 1e-12

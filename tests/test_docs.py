@@ -62,6 +62,7 @@ def test_the_example_in_each_docstring(name, checkout):
     assert example.examples and not doctest.DocTestRunner().run(example).failed
 
 
+@pytest.mark.sweep
 def test_the_site_builds_without_a_warning(tmp_path):
     words = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     subprocess.run(words, cwd=ROOT, check=True, timeout=600)

@@ -10,7 +10,7 @@ from benchmarks.apg import PauliMap, apg
 from benchmarks.families import all_settings
 from benchmarks.problems import KNOWN_ANSWERS, trace_distance
 from jaxmlme.base import speed
-from jaxmlme.estimators import choice, estimate
+from jaxmlme.estimators import attempts, estimate
 from jaxmlme.native import call
 from jaxmlme.native.library import Library
 
@@ -45,8 +45,8 @@ def test_seven_qubits_go_matrix_free_and_find_a_planted_state():
 
 
 def test_auto_keeps_small_problems_on_the_gibbs_path():
-    assert choice.plan_for("auto", jm.Pauli(["XYZ"])._model, 1) == ("gibbs", (jm.Gibbs(),))
-    first, last = choice.plan_for("auto", jm.Pauli(["XYZXY"])._model, 1).attempts
+    assert attempts.plan_for("auto", jm.Pauli(["XYZ"])._model, 1) == ("gibbs", (jm.Gibbs(),))
+    first, last = attempts.plan_for("auto", jm.Pauli(["XYZXY"])._model, 1).attempts
     assert isinstance(first, jm.Factored) and last == jm.Gibbs()
 
 
@@ -58,8 +58,8 @@ def test_the_middle_range_falls_back_on_the_gibbs_path(monkeypatch):
 
 
 def test_a_fallback_that_fails_does_not_replace_a_likelier_state(monkeypatch):
-    monkeypatch.setattr(choice, "_TRIAL_GAP", 0.0)
-    monkeypatch.setattr(choice, "Gibbs", lambda: jm.Gibbs(max_steps=2))
+    monkeypatch.setattr(attempts, "_TRIAL_GAP", 0.0)
+    monkeypatch.setattr(attempts, "Gibbs", lambda: jm.Gibbs(max_steps=2))
     case = problems.rank_deficient(0, 2)
     fit = jm.estimate(jm.POVM(case.operators), case.counts, method="factored or gibbs")
     assert not fit.converged and trace_distance(fit.rho, case.answer) < 1e-6
@@ -96,6 +96,7 @@ def test_counts_are_said_to_determine_a_state_only_if_they_span_everything():
     assert 0.3 < np.mean(said) < 0.8
 
 
+@pytest.mark.sweep
 def test_a_large_problem_on_the_slow_path_says_so_once(monkeypatch):
     monkeypatch.setattr(call, "is_native", lambda: False)
     monkeypatch.setattr(call, "library", lambda: Library(None, "it is absent"))

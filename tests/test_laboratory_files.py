@@ -13,7 +13,10 @@ import jaxmlme as jm
 from benchmarks.problems import trace_distance
 from jaxmlme.measurements.union import operators_of
 
-from .layouts import LAYOUTS, STATE, written
+from . import cases
+from .layouts import LAYOUTS, STATE, STRANGE, written
+
+READABLE = cases.readable()
 
 
 @pytest.fixture(scope="module")
@@ -37,19 +40,23 @@ def solved(m, counts):
     return rho / rho.trace()
 
 
-def test_the_stored_cases(cases):
-    folder = cases / "files"
-    for name, expected in json.loads((folder / "expected.json").read_text()).items():
-        if expected["expect"] == "refusal":
-            with pytest.raises(ValueError, match=expected["names"]):
-                jm.load(folder / name)
-            continue
-        m, counts = jm.load(folder / name)
-        distance = trace_distance(jm.estimate(m, counts).rho, np.load(folder / "state.npy"))
-        assert distance < expected.get("within", 2e-3), name
-        assert np.isclose(counts.sum(), expected.get("total", counts.sum()))
-    fit = jm.estimate(*jm.load(folder / "sweep.csv", by="delay"))
-    assert trace_distance(fit.rho, np.load(folder / "sweep_states.npy")).max() < 2e-3
+@pytest.mark.parametrize("name", READABLE)
+def test_an_awkward_file_gives_its_state(file, name):
+    content, options, truth, within = READABLE[name]
+    m, counts = jm.load(file(content), **options)
+    linear = isinstance(m, jm.POVM | jm.Pauli | jm.Projectors) and name != "polarisers"
+    rho = solved(m, counts) if linear else jm.estimate(m, counts).rho
+    assert trace_distance(rho, truth) < within
+    assert name != "probabilities" or counts.sum() == sum(row[2] for row in cases.long_rows())
+
+
+def test_spoiled_cells_and_several_states_are_refused(file):
+    for cause, content in cases.refused().items():
+        with pytest.raises(ValueError, match=cause):
+            jm.load(file(content))
+    content, options, truth, within = cases.sweep()
+    fit = jm.estimate(*jm.load(file(content), **options))
+    assert trace_distance(fit.rho, truth).max() < within
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -74,6 +81,15 @@ def test_the_state_or_a_refusal_and_no_count_is_lost(load, seed, layout):
         assert not np.array_equal(load(changed)[1], counts), changed
     except ValueError as error:
         assert str(error).endswith(".")
+
+
+@pytest.mark.filterwarnings("ignore:.*shots gave no outcome")
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_strange_file_is_refused_only_for_its_strange_titles(load, layout):
+    for seed in range(25):
+        text, _ = written(np.random.default_rng(seed), layout, strange=True)
+        if not any(word in text for word in STRANGE):
+            assert trace_distance(solved(*load(text)), STATE) < 1e-4, text
 
 
 def test_an_unknown_column_is_named_and_settled(load):

@@ -51,7 +51,9 @@ def test_the_default_keeps_the_factor_and_proves_its_gap(noisy):
 
 def test_a_gap_that_is_too_hopeful_is_not_proved(noisy, monkeypatch):
     m, counts, fit = noisy
-    monkeypatch.setattr("jaxmlme.likelihood.on_factor._PANEL", 192)  # three, as in a larger state
+    monkeypatch.setattr(
+        "jaxmlme.likelihood.certificates._PANEL", 192
+    )  # three, as in a larger state
 
     @jax.jit
     def certify(factor, suggested):
@@ -78,6 +80,7 @@ def test_a_product_with_readout_errors_is_solved_like_the_pauli_settings(noisy):
     assert np.linalg.eigvalsh(pauli.adjoint(ratios.ravel()))[-1] - 1 <= fit.gap < 1e-10
 
 
+@pytest.mark.sweep
 def test_a_wide_ml_set_goes_on_to_the_entropy():
     # Z alone fixes the diagonal, and the most mixed state with that diagonal has nothing else.
     m, counts = jm.Pauli(["Z" * QUBITS] * SETTINGS), np.zeros((SETTINGS, DIM))

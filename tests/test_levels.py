@@ -11,6 +11,8 @@ from benchmarks import records
 from benchmarks.coverage import BELL, repeated, werner
 from benchmarks.families import all_settings
 
+from . import cases
+
 NINE = jm.Pauli(all_settings(2))
 Z = np.diag([1.0, -1.0])
 
@@ -24,8 +26,7 @@ def load(tmp_path):
     return write_and_load
 
 
-def test_printed_digits_give_back_the_whole_counts(cases, load):
-    assert set(jm.load(cases / "faults" / "white-noise.csv")[1]) <= {0, 1, 2, 3}
+def test_printed_digits_give_back_the_whole_counts(load):
     for record in (records.probabilities, records.expectations, records.rates):
         for shots in (3, 7, 3000):
             assert not np.any(load(record(np.random.default_rng(0), werner(0), shots))[1] % 1)
@@ -38,8 +39,9 @@ def test_fractions_of_a_count_certify_no_white_noise():
     assert not any(verdict.entangled or verdict.guaranteed for verdict in verdicts)
 
 
-def test_corrected_counts_get_no_level(cases, command):
-    path = cases / "faults" / "corrected.csv"
+def test_corrected_counts_get_no_level(file, command):
+    rows = zip(cases.SIXTEEN, 2000.3 * records.chances(werner(0.9), cases.SIXTEEN))
+    path = file(cases.table("projector,count", rows))
     code, out, _ = command("verify", path)
     assert code == 0 and "not whole" in out and "95%" not in out and "Certified" not in out
     record = json.loads(command("verify", path, "--json")[1])

@@ -9,7 +9,7 @@ import scipy.stats
 
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_state, random_unitary
-from jaxmlme.linalg.matrices import pack
+from jaxmlme.linalg import pack
 
 PAULI = {"I": np.eye(2), "X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": np.diag([1, -1])}
 LABELS = ["XYZ", "YYI", "ZXY"]
@@ -43,6 +43,8 @@ def structured(kind):
         return jm.Product(sites, choices), np.concatenate(dense)
     full = reduce(np.kron, FLIPS)
     operators = np.einsum("ij,sjab->siab", full, dense_pauli(LABELS).reshape(3, 8, 8, 8))
+    operators[1, ::2] += operators[1, 1::2]  # the last qubit of YYI is idle, so its bit is 0
+    operators[1, 1::2] = 0
     return jm.Pauli(LABELS, readout=FLIPS if kind == "flips" else full), operators.reshape(-1, 8, 8)
 
 

@@ -13,11 +13,10 @@ from hypothesis import strategies as st
 
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_unitary
-from jaxmlme.linalg.matrices import from_parts, to_parts
-from jaxmlme.native import descent, factor
+from jaxmlme.linalg import from_parts, to_parts
+from jaxmlme.native import descent, measuring
 from jaxmlme.native.call import Sites
 from jaxmlme.native.library import library
-from jaxmlme.random import state
 
 from .test_measurements import dense_pauli, products
 
@@ -72,19 +71,19 @@ def draw(name, seed):
 
 
 def by_state(sites, *args):
-    return state.through_state(sites, state.Contraction(sites), *args, True)
+    return measuring.through_state(sites, measuring.Contraction(sites), *args, True)
 
 
 def by_rotations(sites, *args, coarse=False):
-    return factor.through_rotations(sites, *args, True, coarse)
+    return measuring.through_rotations(sites, *args, True, coarse)
 
 
 PAIRS = {
     "state": (
         by_state,
-        lambda sites, *args: state.state_twin(state.Contraction(sites), *args, True),
+        lambda sites, *args: measuring.state_twin(measuring.Contraction(sites), *args, True),
     ),
-    "factor": (by_rotations, lambda *args: factor.twin(*args, True)),
+    "factor": (by_rotations, lambda *args: measuring.rotation_twin(*args, True)),
 }
 jit = cache(jax.jit)
 
@@ -101,8 +100,8 @@ def test_a_kernel_agrees_with_its_twin(kind, name, seed):
 
 @jax.jit
 def both_maps(sites, rho, y):
-    maps = state.Contraction(sites)
-    return state.measure_sites(sites, maps, rho), state.combine_sites(sites, maps, y)
+    maps = measuring.Contraction(sites)
+    return measuring.measure_sites(sites, maps, rho), measuring.combine_sites(sites, maps, y)
 
 
 @pytest.mark.parametrize("name", ["one qubit", "three qubits", "qutrit and qubits"])

@@ -1,7 +1,6 @@
 """What a file says is used, refused or warned of, and no advice leads to a wrong state."""
 
 import io
-import json
 import zipfile
 
 import numpy as np
@@ -17,32 +16,22 @@ from jaxmlme.readers.data import Conventions
 from jaxmlme.readers.load import read
 from jaxmlme.report.detectors import unequal_detectors
 
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="counts"):
-        content = content if isinstance(content, str | bytes) else json.dumps(content)
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
+from . import cases
 
 
-def test_the_stored_faults(cases):
-    folder = cases / "faults"
-    with pytest.raises(ValueError, match=r"Line 4.*not what this row's plates detect"):
-        jm.load(folder / "labels-against-plates.csv")
-    with pytest.warns(UserWarning, match="too few digits"):
-        assert jm.load(folder / "thousands.csv")[1].sum() == pytest.approx(1_799_997, rel=0.01)
-    assert jm.load(folder / "four-shots.json")[1].sum() == 36
-    with pytest.warns(UserWarning, match="2% of the shots"):
-        jm.load(folder / "leaked-shots.csv")
+def test_lost_digits_and_lost_shots_are_warned_of(file):
+    rows = [(label, round(cases.seen(label) / 1000)) for label in cases.THIRTY_SIX]
+    with pytest.warns(jm.Caution, match="too few digits"):
+        counts = jm.load(file(cases.table("projector,counts (x1000)", rows)))[1]
+    assert counts.sum() == pytest.approx(9 * cases.SHOTS, rel=0.01)
+    with pytest.warns(jm.Caution, match="2% of the shots"):
+        jm.load(file(cases.leaked_shots()))
 
 
 def test_labels_and_plates_must_agree(file):
     rows = "projector,qwp,hwp,count\nH,0,0,9\nV,0,45,1\n{},45,22.5,5"
     assert jm.load(file(rows.format("D")))[1].tolist() == [9, 1, 5]
-    with pytest.raises(ValueError, match="Line 4"):
+    with pytest.raises(ValueError, match="Line 4.*not what this row's plates detect"):
         jm.load(file(rows.format("A")))
 
 
@@ -53,12 +42,8 @@ def test_the_reflected_port_is_orthogonal_to_the_transmitted_one(file):
 
 
 @pytest.mark.parametrize("title", ["counts (x1000)", "counts (×1000)", "counts (x10^3)", "kcounts"])
-def test_a_scale_in_the_title_is_used_or_refused(file, title):
-    try:
-        counts = jm.load(file(f"projector,{title}\nH,1.234\nV,0.567"))[1]
-    except ValueError:
-        return
-    assert counts.tolist() == [1234, 567]
+def test_a_scale_in_the_title_is_used(file, title):
+    assert jm.load(file(f"projector,{title}\nH,1.234\nV,0.567"))[1].tolist() == [1234, 567]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +67,7 @@ def test_short_keys_are_refused(source):
 
 @pytest.mark.parametrize("role", ["qwp", "phase", "expectation", "window", "singles", "outcome"])
 def test_a_stated_role_is_used_or_refused(file, role):
-    with pytest.raises(ValueError):
+    with pytest.raises(ValueError, match="no use for the role|two plates|does not fit"):
         jm.load(file("projector,count,extra\nH,300,3\nV,200,4"), columns={"extra": role})
 
 

@@ -20,29 +20,7 @@ from benchmarks.problems import born, random_state, trace_distance
 from jaxmlme.measurements.process import loss_warning
 from jaxmlme.physics.paulis import pauli_matrix
 
-from .test_laboratory_files import solved
-
 X, Y, Z = map(pauli_matrix, "XYZ")
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="counts"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
-
-
-def test_the_layouts_that_were_refused(cases):
-    folder = cases / "unread"
-    for name, expected in json.loads((folder / "expected.json").read_text()).items():
-        options = {key: expected[key] for key in ("states", "columns") if key in expected}
-        m, counts = jm.load(folder / name, **options, lossy="lossy" in name)
-        linear = isinstance(m, jm.POVM | jm.Pauli | jm.Projectors) and "polarisers" not in name
-        rho = solved(m, counts) if linear else jm.estimate(m, counts).rho
-        truth = np.load(folder / expected.get("truth", "state.npy"))
-        assert trace_distance(rho, truth) < expected.get("within", 2e-3), name
 
 
 def test_pulses_and_levels_of_a_qubit_and_a_qutrit(file):

@@ -15,47 +15,48 @@ RARE_COUNTS = [4949621, 4946125, 20195125, 0, 40686873, 1, 3, 20341665]
 RARE_WEIGHT = 0.0670263865
 
 
-def exact(family, stored, seed):
-    rng = np.random.default_rng(seed)
-    states = np.array([*np.load(stored)["states"], *(family(rng, 2).rho for _ in range(315))])
+def exact(family):
+    rng = np.random.default_rng(0)
+    states = np.array([family(rng, 2).rho for _ in range(320)])
     return states, np.asarray(XZ.probabilities(states))
 
 
 @pytest.mark.parametrize("solver", ["jax", "clarabel"])
-@pytest.mark.parametrize(
-    ("family", "name"),
-    [(families.real_product, "real_products"), (families.near_products, "near_products")],
-)
+@pytest.mark.parametrize("family", [families.real_product, families.near_products])
 @pytest.mark.sweep
-def test_claims_on_real_products_hold_the_truth(cases, family, name, solver):
-    states, p = exact(family, cases / f"{name}.npz", 0)
+def test_claims_on_real_products_hold_the_truth(family, solver):
+    states, p = exact(family)
     observables = np.array([pauli_matrix("XY"), pauli_matrix("YY")])
     found = jm.bounds(XZ, p, observables, confidence=None, solver=solver)
     truth = born(observables, states)
     assert (found.lower <= truth + 1e-6).all() and (found.upper >= truth - 1e-6).all()
     # X and Z pin a pure real product down. A mixture of two has room along XY.
-    assert name == "near_products" or np.median(found.upper - found.lower) < 1e-5
+    assert family is families.near_products or np.median(found.upper - found.lower) < 1e-5
     verdict = jm.verify_entanglement(XZ, p, (2, 2), confidence=None, solver=solver)
     assert not verdict.entangled.any()
     assert found.converged.mean() >= 0.95 and verdict.converged.mean() >= 0.95
 
 
 @pytest.mark.parametrize("labels", [all_settings(3), GHZ_SETTINGS], ids=["all", "five"])
-def test_named_states_converge(cases, labels):
+def test_named_states_converge(labels):
     rng, m = np.random.default_rng(0), jm.Pauli(labels)
     named = (families.ghz, families.w_state, families.product)
-    drawn = [families.with_white_noise(rng, named[i % 3](rng, 3).rho) for i in range(251)]
-    states = np.array([*np.load(cases / "named_states.npz")["states"], *drawn])
+    ideal = [named[i % 3](rng, 3).rho for i in range(256)]
+    # The hardest noise is near 1e-8, where it meets the solver's own tolerances.
+    faint = [(1 - e) * rho + e * np.eye(8) / 8 for e, rho in zip(np.logspace(-9, -7, 30), ideal)]
+    states = np.array([*faint, *(families.with_white_noise(rng, rho) for rho in ideal[30:])])
     fit = jm.estimate(m, m.probabilities(states))
     assert fit.converged.mean() >= 0.99
     assert (fit.entropy + fit.entropy_gap >= jm.entropy(states) - 1e-6).all()
     assert len(labels) == 5 or trace_distance(fit.rho, states).max() < 1e-7
 
 
-def test_a_spent_budget_keeps_the_best_state(cases):
-    stored = np.load(cases / "spent_budget.npz")
-    m = jm.Pauli(stored["labels"].tolist())
-    fit = jm.estimate(m, stored["counts"], method=jm.Factored(max_steps=200))
+def test_a_spent_budget_keeps_the_best_state():
+    rng = np.random.default_rng(0)
+    m = jm.Pauli(["ZZZZZ", "XXXXX", *map(str, rng.choice(all_settings(5), 18))])
+    rho = 0.99 * families.pure(np.eye(32)[0] + np.eye(32)[-1]) + 0.01 * np.eye(32) / 32
+    counts = families.sample(rng, m, np.asarray(m.probabilities(rho)), 10**6)
+    fit = jm.estimate(m, counts, method=jm.Factored(max_steps=200))
     assert jm.purity(fit.rho) > 0.9 and fit.status == jm.Status.BUDGET_EXHAUSTED
 
 
@@ -86,8 +87,8 @@ def test_a_tiny_weight_that_the_counts_allow_stays_on_the_face():
     assert fit.converged[0] and abs(np.linalg.eigvalsh(fit.rho[0])[-2] - RARE_WEIGHT) < 1e-7
 
 
-def test_the_papers_verdict_pays_for_the_fit_too(cases):
-    p = np.load(cases / "near_products.npz")["probabilities"]
+def test_the_papers_verdict_pays_for_the_fit_too():
+    p = exact(families.near_products)[1][:20]
     fit = jax.tree.map(np.asarray, jm.estimate(XZ, p, method="sdp"))
     assert not fit.details.entangled_if_exact.any()
 

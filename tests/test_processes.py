@@ -14,7 +14,7 @@ from benchmarks import channels
 from benchmarks.channels import dense_operators, marginal, standard, state_of
 from benchmarks.families import polarisers, sample
 from benchmarks.problems import born, trace_distance
-from jaxmlme.linalg.matrices import unpack
+from jaxmlme.linalg import unpack
 
 KRAUS = np.array([np.diag([1, 0.8j]), 0.6 * np.eye(2, k=1)])
 DAMPED, QUBIT = state_of(KRAUS), standard(1)
@@ -61,6 +61,7 @@ def test_an_incomplete_planted_channel_by_both_solvers():
     assert jm.uniqueness(QUBIT, counts).dimension == 12 - 5
 
 
+@pytest.mark.sweep
 def test_a_planted_detector_and_its_freedom(tmp_path):
     model, counts, answer = channels.detector(0, 2, 3, 3)
     fit = jm.estimate(model, counts)
@@ -71,6 +72,7 @@ def test_a_planted_detector_and_its_freedom(tmp_path):
     assert np.array_equal(jm.load_fit(tmp_path / "fit.npz").povm, fit.povm)
 
 
+@pytest.mark.sweep
 def test_gates_that_people_make():
     rng = np.random.default_rng(0)
     truth = np.array([channels.prepared(rng, kind, 1) for kind in range(TRIALS)])

@@ -204,6 +204,7 @@ def test_a_sweep_of_states_is_no_parity_scan(tmp_path):
         jm.load(tmp_path / "sweep.csv")
 
 
+@pytest.mark.sweep
 def test_pairs_from_the_command(rng, tmp_path, command):
     # Bell pairs on 0-1, 2-3 and so on.
     record = {}

@@ -49,6 +49,7 @@ def test_a_study_still_knows_its_measurement(kind):
 
 @pytest.mark.filterwarnings("ignore:The state leans", "ignore:The inputs' totals")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_estimates_are_unchanged(kind):
     fit = jm.estimate(KINDS[kind], released.data_for(KINDS[kind])[0])
     assert np.abs(fit.rho - np.load(STORED / "simulated_estimates.npz")[kind]).max() < 1e-9
@@ -91,6 +92,7 @@ def table_in(path):
 
 
 @pytest.mark.parametrize("name", released.COMMANDS)
+@pytest.mark.sweep
 def test_outputs_keep_their_keys_columns_and_values(name, tmp_path):
     old = STORED / f"simulated_{name}"
     shutil.copy(old, tmp_path)  # which the new output must recognise, and replace

@@ -52,6 +52,7 @@ def problem():
     return m, counts, np.array([jm.estimate(m, row).rho for row in counts])
 
 
+@pytest.mark.sweep
 def test_four_devices_give_the_single_device_result(root, tmp_path, problem):
     devices = 'jax.config.update("jax_num_cpu_devices", 4)'
     assert finish(start(root, [devices, PROBLEM, SHARDED], tmp_path / "rho.npy")) == [0]
@@ -127,6 +128,7 @@ def test_large_batches_do_not_deadlock(root):
     assert finish(start(root, [code])) == [0]
 
 
+@pytest.mark.sweep
 def test_the_accelerator_strategy_lowers_for_cuda_and_gives_the_same_states(problem, monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     m = jm.POVM(problems.full_rank(0, 5, 7).operators)  # sizes that no other test has traced

@@ -13,6 +13,8 @@ from benchmarks.problems import born, random_state, trace_distance
 from benchmarks.values import PAULIS
 from jaxmlme.physics.names import named_ket
 
+from . import cases
+
 FIFTEEN = jm.Values(PAULIS, 0.02)
 
 
@@ -76,8 +78,8 @@ def test_claims_keep_their_level_and_have_power(rng):
     assert verdict.entangled and 0.37 < verdict.negativity < 0.425 and "Gaussian" in repr(verdict)
 
 
-def test_a_table_with_errors_and_one_without(cases, command, tmp_path):
-    path = cases / "unread" / "values.csv"
+def test_a_table_with_errors_and_one_without(file, command, tmp_path):
+    path = file(cases.values())
     record = json.loads(command("estimate", path, "--target", "HH", "--json")[1])
     own = record["figures"]["fidelity"]  # (1 + ZI + IZ + ZZ)/4, each with an error of 0.01
     assert abs(own["error"] / (0.01 * 3**0.5 / 4) - 1) < 0.3 and own["lower"] < own["value"]
