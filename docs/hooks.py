@@ -67,7 +67,8 @@ def _reference() -> Iterator[str]:
 
 def _is_built(kind: type) -> bool:
     """By the user, unlike a result or a status."""
-    return "converged" not in kind.__annotations__ and not issubclass(kind, int)
+    is_result = "converged" in kind.__annotations__ or issubclass(kind, int | Warning)
+    return not is_result and not inspect.isabstract(kind)
 
 
 def _without_types(signature: inspect.Signature) -> inspect.Signature:
