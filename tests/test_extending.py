@@ -89,7 +89,7 @@ def test_a_new_figure_serves_the_library_and_the_command(coherence, command, fil
     shown = json.loads(command("estimate", path, "--figures", "--json")[1])["figures"][coherence]
     assert shown["lower"] < truth and abs(shown["value"] - truth) < 5 * shown["error"] < 0.2
     answer = json.loads(command("bounds", path, "--figure", coherence, "--json")[1])
-    assert answer["lower"] == pytest.approx([found.lower])
+    assert answer["lower"] == pytest.approx([float(found.lower)])
 
 
 def test_the_architecture_page_shows_this_very_code(root):
