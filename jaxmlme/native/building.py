@@ -40,8 +40,10 @@ def build(target: Path, *, strict: bool = False) -> None:
     handlers = ["-isystem", _headers(), f'-DSOURCES_DIGEST="{digest()}"', "-O2"]
     units = [("handlers.cc", handlers), ("kernels.cc", ["-DINSTRUCTIONS=portable"])]
     if platform.machine().lower() in ("x86_64", "amd64"):
-        handlers.append("-DWITH_AVX2")
+        handlers.append("-DWITH_AVX")
         units.append(("kernels.cc", ["-DINSTRUCTIONS=avx2", "-mavx2", "-mfma"]))
+        wide = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"]
+        units.append(("kernels.cc", ["-DINSTRUCTIONS=avx512", *wide]))
     with tempfile.TemporaryDirectory(dir=target.parent) as folder, ThreadPoolExecutor() as pool:
         objects = [f"{folder}/{i}.o" for i in range(len(units))]
         commands = [

@@ -16,7 +16,7 @@ from ..base.types import Outcomes, Scalar
 from ..runtime.transforms import pytree, static
 from .library import library
 
-_KERNELS = ("jaxmlme_on_state", "jaxmlme_on_factor", "jaxmlme_descend")
+_KERNELS = ("on_state", "on_factor", "descend", "series", "means")
 MOST_SITES = 64
 
 
@@ -24,7 +24,7 @@ MOST_SITES = 64
 def is_native() -> bool:
     if (functions := library().functions) is None:
         return False
-    for name in _KERNELS:
+    for name in (f"jaxmlme_{kernel}" for kernel in _KERNELS):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(functions, name)), "cpu")
     return True
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .building import FAILURE, LIBRARY, digest
 
+WIDEST = 512  # bits of a vector
 _FOLDER = Path(__file__).parent
 _REINSTALL = "Install jaxmlme again, with g++ or clang++ on the path"
 
@@ -39,4 +40,4 @@ def library() -> Library:
         return Library(None, f"the kernels do not load here ({error})")
     if functions.jaxmlme_sources().decode() != digest():
         return Library(None, "the kernels were built from other sources")
-    return Library(functions, functions.jaxmlme_choose(False).decode())
+    return Library(functions, functions.jaxmlme_choose(WIDEST).decode())

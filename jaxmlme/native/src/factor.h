@@ -46,11 +46,6 @@ struct Axis {
   }
 };
 
-template <class T>
-struct Complex {
-  T re, im;
-};
-
 // Up to three qubits that are rotated together.
 template <class Real>
 struct Pass {

@@ -121,6 +121,43 @@ ffi::Error descend(ffi::ThreadPool pool, Reals, Reals, Reals, Reals, Reals, Real
   });
 }
 
+Strings strings_of(Integers table, Matrix columns) {
+  require(columns.dimensions().size() == 2 && columns.element_count());
+  const Index dim = columns.dimensions()[0], count = table.element_count() / 4;
+  require(count && (dim & (dim - 1)) == 0);
+  const Term* terms = reinterpret_cast<const Term*>(table.typed_data());
+  for (const Term* term = terms; term < terms + count; ++term) {
+    require(0 <= term->flips && term->flips < dim && 0 <= term->signs && term->signs < dim);
+    require(0 <= term->power && term->power < 4 && 0 <= term->place && term->place < count);
+  }
+  return {dim, count, terms};
+}
+
+ffi::Error sum_series(ffi::ThreadPool pool, Integers table, Matrix columns, Integers degree,
+                      Reals weights, Reals coefficients, Out<Reals> last_square,
+                      Out<Matrix> result) {
+  return guarded(pool, [&](Workspace& space) {
+    const Strings strings = strings_of(table, columns);
+    require(degree.element_count() == 1);
+    const Index last = *degree.typed_data(), size = columns.element_count();
+    require(1 <= last && last < Index(coefficients.element_count()));
+    chosen->sum_series(
+        strings,
+        {exactly(weights, strings.count), coefficients.typed_data(), last, size / strings.dim,
+         exactly(columns, size), exactly(*result, size), exactly(*last_square, 1)},
+        space);
+  });
+}
+
+ffi::Error measure_columns(ffi::ThreadPool pool, Integers table, Matrix columns, Out<Reals> means) {
+  return guarded(pool, [&](Workspace& space) {
+    const Strings strings = strings_of(table, columns);
+    const Index size = columns.element_count(), width = size / strings.dim;
+    chosen->measure_columns(strings, width, exactly(columns, size),
+                            exactly(*means, strings.count * width), space);
+  });
+}
+
 // Add so many real arguments, and then so many real results.
 template <int Arguments, int Results, class Binding>
 auto with_reals(Binding&& binding) {
@@ -138,24 +175,38 @@ auto bind_sites() {
   return with_reals<2, 2>(std::move(start).Arg<Reals>().Arg<Integers>().Arg<Integers>());
 }
 
+auto bind_strings() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<Matrix>();
+}
+
 XLA_FFI_DEFINE_HANDLER(kOnState, on_state, bind_sites().Arg<Matrix>().Ret<Matrix>());
 XLA_FFI_DEFINE_HANDLER(kOnFactor, on_factor,
                        bind_sites().Attr<bool>("rotate").Arg<Reals>().Arg<Flag>().Ret<Reals>());
 XLA_FFI_DEFINE_HANDLER(kDescend, descend,
                        (with_reals<11, 8>(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>())));
+XLA_FFI_DEFINE_HANDLER(kSeries, sum_series,
+                       (with_reals<2, 1>(bind_strings().Arg<Integers>()).Ret<Matrix>()));
+XLA_FFI_DEFINE_HANDLER(kMeans, measure_columns, bind_strings().Ret<Reals>());
 
 }  // namespace
 
 EXPORT XLA_FFI_Error* jaxmlme_on_state(XLA_FFI_CallFrame* frame) { return kOnState(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_on_factor(XLA_FFI_CallFrame* frame) { return kOnFactor(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_descend(XLA_FFI_CallFrame* frame) { return kDescend(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_series(XLA_FFI_CallFrame* frame) { return kSeries(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_means(XLA_FFI_CallFrame* frame) { return kMeans(frame); }
 
 EXPORT const char* jaxmlme_sources() { return SOURCES_DIGEST; }
 
-// Choose the instruction set, and name it.
-EXPORT const char* jaxmlme_choose([[maybe_unused]] bool portable_only) {
-#ifdef WITH_AVX2
-  if (!portable_only && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+// Choose the widest instruction set that runs here, with vectors of at most so many bits. Name it.
+EXPORT const char* jaxmlme_choose([[maybe_unused]] int most_bits) {
+#ifdef WITH_AVX
+  if (most_bits >= 512 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl")) {
+    chosen = &avx512::kKernels;
+    return "AVX-512";
+  }
+  if (most_bits >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     chosen = &avx2::kKernels;
     return "AVX2";
   }

@@ -47,6 +47,25 @@ struct Descent {
   double* scalars;  // the scale of the metric, the slope along the direction, the gradient's norm
 };
 
+// The operator (Pv)[k] = i^power·(−1)^|k & signs|·v[k ⊕ flips], and its place in the caller's list.
+struct Term {
+  std::int32_t flips, signs, power, place;
+};
+
+struct Strings {
+  Index dim, count;
+  const Term* terms;  // sorted by their flips, and then by whether their power is odd
+};
+
+// Σ c_n T_n(A)·columns, for Chebyshev's T_n and A = Σ weight·P. Matrices are complex, row by row.
+struct Series {
+  const double *weights, *coefficients;
+  Index degree, width;
+  const double* columns;
+  double* result;
+  double* last_square;  // the squared norm of the last T_n(A)·columns
+};
+
 // One set of these is compiled for each instruction set.
 struct Kernels {
   // Matrices are complex, row by row. Either may be null.
@@ -55,12 +74,19 @@ struct Kernels {
   // For qubits with two commuting outcomes. It rotates in float32 if `coarse`.
   void (*on_factor)(const Sites&, const Outcomes&, const Factor&, bool coarse, Workspace&);
   void (*descend)(const Descent&, Workspace&);
+  void (*sum_series)(const Strings&, const Series&, Workspace&);
+  // Re v†Pv, with a row for each term P and a column for each column v.
+  void (*measure_columns)(const Strings&, Index width, const double* columns, double* means,
+                          Workspace&);
 };
 
 namespace portable {
 extern const Kernels kKernels;
 }
 namespace avx2 {
+extern const Kernels kKernels;
+}
+namespace avx512 {
 extern const Kernels kKernels;
 }
 

@@ -5,7 +5,9 @@
 
 namespace jaxmlme::INSTRUCTIONS {
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
@@ -15,6 +17,11 @@ typedef double Doubles __attribute__((vector_size(kVectorBytes)));
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef std::uint64_t Bits __attribute__((vector_size(kVectorBytes)));
 constexpr Index kLanes = kVectorBytes / sizeof(double);
+
+template <class T>
+struct Complex {
+  T re, im;
+};
 
 inline Doubles load(const double* from) {
   Doubles value;
