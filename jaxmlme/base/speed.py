@@ -37,6 +37,10 @@ FACTOR_ONLY_DIM = 512  # from here, a state is kept as its factor, if its rank a
 FACTOR_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank near 50 on 14 qubits
 PROGRESS_DIM = 256  # from here, a round lasts long enough to report it
 
+# Means of Pauli strings (benchmarks/thermal). From FACTOR_ONLY_DIM on, no matrix is formed.
+MEANS_WIDTHS = (32, 128)  # of the factor; a noisy ground state has a rank below 10
+REDUCED_BY_STRINGS = 7  # qubits; the means of all their strings cost about ten passes
+
 # The command's wait for the compiler (benchmarks/waits).
 MEMBERS_WORTH_A_PROGRAM = 3000  # these take as long one by one as compiling for a batch does
 # For one and two photons: from how many projectors on they are padded, and to how many.

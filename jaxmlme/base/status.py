@@ -36,6 +36,7 @@ class Status(IntEnum):
     BUDGET_EXHAUSTED = 2
     SDP_FAILED = 3
     GAP_ESTIMATED = 4
+    SAMPLED = 5
     INVALID_COUNTS = 10
     INVALID_OPERATORS = 11
     IMPOSSIBLE_OUTCOME = 12
@@ -57,6 +58,8 @@ _MESSAGES = {
     Status.SDP_FAILED: "A semidefinite program failed or was inaccurate. Try the other solver.",
     Status.GAP_ESTIMATED: "The solver finished, but its gap is an estimate and no proof, since the "
     "proof needs a D × D matrix. Raise JAXMLME_MEMORY_GIB to make room for one.",
+    Status.SAMPLED: "The solver finished, but its traces come from a sample, so nothing is "
+    "certified. `details.sampling_error` is the error of each fitted mean.",
     Status.INVALID_COUNTS: "The counts are negative, not finite or all zero. Pass raw counts, "
     "with 0 for outcomes never seen.",
     Status.INVALID_OPERATORS: "An outcome operator is not finite, Hermitian and positive. Check "

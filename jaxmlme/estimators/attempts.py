@@ -1,6 +1,5 @@
 """From `method=` to the attempts that are made, and from one problem's counts to its `Fit`."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,29 +7,31 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from ..base.checks import array_module
+from ..base.checks import array_module, memory_limit
 from ..base.choices import METHODS
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ..base.types import Factor, Matrix, Outcomes, Scalar
 from ..likelihood import certificates
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..linalg import dagger, product
 from ..measurements.cost import favours_factor, is_affordable, is_tiny, trial_steps
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
 from ..native.call import is_native
 from ..physics.measures import entropy_of
 from ..physics.states import matrix_of, with_width
+from ..physics.thermal import of_low_rank
 from ..runtime.transforms import opaque, or_else, select, without_derivative
-from .derivatives import with_derivative, with_matrix_free_derivative
 from .factored.likelihood import MaximumLikelihood
 from .factored.method import Factored
+from .gibbs import matrix_free
 from .gibbs.exact import Gibbs, solve_exactly
+from .holding import held_state
 from .paper import SDP, PatternSearch, SteepestAscent
-from .protocol import Method, Solution, Start
+from .protocol import RULES, Method, Solution, Start
 from .result import BOTH, Fit
 
+MOST_EXACT_QUBITS = 14  # each further qubit costs four times as much
 _TRIAL_GAP, _TRIAL_GAMMA = 1e-10, 2e-6  # with these, a trial is as exact as the Gibbs path
 _METHODS = Gibbs(), Factored(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood()
 METHODS_BY_NAME: dict[str, Method] = {method._name: method for method in _METHODS}
@@ -74,13 +75,35 @@ def plan_for(method: str | Method, model: Model, eager_members: int = 0) -> Plan
     else:
         chosen = METHODS_BY_NAME[method]
     chosen._require_supported(model)
+    if isinstance(chosen, Gibbs) and model.operators.strings and not chosen.regularisation:
+        return Plan(chosen._name, _for_strings(chosen, model.operators, eager_members > 0))
     return Plan(chosen._name, chosen._attempts(model.operators))
+
+
+def _for_strings(gibbs: Gibbs, operators: Any, eager: bool) -> tuple[Method, ...]:
+    """exp(H)/Z; then a factor, if no state matches the means; then the dense path, if it fits."""
+    qubits = operators.strings.qubits
+    if not operators.strings.distinct.strings:
+        raise ValueError("Every string is the identity, which says nothing. Add another.")
+    if qubits > MOST_EXACT_QUBITS and not gibbs.samples:
+        raise ValueError(
+            f"Exact traces stop at {MOST_EXACT_QUBITS} qubits, and these means have {qubits}. Pass "
+            "method=jm.Gibbs(samples=16) (--trace-samples 16), or take a few with jm.marginal."
+        )
+    steps = matrix_free.MAX_STEPS if gibbs.max_steps == Gibbs.max_steps else gibbs.max_steps
+    first = matrix_free.MatrixFreeGibbs(samples=gibbs.samples, max_steps=steps)
+    if gibbs.samples:
+        return (first,)
+    # One program holds all its attempts and their memory, so under a trace there is one more.
+    others = (*Factored()._attempts(operators), gibbs)[: None if eager else 1]
+    return first, *(own for own in others if own._work_bytes(operators) <= memory_limit())
 
 
 def _auto(model: Model, eager_members: int) -> Plan:
     operators = model.operators
     if model.noise.unit != "counts":
-        return plan_for("gibbs", model)
+        attempts = plan_for("gibbs", model, eager_members).attempts
+        return Plan(BOTH if operators.strings else "gibbs", attempts)
     if not is_affordable(operators):
         return plan_for("factored", model)
     if favours_factor(model):
@@ -113,8 +136,10 @@ def first_success(
 
     def go_on(first: Attempted, data: Any, start: Start) -> Attempted:
         later = first_success(attempt, methods[1:], data, start)
-        # An attempt that fails must not replace a likelier one that failed before it.
-        better = (later.status == 0) | ~(later.gap > 10 * first.gap + GAP_TOLERANCE)
+        # An attempt that fails must not replace a likelier or far more mixed one before it.
+        worse = later.gap > 10 * first.gap + GAP_TOLERANCE
+        worse |= (first.gap <= GAP_TOLERANCE) & (later.entropy_gap > first.entropy_gap + 0.1)
+        better = (later.status == 0) | ~worse
         return select(better, later, first)._replace(steps=first.steps + later.steps)
 
     onward = Start(done, start.key, start.factor if factor is None else factor)
@@ -123,32 +148,27 @@ def first_success(
 
 def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | None]) -> Fit:
     (model, key), (counts, factor), last = shared, member, plan.attempts[-1]
-    if last._derivative not in ("path", "matrix-free"):
+    if last._derivative not in RULES:
         model, counts = without_derivative((model, counts), last._derivative)
     model, counts, input_status = model.screen(counts)
-    bad, dim, noise = input_status != 0, model.dim, model.noise
+    bad, noise = input_status != 0, model.noise
 
     # Repeats that disagree would only add rounding, as the path pushes against both.
     pooled = model.operators.pooled(counts)
     together = all(method._shares_calls(model.operators) for method in plan.attempts)
     solve = opaque(partial(_solve, plan.attempts), in_turn=not together)
-    solution, p, p_value = solve(model, pooled, counts, Start(bad, key, factor))
+    solution, p_value = solve(model, pooled, counts, Start(bad, key, factor))
 
-    certificate, rho = solution.certificate, solution.rho
-    if rho is None:
-        entropy = entropy_of(product(dagger(solution.factor), solution.factor))
-    else:
-        rho = _with_derivative(last, model, pooled, solution)
-        # Taken before the swap below, so that it shares the certificate's diagonalisation.
-        entropy = jnp.where(bad, math.log(dim), entropy_of(rho))
-        rho = jnp.where(bad, jnp.eye(dim) / dim, rho)
-        p = model.operators.forward(rho)
+    certificate, held = solution.certificate, held_state(last, model, pooled, solution, bad)
+    p = held.probabilities
     status = first_failure((bad, input_status), solution.status)
     return Fit(
-        rho=rho,
-        factor=solution.factor,
+        rho=held.rho,
+        factor=held.factor,
+        _thermal=held.thermal,
+        hamiltonian=held.hamiltonian,
         probabilities=noise.outcomes_of(model, p),
-        entropy=entropy,
+        entropy=held.entropy,
         log_likelihood=jnp.where(bad, 0.0, noise.log_likelihood(model.grouping, counts, p)),
         gap=jnp.where(bad, jnp.inf, certificate.gap),
         gamma=jnp.where(bad, jnp.inf, certificate.gamma),
@@ -169,31 +189,43 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
 
 def _solve(
     methods: tuple[Method, ...], model: Model, pooled: Outcomes, counts: Outcomes, start: Start
-) -> tuple[Solution, Outcomes, Scalar]:
-    """The solution, its probabilities, and the p-value of its test of fit."""
+) -> tuple[Solution, Scalar]:
+    """The solution, and the p-value of its test of fit."""
     quick = Problem.of(model.with_kernels(), pooled)
     problem = quick._replace(model=model)
 
     def attempt(method: Method, problem: Problem, start: Start) -> tuple[Solution, Factor | None]:
         found = _certified(method, problem, method._solve(problem, start))
-        alike = found if len(methods) == 1 else _in_form_of(methods[-1], problem, found)
+        alike = found if len(methods) == 1 else _in_form_of(methods, problem, found)
         return alike, found.factor
 
     solution = first_success(attempt, methods, problem, start)
-    if solution.rho is None:
+    if solution.thermal is not None:
+        p = solution.probabilities
+    elif solution.rho is None:
         p = quick.operators.factor_probabilities(solution.factor)
     else:
         p = quick.operators.forward(solution.rho)
-    return solution, p, goodness_of(problem, counts, solution.rho, p).p_value
+    return solution, goodness_of(problem, counts, solution.rho, p).p_value
 
 
-def _in_form_of(last: Method, problem: Problem, found: Solution) -> Solution:
-    """A solution with the arrays of the last attempt's, as all branches of a program need."""
-    found = found._replace(point=None, witness=None)
+def _in_form_of(methods: tuple[Method, ...], problem: Problem, found: Solution) -> Solution:
+    """A solution with the same arrays for every attempt, as all branches of a program need."""
+    found, last, operators = (
+        found._replace(point=None, witness=None),
+        methods[-1],
+        problem.operators,
+    )
+    if found.thermal is not None:
+        return found._replace(thermal=found.thermal.with_width(last._start_width(operators)))
     if found.factor is None:
         return found
+    if operators.strings and isinstance(methods[0], matrix_free.MatrixFreeGibbs):
+        thermal = of_low_rank(operators.strings.distinct.strings, found.factor)
+        p, no = operators.factor_probabilities(found.factor), jnp.array(False)
+        return found._replace(factor=None, thermal=thermal, probabilities=p, full_rank=no)
     if last._keeps_factor:
-        return found._replace(factor=with_width(found.factor, last._start_width(problem.operators)))
+        return found._replace(factor=with_width(found.factor, last._start_width(operators)))
     return found._replace(rho=matrix_of(found.factor), factor=None)
 
 
@@ -221,9 +253,3 @@ def _entropy_gap(problem: Problem, rho: Matrix, gap: Scalar) -> Scalar:
     return certificates.entropy_shortfall(
         entropy_of(rho), entropy_of(exact.rho) + slack, usable, problem.dim
     )
-
-
-def _with_derivative(method: Method, model: Model, counts: Outcomes, solution: Solution) -> Matrix:
-    if method._derivative == "matrix-free" and not model.system.equalities:
-        return with_matrix_free_derivative(model, counts, solution.rho)
-    return with_derivative(method._regularisation, model, counts, solution.rho, solution.point)[0]

@@ -23,7 +23,7 @@ from ..measurements.process import loss_warning
 from ..measurements.shots import as_one_problem
 from ..native.call import warn_if_slow
 from ..physics.measures import entropy_of, over_states
-from ..physics.states import held_factor, trimmed, with_width
+from ..physics.states import held_factor, held_thermal, trimmed, with_width
 from ..runtime import devices
 from ..runtime.batching import Memory, is_on_one_cpu, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
@@ -48,7 +48,7 @@ def estimate(
         counts: One number per outcome; leading axes are a batch. Fractional counts and exact
             probabilities are fine.
         method: A name, or a method object that carries options.
-        key: Randomness for the methods that draw witnesses. The default is a fixed key.
+        key: Randomness for the methods that draw witnesses or samples. The default is a fixed key.
         mesh: Devices over which to split the batch.
 
     Raises:
@@ -71,7 +71,8 @@ def estimate_from(
     fewer, kept = without_empty_settings(model, counts)
     one_off = is_one_off() and is_eager(fewer, kept)
     resized, kept = with_usual_size(fewer, kept) if one_off else (fewer, kept)
-    fit = _estimate(near, resized.bare(), kept, method, key, mesh)
+    bare = method._bare(resized) if isinstance(method, Method) else resized.bare()
+    fit = _estimate(near, bare, kept, method, key, mesh)
     if fewer is not model:
         fit = fit._replace(probabilities=jnp.maximum(measurement.probabilities(fit.rho), 0.0))
     elif resized is not model:
@@ -95,13 +96,16 @@ def _estimate(
     singly = eager and is_one_off() and members <= speed.MEMBERS_WORTH_A_PROGRAM
     plan = plan_for(method, model, 1 if singly else members if eager else 0)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
-    require_memory(_work_bytes(plan, operators), task, "Use method='auto' or fewer outcomes")
+    remedy = "Use method='auto' or fewer outcomes"
+    if operators.strings:
+        remedy = "Use fewer strings or samples, or take fewer qubits with jm.marginal"
+    require_memory(_work_bytes(plan, operators), task, remedy)
     if needs_kernels(operators) and devices.on_cpu():
         warn_if_slow()
 
     width = plan.attempts[0]._start_width(operators)
-    factors: Any = near.factor if near is not None and width else None
-    if not (eager and (width or singly) and members):
+    factors: Any = near.factor if near is not None and width and not held_thermal(near) else None
+    if not (eager and (width or singly or len(plan.attempts) > 1) and members):
         if factors is not None:
             factors = jnp.broadcast_to(with_width(factors, width), (*shape, model.dim, width))
         return _run(plan, (model, key), counts, factors, mesh)
@@ -125,23 +129,18 @@ def _estimate(
         factors = np.broadcast_to(factors, shape + factors.shape[-2:])
     if not shape:
         return solve(())
-    work, size = _work_bytes(plan, operators), _result_bytes(plan.attempts[0], operators)
+    work, size = _work_bytes(plan, operators), plan.attempts[0]._result_bytes(operators)
     return one_by_one(solve, joined, counts, Memory(work, size))
 
 
 def _run(plan: Plan, shared: tuple, counts: Array, factors: Any, mesh: Mesh | None) -> Fit:
     operators, shape = shared[0].operators, counts.shape[:-1]
-    work, size = _work_bytes(plan, operators), _result_bytes(plan.attempts[-1], operators)
+    work, size = _work_bytes(plan, operators), plan.attempts[-1]._result_bytes(operators)
     return run(estimate_one, plan, shared, (counts, factors), shape, Memory(work, size), mesh)
 
 
 def _work_bytes(plan: Plan, operators: OperatorMap) -> float:
     return max(attempt._work_bytes(operators) for attempt in plan.attempts)
-
-
-def _result_bytes(method: Method, operators: OperatorMap) -> float:
-    columns = method._start_width(operators) if method._keeps_factor else operators.dim
-    return 16 * operators.dim * columns + 8 * operators.outcomes + 64
 
 
 def entropy_gap(

@@ -7,14 +7,17 @@ from jaxtyping import ArrayLike, Bool
 
 from ..base.checks import require_positive, require_whole
 from ..base.status import GAP_TOLERANCE
-from ..base.types import Factor, Integer, Key, Matrix, Scalar
+from ..base.types import Factor, Flag, Integer, Key, Matrix, Outcomes, Scalar
 from ..likelihood.certificates import Certificate
 from ..likelihood.dual import PathPoint, Witness
 from ..likelihood.problem import Problem
 from ..measurements.cost import span_bytes
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
-from .result import PaperDetails
+from ..physics.thermal import Thermal
+from .result import PaperDetails, SamplingDetails
+
+RULES = ("path", "matrix-free", "without a matrix")
 
 
 class Solution(NamedTuple):
@@ -23,13 +26,21 @@ class Solution(NamedTuple):
     steps: Integer
     point: PathPoint | None = None  # saves the derivative rule from finding it
     witness: Witness | None = None  # saves the entropy's certificate from finding one
-    details: PaperDetails | None = None
+    details: PaperDetails | SamplingDetails | None = None
     certificate: Certificate | Any = None  # if the method has already had `rho` checked
     factor: Factor | Any = None
+    # A state exp(H)/Z, with the means of the rows, and whether H has stayed finite.
+    thermal: Thermal | None = None
+    probabilities: Outcomes | Any = None
+    full_rank: Flag | Any = None
 
     @property
     def gap(self) -> Scalar:
         return self.certificate.gap
+
+    @property
+    def entropy_gap(self) -> Scalar:
+        return self.certificate.entropy_gap
 
 
 class Start(NamedTuple):
@@ -44,7 +55,7 @@ class Method(ABC):
     """Methods are frozen dataclasses of their own options, and static under jit."""
 
     _name: ClassVar[str]  # as in `method=` and `fit.method`
-    # The derivative's rule, "path" or "matrix-free"; or else the reason that there is none.
+    # The derivative's rule, one of RULES; or else the reason that there is none.
     _derivative: ClassVar[str] = "path"
     _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
 
@@ -63,6 +74,10 @@ class Method(ABC):
                 f"The method {self._name!r} fits states only. Use 'auto', 'gibbs' or 'factored'."
             )
 
+    def _bare(self, model: Model) -> Model:
+        """The model as this method's programs take it."""
+        return model.bare()
+
     def _attempts(self, operators: OperatorMap) -> tuple["Method", ...]:
         """What is tried in turn, each after the one before has ended with reduced accuracy."""
         return (self,)
@@ -70,6 +85,10 @@ class Method(ABC):
     def _work_bytes(self, operators: OperatorMap) -> float:
         """The peak memory of one problem."""
         return span_bytes(operators)
+
+    def _result_bytes(self, operators: OperatorMap) -> float:
+        columns = self._start_width(operators) if self._keeps_factor else operators.dim
+        return 16 * operators.dim * columns + 8 * operators.outcomes + 64
 
     def _start_width(self, operators: OperatorMap) -> int:
         """How many columns of a nearby state's factor it can use."""
@@ -88,5 +107,7 @@ class Method(ABC):
         for name, value in vars(self).items():
             if name in ("max_steps", "max_evaluations", "search_evaluations"):
                 require_whole(value, name)
+            elif name == "samples" and value is not None:
+                require_whole(value, name, least=2)
             elif name in ("tolerance", "regularisation") and value is not None:
                 require_positive(value, name)

@@ -12,10 +12,15 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
 from ..base.text import MISFIT_WARNING, Result, Rows, abridged, is_printable, status_rows
 from ..physics.channels import ChannelShape
-from ..physics.states import HeldState, held_factor, shape_of, with_its_spectrum, with_width
+from ..physics.states import HeldState, held_thermal, shape_of, with_its_spectrum, with_width
+from ..physics.thermal import Thermal, of_low_rank
 from ..runtime.transforms import static
 
 BOTH = "factored or gibbs"  # the method of a fit for which "auto" may use either
+_NEAR_THE_EDGE = (
+    " These means lie near or beyond the edge of what states can give, where H grows large. Take "
+    "fewer qubits with jm.marginal, or fewer strings."
+)
 _RANK = 1e-9  # the least eigenvalue that the printed rank counts
 
 
@@ -35,11 +40,20 @@ class PaperDetails(NamedTuple):
     entangled_if_exact: Bool[Array, " *batch"]
 
 
+class SamplingDetails(NamedTuple):
+    """What `Gibbs(samples=k)` knows of its own error."""
+
+    sampling_error: Float[Array, "*batch m"]  # the standard error of each fitted mean
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result, HeldState):
     """An estimated state with its certificates. Every array starts with the batch axes.
 
-    `factor` is T, with ρ = TT†. A large fit holds T alone, and forms `rho` when that is read.
+    `factor` is T, with ρ = TT†. A large fit holds T alone, or its Hamiltonian alone, and forms
+    `rho` when that is read.
+
+    For `Values`, `hamiltonian` is h, with ρ = exp(−Σ h_j O_j)/Z. It is NaN where ρ lacks full rank.
 
     Examples:
         >>> m, counts = jm.load("examples/simulated_bell.csv")
@@ -60,7 +74,7 @@ class Fit(Result, HeldState):
     deviance: Float[Array, " *batch"]
     misfit: Bool[Array, " *batch"]  # no state explains the counts
     can_jump: Bool[Array, " *batch"]  # a small change of the operators can move ρ far
-    details: PaperDetails | None
+    details: PaperDetails | SamplingDetails | None
     method: str = static()
     # Bounds S(MLME) − S(ρ) from above. NaN in a fit that was saved without it, as is the p-value.
     entropy_gap: Float[Any, " *batch"] = math.nan
@@ -68,9 +82,12 @@ class Fit(Result, HeldState):
     sides: ChannelShape | None = static(None)  # of a channel
     lossy: bool = field(default=False, kw_only=True, metadata={"static": True})
     factor: Complex[Array, "*batch d r"] = field(default=None, kw_only=True)  # type: ignore[assignment]
+    hamiltonian: Float[Array, "*batch m"] | None = field(default=None, kw_only=True)
+    _thermal: Thermal | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        del vars(self)["rho" if vars(self)["rho"] is None else "factor"]
+        form = next((name for name in _FORMS if vars(self)[name] is not None), "factor")
+        _hold_only(self, form)
 
     @property
     def choi(self) -> Complex[Array, "*batch d d"]:
@@ -123,7 +140,7 @@ class Fit(Result, HeldState):
 
     def _summary(self) -> tuple[str, Rows]:
         if not is_printable(self):
-            name = "rho" if held_factor(self) is None else "factor"
+            name = next((name for name in ("rho", "factor") if name in vars(self)), "hamiltonian")
             return f"Fit(method={self.method!r}, {name}={getattr(self, name)!r})", []
         *batch, dim, _ = shape_of(self)
         unknown = f"dimension {dim}" if self.sides is None else self.sides.describe()
@@ -136,6 +153,15 @@ class Fit(Result, HeldState):
         return title, [*rows, ("certificate", certificate_line(self))]
 
 
+_FORMS = ("rho", "factor", "_thermal")
+
+
+def _hold_only(fit: Fit, form: str) -> None:
+    for name in _FORMS:
+        if name != form:
+            del vars(fit)[name]
+
+
 del Fit.factor  # the field's default would hide the attribute that forms it
 _STATIC = [f.name for f in fields(Fit) if f.metadata.get("static")]
 _ARRAYS = [f.name for f in fields(Fit) if f.name not in _STATIC]
@@ -145,13 +171,14 @@ _KEYS = [jax.tree_util.GetAttrKey(name) for name in _ARRAYS]
 def _flatten(fit: Fit) -> tuple[list[Any], tuple]:
     """A fit's arrays and static fields, without forming the matrix or the factor that it lacks."""
     held = vars(fit)
-    return list(map(held.get, _ARRAYS)), ("rho" in held, *map(held.get, _STATIC))
+    form = next(name for name in _FORMS if name in held)
+    return list(map(held.get, _ARRAYS)), (form, *map(held.get, _STATIC))
 
 
 def _unflatten(static: tuple, arrays: Any) -> Fit:
     fit = object.__new__(Fit)
     vars(fit).update(zip(_ARRAYS + _STATIC, (*arrays, *static[1:])))
-    del vars(fit)["factor" if static[0] else "rho"]
+    _hold_only(fit, static[0])
     return fit
 
 
@@ -168,21 +195,44 @@ def joined(fits: Sequence[Fit], shape: tuple[int, ...]) -> Fit:
     names = {fit.method for fit in fits}  # a study from an earlier release may hold several
     method = names.pop() if len(names) == 1 else BOTH
     fits = [fit if fit.method == method else fit._replace(method=method) for fit in fits]
-    if any(held_factor(fit) is None for fit in fits):
-        fits = [fit if held_factor(fit) is None else fit._replace(rho=fit.rho) for fit in fits]
-    else:
-        width = max(fit.factor.shape[-1] for fit in fits)
-        fits = [fit._replace(factor=with_width(np.asarray(fit.factor), width)) for fit in fits]
+    fits = _with_hamiltonians(_in_one_form(fits))
     axes = np.ndim(fits[0].status)
     join: Any = np.concatenate if axes else np.stack
     return jax.tree.map(lambda *parts: join(parts).reshape(shape + parts[0].shape[axes:]), *fits)
 
 
+def _in_one_form(fits: Sequence[Fit]) -> Sequence[Fit]:
+    if any("rho" in vars(fit) for fit in fits):
+        return [fit if "rho" in vars(fit) else fit._replace(rho=fit.rho) for fit in fits]
+    if not (some := next(filter(None, map(held_thermal, fits)), None)):
+        width = max(fit.factor.shape[-1] for fit in fits)
+        return [fit._replace(factor=with_width(np.asarray(fit.factor), width)) for fit in fits]
+    states = [held_thermal(fit) or of_low_rank(some.strings, fit.factor) for fit in fits]
+    if widths := [own.factor.shape[-1] for own in states if own.factor is not None]:
+        states = [own.with_width(max(widths)) for own in states]
+    return [fit._replace(factor=None, _thermal=own) for fit, own in zip(fits, states)]
+
+
+def _with_hamiltonians(fits: Sequence[Fit]) -> Sequence[Fit]:
+    """The fits, with NaN for the Hamiltonian of those that an earlier release saved without it."""
+    if all(fit.hamiltonian is None for fit in fits):
+        return fits
+    return [
+        fit._replace(hamiltonian=np.nan * fit.probabilities) if fit.hamiltonian is None else fit
+        for fit in fits
+    ]
+
+
 def state_rows(fit: Fit) -> Rows:
+    entropy = "entropy", f"{float(fit.entropy):.6f} nats"
+    if (thermal := held_thermal(fit)) is not None:
+        if thermal.factor is None or not np.any(thermal.factor):
+            return [entropy, ("state", f"exp(-H)/Z, with {len(thermal.strings)} strings in H")]
+        fit = fit._replace(factor=thermal.factor)
     values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))[::-1]
     leading = abridged([f"{max(v, 0):.6f}" for v in values], 5)
     return [
-        ("entropy", f"{float(fit.entropy):.6f} nats"),
+        entropy,
         ("purity", f"{values @ values:.6f}"),
         ("eigenvalues", f"{leading} (rank {np.sum(values > _RANK)})"),
     ]
@@ -195,16 +245,22 @@ def certificate_line(fit: Fit) -> str:
     entropy = f"but the entropy is not certified ({mixed})"
     if proved:
         entropy = f"and of those the most mixed ({mixed})"
+    if isinstance(fit.details, SamplingDetails) and fit.status == Status.SAMPLED:
+        typical = np.sqrt(np.mean(np.square(fit.details.sampling_error)))
+        return f"SAMPLED, so not certified: each fitted mean is off by about {typical:.1e}"
     if not fit.converged:
         doubt = mixed if proved else f"the entropy is not certified: {mixed}"
-        return f"NOT CONVERGED ({likely}, {doubt}). {Status(int(fit.status)).message}"
+        reason = Status(int(fit.status)).message
+        if fit.status == Status.REDUCED_ACCURACY and "rho" not in vars(fit):
+            reason += "" if fit.hamiltonian is None else _NEAR_THE_EDGE
+        return f"NOT CONVERGED ({likely}, {doubt}). {reason}"
     if gap > GAP_TOLERANCE:
         return f"converged: nearly the most likely ({likely}), {entropy}"
     return f"converged: the most likely ({likely}), {entropy}"
 
 
 def paper_rows(fit: Fit) -> Rows:
-    if fit.details is None:
+    if not isinstance(fit.details, PaperDetails):
         return []
     verdict = "entangled" if fit.details.entangled_if_exact else "not certified"
     return [("paper's rule", f"{verdict} (valid for exact probabilities only)")]

@@ -279,11 +279,11 @@ def certify_factor(
     if prove:
         # (1 + gap) − R ⪰ δ(1 − VV†) bounds the gap, and confines the ML set to the support V.
         off_support = jnp.minimum(slack / _SLACK_MARGIN, _ENOUGH_SLACK)
-        y = (1 + gap - off_support) * problem.weights - ratios
+        y = (1 + gap - off_support) * problem.total_weights - ratios
         hopeful = gap < _HOPELESS
         added = off_support**0.5 * columns
         proved = only_if(hopeful, partial(_is_positive, problem, y, added), False)
-        largest = jnp.max(ratios / jnp.where(problem.observed, problem.weights, 1.0))
+        largest = problem.noise.largest_ratio(ratios, problem.weights)
         gap, fills_face = jnp.where(proved, gap, jnp.maximum(largest - 1, gap)), fills_face & proved
 
     fitted = problem.observed_weights * p
@@ -291,10 +291,10 @@ def certify_factor(
     unfitted = 0 * fitted, jnp.float64(jnp.inf), jnp.array(False)
     fit = partial(fit_logarithm, constraints, values, True)
     u, gamma, pinned = only_if(fills_face, fit, unfitted)
-    exponent = constraints.combine(u / jnp.where(problem.observed, constraints.scales, 1.0))
+    exponent = constraints.combine(u / jnp.where(problem.binding, constraints.scales, 1.0))
     bound = gibbs_state_on(Face(jnp.eye(len(values)) + 0j, support), exponent).log_trace
     bound, entropy = jnp.where(fills_face, bound, jnp.inf), entr(jnp.maximum(values, 0.0)).sum()
-    pressed = jnp.abs(fitted - problem.frequencies).sum() > 1e-8
+    pressed = jnp.abs(fitted - problem.wanted).sum() > 1e-8
     entropy_gap = entropy_gap_below(problem, bound, u, entropy, gap)
     return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
 

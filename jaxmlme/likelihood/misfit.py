@@ -46,7 +46,7 @@ def goodness_of(problem: Problem, data: Outcomes, rho: Matrix | None, p: Outcome
 def _tail(
     problem: Problem, data: Outcomes, rho: Matrix | None, born: Outcomes, deviance: Scalar
 ) -> Goodness:
-    detected = problem.on_equalities(0.0, problem.weights) @ born
+    detected = problem.total_weights @ born
     p, leverages = problem.weights * jnp.maximum(born, 0.0) / detected, None
     if rho is not None and is_quick(problem.operators):  # else the test errs towards a fit
         precisions = problem.noise.precisions(problem.weights, data, p)

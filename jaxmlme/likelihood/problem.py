@@ -1,5 +1,6 @@
 """A model and its data, rescaled into one group of outcomes."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +70,11 @@ class Problem(NamedTuple):
         return self.on_equalities(1.0, jnp.where(self.observed, self.weights, 0.0))
 
     @property
+    def total_weights(self) -> Outcomes:
+        """The weight of each row in G."""
+        return self.on_equalities(0.0, self.weights)
+
+    @property
     def loses_counts(self) -> Flag:
         """Whether G differs from 1, so that some states are detected more often than others."""
         deviation = self.total - jnp.eye(self.dim)
@@ -85,6 +91,11 @@ class Problem(NamedTuple):
     def with_kernels(self) -> "Problem":
         """The same problem with quicker maps, which derivative rules cannot use."""
         return self._replace(model=self.model.with_kernels())
+
+    def for_factor(self) -> tuple["Problem", float]:
+        """The problem with a curvature near 1 in a factor, and the scale that restores its gap."""
+        noise, scale = self.noise.for_factor()
+        return self._replace(model=replace(self.model, noise=noise)), scale
 
     def balanced(self, slope: Matrix, sigma: Matrix) -> Matrix:
         """A gradient at σ, less the part that the equalities hold up."""

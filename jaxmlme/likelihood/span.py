@@ -75,10 +75,10 @@ def unmeasured_part(
 
 
 def least_norm_coefficients(
-    operators: OperatorMap, weights: Outcomes
+    operators: OperatorMap, weights: Outcomes, traces: Outcomes | None = None
 ) -> Callable[[Matrix], Outcomes]:
-    """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² w_j tr Π_j."""
-    traces = weights * operators.traces()
+    """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² traces_j, by default w_j tr Π_j."""
+    traces = weights * operators.traces() if traces is None else traces
     roots = jnp.where(traces > 0, traces, jnp.inf) ** -0.5
     scales = weights * roots
     if is_tall(operators):
@@ -172,7 +172,7 @@ class FaceConstraints(NamedTuple):
     def combine(self, u: Outcomes) -> Block:
         problem, u = self.problem, self.scales * u
         if self.on_factor:
-            y = problem.observed_weights * u - (u @ self.fitted) * problem.weights
+            y = problem.observed_weights * u - (u @ self.fitted) * problem.total_weights
             return product(dagger(self.columns), problem.operators.apply(y, self.columns))
         whole = problem.combine(u) - (u @ self.fitted) * problem.total
         return product(dagger(self.columns), product(whole, self.columns))
@@ -184,8 +184,8 @@ class FaceConstraints(NamedTuple):
             size = jnp.linalg.norm(a) + 1e-300
             change = product(columns, a / size)
             measure = problem.operators.factor_probabilities
-            p = measure(columns + change) - measure(columns - change)
-            p, detected = problem.observed_weights * p * size / 4, problem.weights @ p * size / 4
+            p = (measure(columns + change) - measure(columns - change)) * size / 4
+            p, detected = problem.observed_weights * p, problem.total_weights @ p
         else:
             whole = product(product(columns, a), dagger(columns))
             p, detected = problem.probabilities(whole), inner(whole, problem.total)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from ..base.checks import as_numbers, is_traced, require_backend
 from ..base.types import Matrices
 from ..linalg import hermitian_part
-from ..physics.states import held_factor
+from ..physics.states import held_factor, held_thermal
 from ..physics.systems import System
 from ..runtime.compiling import program
 from .counts import Multinomial
@@ -125,9 +125,12 @@ class Measurement(ABC):
         """Return tr(ρΠ_j) for every outcome."""
         operators, factor = self._operators(), held_factor(rho)
         require_backend()
+        thermal = held_thermal(rho)
+        if thermal is not None and operators.strings and thermal.strings.dim == operators.dim:
+            return thermal.means(operators.strings)
         if factor is not None and factor.shape[-2] == operators.dim:
             return _probabilities_of_factors(operators, factor)
-        return _probabilities(operators, as_states(rho, operators.dim))
+        return _probabilities(operators.written_out(), as_states(rho, operators.dim))
 
     def __repr__(self) -> str:
         sizes = f"dim={self.dim}, outcomes={self.outcomes}, settings={self._grouping.count}"

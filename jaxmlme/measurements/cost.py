@@ -61,7 +61,8 @@ def matrix_free_bytes(operators: OperatorMap) -> float:
 def narrow_bytes(operators: OperatorMap, width: int) -> float:
     """The peak memory of a solver that holds a factor of this width."""
     factors = 16.0 * operators.dim * (32 * width + 1024)
-    matrices = 0.0 if rotation_wins(operators, width) else 64.0 * operators.dim**2
+    on_factor = operators.strings or rotation_wins(operators, width)
+    matrices = 0.0 if on_factor else 64.0 * operators.dim**2
     return factors + matrices + 8.0 * 40 * operators.outcomes
 
 
@@ -117,7 +118,9 @@ def can_stay_factored(operators: OperatorMap) -> bool:
 
 def needs_kernels(operators: OperatorMap) -> bool:
     """Whether a user would notice that the native kernels are missing."""
-    return operators.sitewise and operators.dim >= speed.WORTH_KERNELS_DIM
+    return (
+        bool(operators.sitewise or operators.strings) and operators.dim >= speed.WORTH_KERNELS_DIM
+    )
 
 
 def overlap_flops(operators: OperatorMap) -> float:

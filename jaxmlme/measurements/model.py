@@ -132,6 +132,7 @@ class Noise(ABC):
     assumptions: ClassVar[tuple[str, ...]] = ()  # of every confidence level
     fixes_totals: ClassVar[bool] = True  # each setting's total is given, and says nothing of ρ
     has_cells: ClassVar[bool] = True  # the outcomes are a finite list, each with its residual
+    has_hamiltonian: ClassVar[bool] = False  # a fit gives the coefficients of log ρ
     resampled_from: ClassVar[str] = "the fit"
 
     @abstractmethod
@@ -163,6 +164,10 @@ class Noise(ABC):
         """The model with the operators that solvers see in place of the user's."""
         return model
 
+    def bare(self) -> "Noise":
+        """The noise without what only `resample` reads."""
+        return self
+
     def is_valid(self) -> Flag | bool:
         return True
 
@@ -189,6 +194,27 @@ class Noise(ABC):
     @abstractmethod
     def divergence(self, p: Outcomes, wanted: Outcomes) -> tuple[Scalar, Outcomes]:
         """−log L/N above its least value, for normalised shares p; and its slope in p."""
+
+    def loss(self, p: Outcomes, wanted: Outcomes) -> tuple[Scalar, Outcomes]:
+        """The observed rows' part of `divergence` at any trace, and its slope in p.
+
+        For frequencies f it is Σ p − f − f log(p/f). Each term is small at the optimum, which
+        limits rounding.
+        """
+        excess = (p - wanted) / jnp.where(wanted > 0, wanted, 1.0)
+        return wanted @ (excess - jnp.log1p(excess)), excess / (1 + excess)
+
+    def for_factor(self) -> tuple["Noise", float]:
+        """This noise with a loss whose curvature is near 1, and the ratio of the old loss to it."""
+        return self, 1.0
+
+    def largest_ratio(self, ratios: Outcomes, weights: Outcomes) -> Scalar:
+        """A bound on the largest eigenvalue of R that needs no matrix, in a complete measurement."""
+        return jnp.max(ratios / jnp.where(ratios > 0, weights, 1.0))
+
+    def coefficients_of(self, u: Outcomes) -> Outcomes:
+        """From a sum of the rows to the same sum of the user's operators, up to a constant."""
+        return u
 
     @abstractmethod
     def ratios(self, p: Outcomes, wanted: Outcomes) -> Outcomes:
@@ -245,10 +271,11 @@ class Model:
     def outcomes(self) -> int:
         return len(self.grouping.index)
 
-    def bare(self) -> "Model":
+    def bare(self, *, write_out: bool = True) -> "Model":
         """The model without what no solver reads, so that more models share a compiled program."""
+        operators = self.operators.written_out() if write_out else self.operators
         system = System() if len(self.system.dims or ()) > 1 else self.system
-        return Model(self.operators, self.noise, self.grouping, system, self.validated)
+        return Model(operators, self.noise.bare(), self.grouping, system, self.validated)
 
     def with_kernels(self) -> "Model":
         return replace(self, operators=self.operators.with_kernels())
@@ -278,6 +305,8 @@ class Model:
 
     def measured_directions(self, used: Bool[np.ndarray, " m"]) -> int | None:
         """How many of the D² directions these outcomes and the equalities fix, if affordable."""
+        if self.operators.strings:
+            return 1 + len(self.operators.strings.distinct.strings)
         if self.noise.fixes_totals:
             return self.operators.span_dimension(used, self.system.equality_operators(self.dim))
         return self.operators.span_dimension(np.ones_like(used), np.eye(self.dim)[None])

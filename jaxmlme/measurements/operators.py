@@ -1,7 +1,7 @@
 """The linear map ρ ↦ tr(ρΠ_j) of a measurement, and its forms that hold the operators outright."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,25 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base import speed
 from ..base.checks import memory_limit
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..linalg import cholesky, dagger, hermitian_part, outer, pack, product, unpack
+from ..linalg import cholesky, dagger, hermitian_part, inner, outer, pack, product, trace, unpack
 from ..native.call import Divergence
 from ..native.measuring import state_twin
+from ..physics.strings import Strings
 from ..runtime.transforms import opaque, pytree, static
 
 # Mixing a Gram matrix of generators is quicker, but its rounding drowns the rarest outcomes.
 _FEW_OUTCOMES = 192
 _SKEW = 1e-5  # of a Hermitian operator, relative to its largest entry
 _INDEPENDENT = 1e-9  # the least singular value, relative to the largest, of a measured direction
+_TRIVIAL = 1e-24  # the squared size of a traceless part that is only rounding
+
+
+class Centred(NamedTuple):
+    """Operator j is offsets_j + sizes_j × row j + 1, and row 0 is the identity."""
+
+    rows: "OperatorMap"
+    offsets: Outcomes
+    sizes: Outcomes
 
 
 class OperatorMap(ABC):
@@ -30,6 +40,7 @@ class OperatorMap(ABC):
     fast: bool = False  # `forward` costs far less than a product with dense operators
     sitewise: bool = False  # `with_kernels` gives a map that works on factors
     rotates: bool = False  # each site is a qubit with two outcomes that commute
+    strings: Strings | None = None  # if the operators are Pauli strings
 
     @property
     @abstractmethod
@@ -102,6 +113,20 @@ class OperatorMap(ABC):
     def harmless(self, valid: Flag) -> Self:
         """This map if it is valid, and else one of the same shape that makes no NaN."""
         return jax.tree.map(lambda a: jnp.where(valid, a, 1.0), self)
+
+    def centred(self) -> Centred:
+        """The identity, and then each operator with no trace and the size of a Pauli string."""
+        operators, identity = self.dense(), jnp.eye(self.dim, dtype=complex)
+        offsets = trace(operators) / self.dim
+        traceless = operators - offsets[:, None, None] * identity
+        squares = inner(traceless, traceless) / self.dim
+        sizes = jnp.sqrt(jnp.where(squares <= _TRIVIAL * offsets**2, 1.0, squares))
+        rows = jnp.concatenate([identity[None], traceless / sizes[:, None, None]])
+        return Centred(DenseOperators(rows, complete=True), offsets, sizes)
+
+    def written_out(self) -> "OperatorMap":
+        """This map; or its matrices, if they are small and more maps then share a program."""
+        return self
 
     def with_equalities(self, count: int) -> "OperatorMap":
         """This map, followed by the operators of that many equalities of a channel."""

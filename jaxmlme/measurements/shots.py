@@ -1,5 +1,6 @@
 """A record of any number of qubits, in which nothing has size 2^n; and its marginals."""
 
+import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from .counts import Multinomial
 from .model import Caveats, Grouping, Model
 from .pauli import IDLE, LETTERS, MAX_QUBITS, Pauli, letter_codes
 from .product import Product, as_readout
+from .values import MOST_SAMPLED_QUBITS, marginal_values, strings_of
 
 PAULI_AXES = np.eye(4, 3)  # a qubit that was not measured has the axis 0
 _ALIGNED = 1e-7  # radians, which change no probability by more than rounding would
@@ -47,6 +49,8 @@ class Shots:
         # The second holds the shots behind each column of the first, if they are known.
         self.readout, self.calibration = as_readout(given, self.qubits)
         self._caveats, self._system = Caveats(), System((2,) * self.qubits)
+
+    strings = None  # as an operator map's, for which `_model` lets it stand
 
     @property
     def dim(self) -> int:
@@ -241,7 +245,8 @@ def marginal(
 ) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     """The measurement and counts of some qubits, in the order listed, from `from_shots` or `Pauli`.
 
-    A list of tuples gives a batch, with one member for each.
+    A list of tuples gives a batch, with one member for each. Of `Values` of Pauli strings, it keeps
+    the strings that act on those qubits alone.
 
     Args:
         given: Keep only the shots in which other qubits read these bits, as in {5: 0}. If the
@@ -252,8 +257,12 @@ def marginal(
         >>> print(jm.marginal(m, counts, (3, 4))[1])
         [480.   0.   0. 520.]
     """
+    if strings := strings_of(measurement):
+        if given:
+            raise ValueError("Means hold no shots to select. Leave `given` out.")
+        return marginal_values(measurement, counts, *_as_subsets(qubits, strings.qubits, math.inf))
     shots, counts = as_shots(measurement, counts)
-    subsets, batched = _as_subsets(qubits, shots.qubits)
+    subsets, batched = _as_subsets(qubits, shots.qubits, MAX_QUBITS)
     usable, counts = _conditioned(shots, counts, given or {}, subsets)
     size, used = subsets.shape[1], np.flatnonzero(usable)
 
@@ -286,7 +295,14 @@ def marginal(
 def as_one_problem(measurement: Any, counts: Any) -> tuple[Measurement, Any]:
     """A measurement and its checked data. A record of shots becomes one for all its qubits."""
     if not isinstance(measurement, Shots):
-        return measurement, as_counts(measurement, counts)
+        counts = as_counts(measurement, counts)
+        if (strings := strings_of(measurement)) and strings.qubits > MOST_SAMPLED_QUBITS:
+            raise ValueError(
+                f"One state of {strings.qubits} qubits is too large, as the limit for means is "
+                f"{MOST_SAMPLED_QUBITS}. Take a few with jm.marginal (--qubits, --pairs), or bound a "
+                "measured string or the fidelity with a stabiliser state (--target)."
+            )
+        return measurement, counts
     if measurement.qubits > MAX_QUBITS:
         raise ValueError(
             f"One state of {measurement.qubits} qubits is too large, as the limit is {MAX_QUBITS} "
@@ -296,7 +312,7 @@ def as_one_problem(measurement: Any, counts: Any) -> tuple[Measurement, Any]:
     return marginal(measurement, counts, range(measurement.qubits))
 
 
-def _as_subsets(qubits: Any, count: int) -> tuple[Int[np.ndarray, "b k"], bool]:
+def _as_subsets(qubits: Any, count: int, most: float) -> tuple[Int[np.ndarray, "b k"], bool]:
     try:
         subsets = np.array(qubits, ndmin=1)
     except ValueError:
@@ -308,8 +324,8 @@ def _as_subsets(qubits: Any, count: int) -> tuple[Int[np.ndarray, "b k"], bool]:
         _require_qubit(qubit, count)
     if np.any(np.diff(np.sort(subsets)) == 0):
         raise ValueError("A qubit is listed twice. List each once.")
-    if subsets.shape[1] > MAX_QUBITS:
-        raise ValueError(f"That is {subsets.shape[1]} qubits. Keep at most {MAX_QUBITS}.")
+    if subsets.shape[1] > most:
+        raise ValueError(f"That is {subsets.shape[1]} qubits. Keep at most {most}.")
     return subsets, batched
 
 

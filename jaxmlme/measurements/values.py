@@ -11,21 +11,22 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_host_memory
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Outcomes, Scalar
-from ..linalg import inner, trace
 from ..physics.paulis import holds_text, with_paulis
+from ..physics.strings import Strings, as_strings
 from ..physics.systems import System
 from ..runtime.transforms import pytree, static
-from .base import HeldArray, Measurement, copied
+from .base import HeldArray, Measurement, annotated, as_counts, copied
 from .counts import LEAST_MEAN
 from .model import Grouping, Model, Noise, Normalised
 from .operators import DenseOperators, OperatorMap
+from .strings import PauliStrings
 
-_TRIVIAL = 1e-24  # the squared size of a traceless part that is only rounding
+MOST_SAMPLED_QUBITS = 22  # a few blocks of sixteen columns then take 8 GiB
 _Observables = Complex[ArrayLike, "m d d"] | Sequence[str]
 
 
@@ -37,6 +38,9 @@ class Gaussian(Noise):
     offsets: Outcomes
     sizes: Outcomes
     dim: int = static()
+    # A with AAᵀ the correlations of the errors. The fit takes them as independent all the same.
+    mixing: Float[Any, "m k"] | None = None
+    stiff: bool = static(False)  # N is then the mean precision alone
 
     unit = "values"
     claim_route = "gaussian test"
@@ -44,11 +48,12 @@ class Gaussian(Noise):
     tolerance_wording = "each mean is right to within {}% of full scale"
     assumptions = ("the errors of the values are as stated, independent and Gaussian",)
     fixes_totals = False
+    has_hamiltonian = True
 
     @classmethod
-    def of(cls, errors: Any, count: int, dim: int) -> Self:
+    def of(cls, errors: Any, count: int, dim: int, mixing: Any = None) -> Self:
         offsets: Any = np.zeros(count)
-        return cls(errors, offsets, offsets + 1, dim)
+        return cls(errors, offsets, offsets + 1, dim, mixing)
 
     @property
     def row_errors(self) -> Outcomes:
@@ -58,7 +63,11 @@ class Gaussian(Noise):
     @property
     def effective_shots(self) -> Scalar:
         """The N by which χ²/2 is divided, so that tolerances per count apply."""
-        return jnp.mean(self.row_errors[1:] ** -2) * max(self.dim, len(self.sizes) / self.dim)
+        return jnp.mean(self.row_errors[1:] ** -2) * self._shots_per_precision
+
+    @property
+    def _shots_per_precision(self) -> float:
+        return 1.0 if self.stiff else max(self.dim, len(self.sizes) / self.dim)
 
     @property
     def scaled_variances(self) -> Outcomes:
@@ -89,23 +98,24 @@ class Gaussian(Noise):
         return (data[-count:] - means) / (1.0 if self.errors is None else self.errors)
 
     def resample(self, source: Any, grouping: Grouping, data: Any, p: Any) -> Any:
-        if isinstance(source, np.random.Generator):
-            return source.normal(p, np.asarray(self.errors))
-        return p + jnp.asarray(self.errors) * jax.random.normal(source, p.shape)
+        shape = p.shape if self.mixing is None else (*p.shape[:-1], self.mixing.shape[1])
+        on_host = isinstance(source, np.random.Generator)
+        noise = source.normal(size=shape) if on_host else jax.random.normal(source, shape)
+        errors, mixing = jax.tree.map(
+            np.asarray if on_host else jnp.asarray, (self.errors, self.mixing)
+        )
+        return p + errors * (noise if mixing is None else noise @ mixing.T)
+
+    def bare(self) -> Noise:
+        return replace(self, mixing=None)
 
     def with_rows(self, model: Model) -> Model:
-        # Each observable loses its trace, and gets the size of a Pauli string.
-        observables, identity = model.operators.dense(), jnp.eye(self.dim, dtype=complex)
-        offsets = trace(observables) / self.dim
-        traceless = observables - offsets[:, None, None] * identity
-        squares = inner(traceless, traceless) / self.dim
-        sizes = jnp.sqrt(jnp.where(squares <= _TRIVIAL * offsets**2, 1.0, squares))
-        rows = jnp.concatenate([identity[None], traceless / sizes[:, None, None]])
+        rows, offsets, sizes = model.operators.centred()
         return replace(
             model,
-            operators=DenseOperators(rows, complete=True),
+            operators=rows,
             noise=replace(self, offsets=offsets, sizes=sizes),
-            grouping=Grouping(np.minimum(np.arange(len(rows)), 1), len(rows)),
+            grouping=Grouping(np.minimum(np.arange(rows.outcomes), 1), rows.outcomes),
             equalities=len(sizes),
         )
 
@@ -137,6 +147,22 @@ class Gaussian(Noise):
         slope = jnp.pad((p - wanted)[1:] / self.scaled_variances[1:], (1, 0))
         return slope @ (p - wanted) / 2, slope
 
+    def loss(self, p: Outcomes, wanted: Outcomes) -> tuple[Scalar, Outcomes]:
+        # The means are those of σ/tr σ, and a count of the identity holds the trace at 1.
+        size, excess = p[0], p[0] - 1
+        value, slope = self.divergence(p / size, wanted)
+        slope = slope.at[0].set(excess - slope @ p / size)
+        return value + excess - jnp.log1p(excess), slope / size
+
+    def for_factor(self) -> tuple[Noise, float]:
+        return replace(self, stiff=True), 1 / self._shots_per_precision
+
+    def largest_ratio(self, ratios: Outcomes, weights: Outcomes) -> Scalar:
+        return ratios[0] + jnp.abs(ratios[1:]).sum()  # on a factor, the rows are Pauli strings
+
+    def coefficients_of(self, u: Outcomes) -> Outcomes:
+        return u[1:] / self.sizes
+
     def ratios(self, p: Outcomes, wanted: Outcomes) -> Outcomes:
         pulls = (wanted - p)[1:] / self.scaled_variances[1:]
         return jnp.append(1 - pulls @ p[1:], pulls)
@@ -158,12 +184,23 @@ class Gaussian(Noise):
         return jnp.maximum(len(self.sizes) - fitted, LEAST_MEAN), jnp.float64(2.0)  # χ²
 
 
+class _Matrices(HeldArray):
+    """The observables. Those of Pauli strings are formed only when they are read."""
+
+    def __get__(self, measurement: Any, owner: type | None = None) -> Any:
+        if measurement is None or self.name in measurement._arrays:
+            return super().__get__(measurement, owner)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(measurement._strings.matrices())
+
+
 class Values(Measurement):
     """Means of observables, each with an independent Gaussian error. They may lie outside ±1.
 
-    `observables` are Hermitian matrices or Pauli strings, and `errors` their standard errors: one
-    number, or one for each. Pass the measured values where counts would go. Without errors, all
-    weigh the same, and there are no error bars or confidence levels.
+    `observables` are Hermitian matrices or Pauli strings of any width, and `errors` their standard
+    errors: one number, or one for each. Pass the measured values where counts would go. Without
+    errors, all weigh the same, and there are no error bars or confidence levels. The fit has a
+    `hamiltonian`.
 
     Examples:
         >>> fit = jm.estimate(jm.Values(["X", "Z"], 0.01), [0.0, 1.01])
@@ -171,38 +208,96 @@ class Values(Measurement):
         1.000000
     """
 
-    operators = HeldArray()
+    operators = _Matrices()
     errors = HeldArray()
+    _mixing = HeldArray()
+    _static = ("_strings",)
 
     def __init__(
         self, observables: _Observables, errors: Float[ArrayLike, " *m"] | None = None
     ) -> None:
-        listed = isinstance(observables, list | tuple) or holds_text(observables)
-        items: Any = observables if listed else ()
-        if names := [own for own in items if isinstance(own, str)]:
-            dim = 2 ** min(len(names[0]), 40)
-            require_host_memory(64.0 * len(names) * dim**2, "These observables", "Use fewer qubits")
-            observables = with_paulis(observables, dim)
-        given = as_numbers(observables, "observables")
-        if given.ndim != 3 or given.shape[1] != given.shape[2] or given.size < 2 * len(given) + 1:
-            raise ValueError(
-                f"`observables` has shape {given.shape}. Pass square matrices as (m, D, D), or a "
-                "list of Pauli strings."
-            )
-        require_hermitian(given, "observables")
-        errors = None if errors is None else copied(_as_errors(errors, len(given)), float)
-        grouping = Grouping(None, len(given))
-        super().__init__(grouping, System(), operators=copied(given, complex), errors=errors)
+        self._strings: Strings | None = as_strings(observables)
+        if self._strings:
+            arrays, count = {}, len(self._strings)
+        else:
+            arrays = {"operators": copied(_as_matrices(observables), complex)}
+            count = len(arrays["operators"])
+        errors = None if errors is None else copied(_as_errors(errors, count), float)
+        system = System((2,) * self._strings.qubits if self._strings else None)
+        super().__init__(Grouping(None, count), system, **arrays, errors=errors)
 
     def _operators(self) -> OperatorMap:
+        if self._strings and "operators" not in self._arrays:
+            return PauliStrings(self._strings)
         return DenseOperators(self._arrays["operators"], complete=True)
 
     def _noise(self) -> Noise:
-        return Gaussian.of(self._arrays["errors"], self.outcomes, self.dim)
+        errors, mixing = self._arrays["errors"], self._arrays.get("_mixing")
+        return Gaussian.of(errors, self.outcomes, self.dim, mixing)
 
     @property
     def observables(self) -> Complex[Array, "m d d"]:
         return self.operators
+
+
+def correlated(values: Values, mixing: Float[np.ndarray, "m k"] | None) -> Values:
+    """New values, whose errors have the correlations mixing·mixingᵀ."""
+    if mixing is not None:
+        values._arrays = values._arrays | {"_mixing": mixing}
+    return values
+
+
+def strings_of(measurement: Any) -> Strings | None:
+    """The strings, if this is a measurement of the means of Pauli strings."""
+    return measurement._operators().strings if isinstance(measurement, Values) else None
+
+
+def marginal_values(
+    measurement: Any, values: Any, subsets: Int[np.ndarray, "b k"], batched: bool
+) -> tuple[Values, Float[Any, "*batch m"]]:
+    """The means of the strings that act on a subset of the qubits alone, for each subset."""
+    values, letters = as_counts(measurement, values), measurement._strings.letters
+    acts, errors = letters != b"I", measurement._arrays["errors"]
+    members = []
+    for subset in subsets:
+        rows = np.flatnonzero(acts.any(axis=1) & ~np.delete(acts, subset, axis=1).any(axis=1))
+        if not rows.size:
+            raise ValueError(
+                f"No string acts on the qubits {subset.tolist()} alone. Choose others."
+            )
+        labels = np.array([own.tobytes().decode() for own in letters[rows][:, subset]])
+        order = np.argsort(labels, kind="stable") if batched else slice(None)
+        members.append((labels[order], rows[order]))
+    labels, rows = members[0]
+    mixing = measurement._arrays.get("_mixing")
+    for other_labels, other_rows in members[1:]:
+        alike = np.array_equal(labels, other_labels) and mixing is None
+        if not alike or (errors is not None and np.any(errors[rows] != errors[other_rows])):
+            raise ValueError(
+                "These subsets differ in their strings or errors, so they are no batch of one "
+                "measurement. Take them one at a time."
+            )
+    kept = Values(labels.tolist(), None if errors is None else errors[rows])
+    kept = annotated(
+        correlated(kept, None if mixing is None else mixing[rows]), measurement._caveats
+    )
+    return kept, values[..., np.array([own for _, own in members]) if batched else rows]
+
+
+def _as_matrices(observables: Any) -> Any:
+    listed = isinstance(observables, list | tuple) or holds_text(observables)
+    if names := [own for own in (observables if listed else ()) if isinstance(own, str)]:
+        dim = 2 ** min(len(names[0]), 40)
+        require_host_memory(64.0 * len(names) * dim**2, "These observables", "Use strings alone")
+        observables = with_paulis(observables, dim)
+    given = as_numbers(observables, "observables")
+    if given.ndim != 3 or given.shape[1] != given.shape[2] or given.size < 2 * len(given) + 1:
+        raise ValueError(
+            f"`observables` has shape {given.shape}. Pass square matrices as (m, D, D), or a "
+            "list of Pauli strings."
+        )
+    require_hermitian(given, "observables")
+    return given
 
 
 def _as_errors(errors: Any, count: int) -> Any:

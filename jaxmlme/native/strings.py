@@ -29,6 +29,10 @@ class Terms:
         self.qubits, self.dim, self.count = qubits, 2**qubits, len(flips)
         self.flips, self.signs, self.powers = np.array([flips, signs, powers], np.int32)
 
+    @property
+    def phases(self) -> Complex[np.ndarray, " m"]:
+        return _POWERS_OF_I[self.powers]
+
     @cached_property
     def table(self) -> Int[np.ndarray, "m 4"]:
         """The terms as the kernels take them: sorted, and each with its place in this list."""
@@ -42,7 +46,7 @@ class Terms:
         slot = np.argsort(np.argsort(group, kind="stable")) - (np.cumsum(sizes) - sizes)[group]
         members = np.zeros((len(flips), sizes.max()), int)
         phases = np.zeros(members.shape, complex)
-        members[group, slot], phases[group, slot] = np.arange(self.count), _POWERS_OF_I[self.powers]
+        members[group, slot], phases[group, slot] = np.arange(self.count), self.phases
         return Groups(flips, members, phases, group, slot)
 
 

@@ -1,6 +1,8 @@
 """Conjugate gradients, for linear maps that are never formed."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,14 +44,25 @@ def least_squares(
     return x, target - apply(x)
 
 
-def solve_symmetric(apply: LinearMap, target: Vector, *, max_steps: int) -> Vector:
-    """Solve a positive semidefinite system, transposably. The result is NaN if that fails."""
+def conjugate_gradients(
+    apply: LinearMap,
+    target: Vector,
+    max_steps: int,
+    tolerance: float,
+    precondition: LinearMap | None = None,
+) -> Vector:
+    """Solve a positive semidefinite system. The result is NaN if that fails."""
+    options: dict[str, Any] = {"tol": tolerance, "atol": 1e-20, "maxiter": max_steps}
+    x, _ = jax.scipy.sparse.linalg.cg(apply, target, M=precondition, **options)
+    residual = target - apply(x)
+    # The true residual is a little above the one that the iteration keeps.
+    solved = _dot(residual, residual) <= 1e-12 * _dot(target, target) + 1e-38
+    return jnp.where(solved, x, jnp.nan)
 
-    def solve(apply: LinearMap, target: Vector) -> Vector:
-        x, _ = jax.scipy.sparse.linalg.cg(apply, target, tol=1e-7, atol=1e-20, maxiter=max_steps)
-        residual = target - apply(x)
-        # The true residual is a little above the one that the iteration keeps.
-        solved = _dot(residual, residual) <= 1e-12 * _dot(target, target) + 1e-38
-        return jnp.where(solved, x, jnp.nan)
 
+def solve_symmetric(
+    apply: LinearMap, target: Vector, max_steps: int, tolerance: float = 1e-7
+) -> Vector:
+    """`conjugate_gradients`, in a form that can be transposed and differentiated."""
+    solve = partial(conjugate_gradients, max_steps=max_steps, tolerance=tolerance)
     return lax.custom_linear_solve(apply, target, solve, symmetric=True)

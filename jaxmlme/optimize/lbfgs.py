@@ -17,6 +17,7 @@ _PATIENCE = 200  # steps without a smaller gradient, after which rounding has ta
 _TRIALS = 30  # for one step
 _SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two conditions
 _ROUNDING = 1e-12  # of a value, relative to its size
+_NO_LINE = [jnp.inf, 0, 0, jnp.inf, 0, jnp.inf, 0, -1]
 Steps = Int[ArrayLike, ""]
 Evaluate = Callable[[Point], tuple[Scalar, Point]]  # the value and the gradient
 
@@ -41,8 +42,11 @@ class LBFGSState(NamedTuple):
     @staticmethod
     def at(start: RowArray, memory: int, first_length: Number = 1.0) -> "LBFGSState":
         """The state before any step. Its first trial only evaluates the start."""
-        line = jnp.array([jnp.inf, 0, 0, jnp.inf, 0, jnp.inf, 0, -1])
-        return LBFGSState(Descent.at(start, memory, first_length), line)
+        return LBFGSState(Descent.at(start, memory, first_length), jnp.array(_NO_LINE))
+
+    def reopened(self) -> "LBFGSState":
+        """The same point and memory, for a function that has since been tilted."""
+        return self._replace(line=jnp.array(_NO_LINE))
 
     @property
     def steps(self) -> Integer:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..base import speed
 from ..base.checks import is_traced
 from ..base.types import Matrix, Scalar
 from ..linalg import (
@@ -34,7 +35,16 @@ from ..runtime.compiling import program
 from ..runtime.lapack import cholesky_inverse
 from .names import named_ket
 from .paulis import pauli_matrix
-from .states import Factors, HeldState, as_cut, as_dims, held_factor, matrix_of, with_its_spectrum
+from .states import (
+    Factors,
+    HeldState,
+    as_cut,
+    as_dims,
+    held_factor,
+    held_thermal,
+    matrix_of,
+    with_its_spectrum,
+)
 from .targets import as_density, as_matrices, gate_shape_for, projector_on, resolve_target
 
 States = Complex[ArrayLike, "*batch d d"] | HeldState
@@ -51,6 +61,8 @@ def entropy(rho: States) -> PerState:
         >>> print(f"{jm.entropy(np.eye(2) / 2):.4f}")
         0.6931
     """
+    if held_thermal(rho) is not None:
+        return vars(rho)["entropy"]
     return over_states(entropy_of, _up_to_basis(rho))
 
 
@@ -61,6 +73,8 @@ def conditional_entropy(rho: States) -> PerState:
         >>> print(jm.conditional_entropy(np.diag([1.1, -0.1])))
         -1.0
     """
+    if held_thermal(rho) is not None:
+        return entropy(rho)
     matrices = _up_to_basis(rho) if isinstance(rho, HeldState) else as_matrices(rho, "rho")
     return over_states(conditional_entropy_of, matrices)
 
@@ -72,6 +86,8 @@ def purity(rho: States) -> PerState:
         >>> print(jm.purity(np.eye(2) / 2))
         0.5
     """
+    if (thermal := held_thermal(rho)) is not None:
+        return thermal.purity()
     matrices = _up_to_basis(rho)
     return inner(matrices, matrices)
 
@@ -83,6 +99,10 @@ def fidelity(rho: States | str, sigma: States | str) -> PerState:
         >>> print(f"{jm.fidelity(np.eye(4) / 4, 'psi-'):.2f}")
         0.25
     """
+    for state, other in ((rho, sigma), (sigma, rho)):
+        if (thermal := held_thermal(state)) is not None:
+            if (ket := _as_ket(other, thermal.strings.dim)) is not None:
+                return thermal.overlap(ket)
     if (factors := _as_factors(rho, sigma)) is None:
         return over_states(_fidelity, *_as_pair(rho, sigma))
     overlaps = dagger(factors[0]) @ factors[1]  # the root of the fidelity is its trace norm
@@ -131,12 +151,19 @@ def _as_factors(rho: Any, sigma: Any) -> list[Factors] | None:
     dim, factors = known.shape[-2], []
     for state, factor in zip((rho, sigma), held):
         if factor is None:
-            ket = resolve_target(state, "sigma", dim)
-            if ket.shape != (dim,):
+            if (ket := _as_ket(state, dim)) is None:
                 return None
-            factor = jnp.reshape(ket / jnp.linalg.norm(ket), (dim, 1))
+            factor = ket[:, None]
         factors.append(factor)
     return factors if factors[0].shape[-2] == factors[1].shape[-2] else None
+
+
+def _as_ket(state: Any, dim: int) -> Complex[Array, " d"] | None:
+    """The unit ket, if the state is given as one or by name."""
+    if isinstance(state, HeldState):
+        return None
+    ket = resolve_target(state, "sigma", dim)
+    return jnp.asarray(ket / jnp.linalg.norm(ket), complex) if ket.shape == (dim,) else None
 
 
 def _in_their_span(first: Factors, second: Factors) -> tuple[Array, Array]:
@@ -296,6 +323,10 @@ def partial_trace(
         [[0.3 0. ]
          [0.  0.7]]
     """
+    if (thermal := held_thermal(rho)) is not None:
+        qubits = _qubits_of(as_dims(dims, thermal.strings.dim), keep)
+        if 0 < len(qubits) <= speed.REDUCED_BY_STRINGS:
+            return thermal.reduced(qubits)
     if (factor := held_factor(rho)) is not None:
         return _partial_trace_of_factor(factor, as_dims(dims, factor.shape[-2]), keep)
     state = resolve_target(rho, "rho", math.prod(as_dims(dims)))
@@ -317,6 +348,12 @@ def _partial_trace_of_factor(factor: Array, dims: Sequence[int], keep: Any) -> A
     axes = np.add(kept, len(batch)).tolist()
     tensor = jnp.moveaxis(tensor, axes, range(len(batch), len(batch) + len(kept)))
     return matrix_of(tensor.reshape(*batch, math.prod(dims[j] for j in kept), -1))
+
+
+def _qubits_of(dims: Sequence[int], keep: Any) -> list[int]:
+    """The qubits of the kept subsystems, whose dimensions are all powers of 2."""
+    owners = np.repeat(np.arange(len(dims)), [dim.bit_length() - 1 for dim in dims])
+    return np.flatnonzero(np.isin(owners, _as_kept(keep, len(dims)))).tolist()
 
 
 def _as_kept(keep: Any, count: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""A state that is held as its matrix ρ or as a factor T, with ρ = TT†; and its subsystems."""
+"""A state that is held as its matrix, as a factor or as its Hamiltonian; and its subsystems."""
 
 import itertools
 import math
@@ -15,10 +15,12 @@ from ..base.checks import is_traced, require_memory
 from ..base.types import Factor, Matrices, Matrix
 from ..linalg import dagger, eigh, hermitian_part, is_nonzero, product
 from ..runtime.compiling import program
+from .thermal import Thermal
 
 Factors = Complex[Array, "*batch d r"]
 
-ALWAYS_FORMED = 4096  # the dimension up to which what is written to a file includes ρ
+# The dimension up to which what is written includes ρ: for a factor, and for a Hamiltonian.
+ALWAYS_FORMED, THERMAL_FORMED = 4096, 1024
 Cut = tuple[int, ...]
 
 
@@ -39,12 +41,16 @@ class _Formed:
 
 
 class HeldState:
-    """A state whose `__dict__` holds either `rho` or `factor`. The other is formed when read."""
+    """A state whose `__dict__` holds `rho`, `factor` or `_thermal`. The rest is formed when read."""
 
     @_Formed
     def rho(self) -> Matrices:
         """The density matrix."""
-        *batch, dim, _ = self.factor.shape
+        *batch, dim, _ = shape_of(self)
+        if (thermal := held_thermal(self)) is not None:
+            remedy = "Use jm.expectation, jm.partial_trace or `hamiltonian` instead"
+            require_memory(32.0 * np.prod(batch) * dim**2, "Forming `rho`", remedy)
+            return thermal.matrix()
         require_memory(16.0 * np.prod(batch) * dim**2, "Forming `rho`", "Use `factor` instead")
         return matrix_of(self.factor)
 
@@ -59,8 +65,20 @@ def held_factor(state: Any) -> Factors | None:
     return vars(state).get("factor") if isinstance(state, HeldState) else None
 
 
+def held_thermal(state: Any) -> Thermal | None:
+    """exp(H)/Z, if this is a state that is held in that form."""
+    return vars(state).get("_thermal") if isinstance(state, HeldState) else None
+
+
+def is_written_out(state: Any) -> bool:
+    """Whether a file or a function that takes this state is given its matrix."""
+    return shape_of(state)[-1] <= (THERMAL_FORMED if held_thermal(state) else ALWAYS_FORMED)
+
+
 def shape_of(state: Any) -> tuple[int, ...]:
     """The shape of a state's ρ, without forming it."""
+    if (thermal := held_thermal(state)) is not None:
+        return thermal.shape
     factor = held_factor(state)
     return state.rho.shape if factor is None else (*factor.shape[:-1], factor.shape[-2])
 

@@ -124,6 +124,14 @@ def _slope_jvp(primals: Any, tangents: Any) -> Any:
     return primals[0], tangents[1] * one
 
 
+def symmetric_map(apply: Callable[[Array], Array], x: Array) -> Array:
+    """`apply(x)` for a symmetric linear map, which reverse mode can then use as its own transpose.
+
+    So `apply` may hold loops and kernels. What it closes over must have no derivative.
+    """
+    return lax.custom_linear_solve(lambda v: v, x, lambda _, b: apply(b), symmetric=True)
+
+
 def without_derivative(tree: Any, message: str) -> Any:
     """`tree`, but differentiating it raises instead of giving a silent zero."""
     return _guarded(tree, message) if is_traced(tree) else tree

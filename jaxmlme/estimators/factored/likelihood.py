@@ -107,7 +107,7 @@ def split_by_krylov(
 ) -> Split:
     """The step in a Krylov space that starts from `probes`, for a complete measurement."""
     (dim, width), p = factor.shape, problem.operators.factor_probabilities(factor)
-    y = problem.weights - problem.ratios(p)
+    y = problem.total_weights - problem.ratios(p)
     used = jnp.any(factor != 0, axis=0)
     support, triangle = jnp.linalg.qr(factor)
     support, size = support * used, subspace_size(width)
@@ -231,7 +231,7 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     allowed = jnp.minimum(last.length, budget - last.steps)
 
     def descend(columns: int) -> tuple[Array, Scalar, Integer]:
-        float32 = problem.operators.prefers_factor(columns) & rough
+        float32 = (problem.operators.sitewise and problem.operators.prefers_factor(columns)) & rough
         evaluate = partial(loss_of_factor, problem, float32=float32)
         search = LBFGSState.at(start[:columns], _memory(dim), 0.3)
         reachable = jnp.where(float32, jnp.maximum(goal, _FLOAT32_GRADIENT), goal)
@@ -269,14 +269,9 @@ def _report(steps: int, rank: int, gap: float) -> None:
 
 
 def loss_and_slope(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
-    """The loss Σ p_j − f_j − f_j log(p_j/f_j) and its gradient G − R, for σ of any trace.
-
-    Its minimum is KL(f ‖ p), at tr(σG) = 1. Each term is small there, which limits rounding.
-    """
-    f, p = problem.frequencies, problem.probabilities(sigma)
-    excess = (p - f) / jnp.where(problem.observed, f, 1.0)
-    value = f @ (excess - jnp.log1p(excess)) + inner(sigma, problem.unobserved)
-    return value, problem.combine(excess / (1 + excess)) + problem.unobserved
+    """The loss and its gradient G − R, for σ of any trace. It is least at tr(σG) = 1."""
+    value, slopes = problem.noise.loss(problem.probabilities(sigma), problem.wanted)
+    return value + inner(sigma, problem.unobserved), problem.combine(slopes) + problem.unobserved
 
 
 def loss_of_factor(
@@ -287,6 +282,11 @@ def loss_of_factor(
         f, w = problem.frequencies, problem.weights
         found = problem.operators.factor_divergence(parts, f, w, float32)
         return found.value / 2, found.slope
+    if problem.operators.strings:
+        factor = from_parts(parts)
+        p = problem.operators.factor_probabilities(factor)
+        value, slopes = problem.noise.loss(p, problem.wanted)
+        return value / 2, to_parts(problem.operators.apply(slopes, factor))
     factor, pull_back = jax.vjp(problem.system.project_factor, from_parts(parts))
     value, slope = loss_and_slope(problem, outer(factor))
     return value / 2, to_parts(pull_back(product(slope, factor).conj())[0].conj())

@@ -113,7 +113,11 @@ class Factored(Method):
         return (found.gap <= self._largest_gap) & ~(found.gamma > _LARGEST_GAMMA)
 
     def _require_supported(self, model: Model) -> None:
-        model.require_counts("The method 'factored' fits counts only. Use 'auto' or 'gibbs'.")
+        if not model.operators.strings:  # narrow ones have been written out
+            model.require_counts(
+                "The method 'factored' fits counts, and means of Pauli strings on nine or more "
+                "qubits. Use 'auto' or 'gibbs'."
+            )
 
     def _work_bytes(self, operators: OperatorMap) -> float:
         return matrix_free_bytes(operators)
@@ -122,14 +126,20 @@ class Factored(Method):
         return operators.dim if operators.dim < speed.FACTOR_ONLY_DIM else speed.FACTOR_WIDTHS[-1]
 
     def _attempts(self, operators: OperatorMap) -> tuple[Method, ...]:
-        dim, limit = operators.dim, memory_limit()
-        if not can_stay_factored(operators):
+        if operators.strings:
+            first, *others = self._narrow(_NarrowForMeans, speed.MEANS_WIDTHS, operators)
+        elif can_stay_factored(operators):
+            first, *others = *self._narrow(_Narrow, speed.FACTOR_WIDTHS, operators), self
+        else:
             return (self,)
-        prove = narrow_bytes(operators, speed.FACTOR_WIDTHS[0]) + proof_bytes(dim) <= limit
-        widths = [width for width in speed.FACTOR_WIDTHS if 4 * width <= dim]
-        narrow = [_Narrow(**vars(self), width=width, prove=prove) for width in widths]
-        first, *others = *narrow, self
-        return first, *(method for method in others if method._work_bytes(operators) <= limit)
+        return first, *(own for own in others if own._work_bytes(operators) <= memory_limit())
+
+    def _narrow(
+        self, kind: type["_Narrow"], widths: tuple[int, ...], operators: OperatorMap
+    ) -> list[Method]:
+        prove = narrow_bytes(operators, widths[0]) + proof_bytes(operators.dim) <= memory_limit()
+        usable = [width for width in widths if width == widths[0] or 4 * width <= operators.dim]
+        return [kind(**vars(self), width=width, prove=prove) for width in usable]
 
     def _solve(self, problem: Problem, start: Start) -> Solution:
         return self._both_stages(problem.with_kernels(), start).solution
@@ -208,3 +218,20 @@ class _Narrow(Factored):
             (not self.prove, Status.GAP_ESTIMATED),
         )
         return Solution(None, status, likely.steps, certificate=certificate, factor=likely.factor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NarrowForMeans(_Narrow):
+    """The same for means of Pauli strings that no state matches."""
+
+    _derivative = "without a matrix"
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        stiff, scale = problem.for_factor()
+        found = super()._solve(stiff, start)
+        # A search that does not end shows means near the edge, which more steps would not mend.
+        endless = (found.status == Status.BUDGET_EXHAUSTED) & (self.max_steps >= Factored.max_steps)
+        return found._replace(
+            status=jnp.where(endless, Status.REDUCED_ACCURACY, found.status),
+            certificate=found.certificate._replace(gap=scale * found.gap),
+        )

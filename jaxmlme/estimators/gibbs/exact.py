@@ -182,17 +182,29 @@ class Gibbs(Method):
     With `regularisation=λ` it stops at the maximiser of λS + log L/N, which is smooth in the
     counts and the operators everywhere.
 
+    Means of Pauli strings on nine or more qubits are fitted with no matrix, exactly up to fourteen.
+    With `samples=k`, traces are taken over k random vectors instead, for up to 22 qubits. The status
+    is then `SAMPLED`, and `fit.details.sampling_error` is the error of each fitted mean.
+
     Examples:
         >>> method = jm.Gibbs(regularisation=1e-3)  # for estimate(m, counts, method=method)
     """
 
     regularisation: float | None = None
     max_steps: int = MAX_STEPS
+    samples: int | None = None
 
     _name = "gibbs"
 
     def _require_supported(self, model: Model) -> None:
-        """The Gibbs path takes every model."""
+        if self.samples and (not model.operators.strings or self.regularisation):
+            raise ValueError(
+                "`samples` is for jm.Values of Pauli strings, with no regularisation. Take counts "
+                "to such values with jm.means, or leave `samples` out."
+            )
+
+    def _bare(self, model: Model) -> Model:
+        return model.bare(write_out=self.samples is None)
 
     def _accepts(self, found: Certificate) -> Bool[ArrayLike, ""]:
         exact = (found.gap <= GAP_TOLERANCE) & (found.entropy_gap <= ENTROPY_TOLERANCE)
