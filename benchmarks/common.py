@@ -60,6 +60,9 @@ def timed(call: Callable[[], Any], budget: float = 1.0) -> Timing:
 
 
 def peak_gib() -> float:
+    """This process's peak memory. Linux's `ru_maxrss` would start from that of its parent."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

@@ -7,6 +7,7 @@ from .certify.bootstrap import bootstrap
 from .certify.bounds import bounds, fidelity_bounds
 from .certify.entanglement import verify_entanglement
 from .certify.results import Bounds, Verdict
+from .certify.string_means import means
 from .certify.uniqueness import suggest_setting, uniqueness
 from .design import calibrate, design_povm
 from .estimators.estimate import entropy_gap, estimate
@@ -26,6 +27,7 @@ from .measurements.product import Product
 from .measurements.shots import from_shots, marginal
 from .measurements.values import Values
 from .physics.diamond import diamond_distance
+from .physics.expectation import expectation
 from .physics.measures import (
     chsh,
     concurrence,

@@ -21,7 +21,7 @@ import numpy as np
 import jaxmlme as jm
 from jaxmlme.cli import main
 from jaxmlme.cli.arguments import parser
-from jaxmlme.storage.study import _digest
+from jaxmlme.storage.study import _digests
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CALIBRATION = np.array([[[970, 50], [30, 950]]])
@@ -156,7 +156,7 @@ def data_for(m, members=1):
 def study_digest(m):
     """The arrays are rounded, as their last bits depend on the processor."""
     rounded = jax.tree.map(lambda a: np.round(np.asarray(a), 6) + 0.0, m)
-    return _digest(rounded, data_for(m))
+    return next(_digests(rounded, data_for(m)))
 
 
 def run_command(name, folder):

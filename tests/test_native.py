@@ -4,19 +4,23 @@ import os
 import subprocess
 import sys
 from functools import cache, partial, reduce
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_unitary
 from jaxmlme.linalg import from_parts, to_parts
-from jaxmlme.native import descent, measuring
+from jaxmlme.native import descent, measuring, strings
 from jaxmlme.native.call import Sites
-from jaxmlme.native.library import library
+from jaxmlme.native.library import WIDEST, library
+from jaxmlme.physics.paulis import pauli_matrix
+from jaxmlme.physics.strings import Strings
 
 from .test_measurements import dense_pauli, products
 
@@ -27,13 +31,13 @@ SHAPES = {name: ([(2, 2)] * n, settings, width) for name, (n, settings, width) i
 SHAPES["qutrit and qubits"] = ([(4, 2), (2, 3), (3, 2)], 5, 3)
 
 
-@pytest.fixture(scope="module", autouse=True, params=["fastest", "portable"])
+@pytest.fixture(scope="module", autouse=True, params=[WIDEST, 256, 0])
 def kernels(request):
     if (functions := library().functions) is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(library()))
-    functions.jaxmlme_choose(request.param == "portable")
+    functions.jaxmlme_choose(request.param)
     yield
-    functions.jaxmlme_choose(False)
+    functions.jaxmlme_choose(WIDEST)
 
 
 def close(found, expected, tolerance=1e-12):
@@ -192,6 +196,47 @@ def test_only_a_product_of_commuting_outcomes_is_rotated():
     assert (
         m._model.operators.complete and not jax.tree.map(lambda a: a, m)._model.operators.complete
     )
+
+
+@cache
+def string_maps(qubits):
+    """Random strings, some of which flip the same qubits; and each kernel beside its twin."""
+    rng = np.random.default_rng(qubits)
+    labels = ["".join(rng.choice(list(letters), qubits)) for letters in ["IXYZ", "IZ", "XY"] * 5]
+    terms = Strings.of(labels).terms
+
+    def every(weights, coefficients, degree, columns):
+        series = (terms, weights, coefficients, degree, columns)
+        kernels = strings.sum_series(*series), strings.column_means(terms, columns)
+        twins = strings.series_twin(*series), strings.means_twin(terms, columns)
+        return strings.apply_sum(terms, weights, columns), kernels, twins
+
+    return labels, jax.jit(every)
+
+
+# The last two share blocks of columns between threads, and then the rows of one block.
+@pytest.mark.parametrize(("qubits", "width"), [(1, 1), (3, 11), (8, 40), (13, 3)])
+@hypothesis_settings(max_examples=6)
+@given(seed=seeds, degree=st.integers(1, 5))
+def test_sums_of_strings_agree_with_their_twins_and_matrices(qubits, width, seed, degree):
+    rng, (labels, every) = np.random.default_rng(seed), string_maps(qubits)
+    weights = rng.uniform(-1, 1, len(labels)) / len(labels)
+    columns = ginibre(rng, 2**qubits, width) * (np.arange(width) < rng.integers(1, width + 1))
+    columns /= np.linalg.norm(columns)
+    image, kernels, twins = every(weights, rng.normal(size=6), degree, columns)
+    assert close(kernels, twins)
+    if qubits < 13:
+        moved = np.array([pauli_matrix(label) @ columns for label in labels])
+        assert close(image, np.tensordot(weights, moved, 1))
+        assert close(kernels[1], np.sum(columns.conj() * moved, axis=1).real)
+
+
+def test_the_widest_instructions_of_the_processor_are_chosen():
+    if not (info := Path("/proc/cpuinfo")).exists():
+        pytest.skip("the processor's flags are unknown")
+    flags = set(info.read_text().split())
+    wide, narrow = {"avx512f", "avx512dq", "avx512vl"} <= flags, {"avx2", "fma"} <= flags
+    assert library().detail == ("AVX-512" if wide else "AVX2" if narrow else "portable")
 
 
 def test_the_version_names_the_path_in_use():

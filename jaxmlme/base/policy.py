@@ -23,6 +23,10 @@ DIRECT_BOUND_FLOPS = 2e10  # the most that finding its coefficients may cost
 DIRECT_BOUND_DIM = 4  # up to here, bets would gain nothing over a direct bound
 FEW_OUTCOMES = 8  # a lone setting with no more outcomes and levels than this gets a direct bound
 
+# Means of Pauli strings are bounded with no state: from the first size on if all that are asked
+# were measured, and from the second always.
+STATELESS_QUBITS = (9, 11)
+
 # Bets. The first chunk of the shots does not bet; it may be small if many settings pool theirs.
 CHUNKS, EARLY_CHUNKS = (0.1, 0.15, 0.25, 0.5), (0.03, 0.12, 0.3, 0.55)
 NEWTON_BETS_DIM = 4  # up to here, bets come from Newton steps, which are sure at any count
@@ -34,6 +38,7 @@ WITNESS_SEARCH_DIM = 32  # up to here, all decomposable witnesses are searched
 # Error bars.
 RESAMPLES, FEW_RESAMPLES = 200, 20  # the command's error bars are then right to 5%, and to 16%
 MANY_VALUES = 400  # from here a fit takes a good part of a second, so there are few resamples
+LINEAR_SCATTER = 0.15  # of a term of H; up to here, a linear response gives it to a few per cent
 DAMPING = 500.0  # a change that one setting sees in full is damped by one part in this many
 MOST_DAMPED_SHOTS = 40 * DAMPING  # in a setting; more resolve eigenvalues that damping would hide
 

@@ -38,7 +38,7 @@ FACTOR_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank nea
 PROGRESS_DIM = 256  # from here, a round lasts long enough to report it
 
 # Means of Pauli strings (benchmarks/thermal). From FACTOR_ONLY_DIM on, no matrix is formed.
-MEANS_WIDTHS = (32, 128)  # of the factor; a noisy ground state has a rank below 10
+MEANS_WIDTHS = (16, 64)  # of the factor; m means that no state matches seldom give a rank above √m
 REDUCED_BY_STRINGS = 7  # qubits; the means of all their strings cost about ten passes
 
 # The command's wait for the compiler (benchmarks/waits).

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..base import policy
 from ..base.checks import array_module, as_key, is_traced, require_memory, require_whole
+from ..base.status import Status
 from ..base.text import fields_html, member_of
 from ..base.types import Counts, Key, Matrices, Matrix, Outcomes, Scalar
 from ..estimators.estimate import estimate, estimate_from
@@ -32,11 +33,12 @@ from ..measurements.model import Model
 from ..measurements.pauli import PauliMap
 from ..measurements.shots import as_one_problem
 from ..optimize.lbfgs import lbfgs
-from ..physics.states import held_factor, matrix_of
+from ..physics.states import THERMAL_FORMED, held_factor, held_thermal, matrix_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import is_eager
 from ..runtime.devices import device_of
 from ..runtime.transforms import opaque
+from .linear_refits import linear_refits
 
 _TOLERANCE = 3e-3  # of the gradient, in units of the noise that the counts have in one direction
 _STEPS, _MEMORY = 3000, 40
@@ -64,15 +66,22 @@ class Bootstrap(NamedTuple):
 
 
 class Resamples(NamedTuple):
-    states: Complex[Array, "n *batch d r"]  # matrices, or the narrower factors of large states
+    fits: Any  # a `Fit`; or the matrices alone, if they were damped
     converged: Bool[Array, " *batch"]
     damped: bool
+
+    @property
+    def states(self) -> Complex[Array, "n *batch d r"]:
+        """Matrices, or the narrower factors of large states."""
+        if self.damped:
+            return self.fits
+        return self.fits.rho if held_factor(self.fits) is None else self.fits.factor
 
 
 def bootstrap(
     measurement: Measurement,
     counts: Counts,
-    function: Callable[[Complex[Array, "d d"]], Any],
+    function: Callable[[Any], Any] | str,
     *,
     key: Key = None,
     samples: int = 200,
@@ -82,6 +91,10 @@ def bootstrap(
 
     `function` takes one density matrix and must be traceable. Homodyne samples are redrawn from
     the samples themselves.
+
+    For `Values`, "hamiltonian" in place of a function gives the errors of `fit.hamiltonian`. With
+    strings on more than ten qubits the function takes a `Fit`, as `jm.expectation` and `jm.purity`
+    do. From nine qubits on, small errors are passed on by the fit's linear response.
 
     If incomplete Pauli counts of six or more qubits have a fit of full rank, some resamples would
     collapse to a low rank. The default damps that, which leaves the errors of measured quantities
@@ -96,17 +109,15 @@ def bootstrap(
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
     _require_resamples(model, counts, samples)
+    if isinstance(function, str) and (function != "hamiltonian" or not model.noise.has_hamiltonian):
+        raise ValueError(
+            f"`function` is {function!r}. Pass a function, or 'hamiltonian' for jm.Values."
+        )
     fit = estimate(measurement, counts, method=method)
     found = resample(measurement, counts, fit, as_key(key), samples, method)
-
-    for _ in counts.shape[:-1]:
-        function = jax.vmap(function)
-    if found.states.shape[-1] == measurement.dim:
-        values = jax.vmap(function)(found.states)
-    else:  # one matrix at a time
-        values = jax.lax.map(lambda factor: function(matrix_of(factor)), found.states)
+    value, values = _applied(function, model, fit, found)
     return Bootstrap(
-        value=function(fit.rho),
+        value=value,
         error=jax.tree.map(lambda a: jnp.std(a, axis=0, ddof=1), values),
         samples=values,
         converged=fit.converged & found.converged & ~model.noise.lacks_statistics(counts),
@@ -114,25 +125,58 @@ def bootstrap(
     )
 
 
+def _applied(function: Any, model: Model, fit: Fit, found: Resamples) -> tuple[Any, Any]:
+    """The function of the fit, and of each resample."""
+    if isinstance(function, str):
+        return getattr(fit, function), getattr(found.fits, function)
+    for _ in fit.status.shape:
+        function = jax.vmap(function)
+    if passes_fits(model):
+        return function(fit), jax.lax.map(function, found.fits)
+    if held_thermal(found.fits) is not None:
+        return function(fit.rho), jax.lax.map(lambda own: function(own.rho), found.fits)
+    if found.states.shape[-1] == found.states.shape[-2]:
+        return function(fit.rho), jax.vmap(function)(found.states)
+    # One matrix at a time.
+    return function(fit.rho), jax.lax.map(lambda factor: function(matrix_of(factor)), found.states)
+
+
 def resample(
-    measurement: Measurement, counts: Any, fit: Fit, key: Key, samples: int, method: str | Method
+    measurement: Measurement,
+    counts: Any,
+    fit: Fit,
+    key: Key,
+    samples: int,
+    method: str | Method,
+    linear_samples: int | None = None,
 ) -> Resamples:
-    """Draw new data from the fit, and refit each set, starting from the fit."""
+    """Draw new data from the fit, and refit each set, starting from the fit.
+
+    If the fit's linear response will do, `linear_samples` are drawn instead.
+    """
     model, p = measurement._model, fit.probabilities
     _require_resamples(model, counts, samples)
     # Compiling JAX's sampler takes longer than most bootstraps.
     on_host = key is None and is_eager(counts, p, model) and device_of(counts) is None
     xp: Any = np if on_host else jnp
     source = np.random.default_rng(0) if on_host else as_key(0 if key is None else key)
-    p = xp.broadcast_to(xp.asarray(p), (samples, *p.shape))
+    p = xp.broadcast_to(xp.asarray(p), (max(samples, linear_samples or 0), *p.shape))
     redrawn = model.noise.resample(source, model.grouping, counts, p)
     if method == "auto" and is_eager(redrawn) and can_collapse(model, counts, fit):
         states, converged = damped_refits(model, redrawn, fit)
         if np.all(converged := np.all(np.asarray(converged), axis=0)):
             return Resamples(states, converged, True)
-    refits = estimate_from(fit, measurement, redrawn, method, None, None)
-    states = refits.rho if held_factor(refits) is None else refits.factor
-    return Resamples(states, xp.asarray(refits.converged).all(axis=0), False)
+    refits = linear_refits(model, redrawn, fit) if is_eager(redrawn, fit) else None
+    if refits is None:
+        refits = estimate_from(fit, measurement, redrawn[:samples], method, None, None)
+    status = xp.asarray(refits.status)
+    finished = (status == Status.CONVERGED) | (status == Status.SAMPLED)
+    return Resamples(refits, finished.all(axis=0), False)
+
+
+def passes_fits(model: Model) -> bool:
+    """Whether the states are too large to be passed on as matrices."""
+    return bool(model.operators.strings) and model.dim > THERMAL_FORMED
 
 
 def _require_resamples(model: Model, counts: Float[Any, "*batch m"], samples: int) -> None:

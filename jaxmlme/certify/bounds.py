@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from .request import (
     Request,
     as_observables,
     as_request,
+    require_matrices,
     run_claim,
     screen_observables,
     sdp_bytes,
@@ -39,6 +40,7 @@ from .request import (
 )
 from .results import Bounds, as_fidelity, attach_caveats
 from .scores import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
+from .wide_means import bounds_on_stabilisers, bounds_on_strings, needs_no_state
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
 
@@ -86,11 +88,16 @@ def bounds(
         >>> print(jm.bounds(m, counts, "XX", tolerance=0.01).lower > 0.9)
         True
     """
-    if isinstance(measurement, Shots) and confidence is not None and are_strings(observables):
-        options = as_request(measurement._model, confidence, solver, tolerance, key)
-        return string_bounds(measurement, counts, observables, options, simultaneous)
+    if confidence is not None and are_strings(observables):
+        asked: Any = [observables] if isinstance(observables, str) else observables
+        of_shots = isinstance(measurement, Shots)
+        if of_shots or needs_no_state(measurement, asked):
+            options = as_request(measurement._model, confidence, solver, tolerance, key)
+            bound: Any = string_bounds if of_shots else bounds_on_strings
+            return bound(measurement, counts, observables, options, simultaneous)
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
+    require_matrices(model)
     request, terms = as_request(model, confidence, solver, tolerance, key)
     if terms is not None:  # over the ML set, the certificates list the user's own outcomes
         model, counts = with_usual_size(*without_empty_settings(model, counts))
@@ -146,7 +153,7 @@ def fidelity_bounds(
     """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm.
 
     A list of stabiliser generators, such as ["XZ", "-ZX"], names a state too. Those and "ghz" are
-    the targets for a record from `from_shots`, of any width. `entangled` says whether the lower
+    the targets for shots or `Values` of any width. `entangled` says whether the lower
     bound proves genuine multipartite entanglement. If the measurement does not know its subsystems,
     only a named state of qubits does so, and `assumptions` then says that they were guessed.
 
@@ -158,17 +165,21 @@ def fidelity_bounds(
         >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
         True
     """
-    by_scores = isinstance(measurement, Shots) and confidence is not None and is_stabiliser(target)
-    if not by_scores:
+    of_shots, stateless = isinstance(measurement, Shots), False
+    if confidence is not None and is_stabiliser(target):
+        stateless = of_shots or needs_no_state(measurement, cast(Any, target))
+    if not stateless:
         measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
     if average and model.system.gate_dim is None:
         raise ValueError(
             "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
         )
-    if by_scores:
+    if stateless:
         asked = as_request(model, confidence, solver, tolerance, key)
-        return stabiliser_bounds(measurement, counts, target, asked, simultaneous)
+        bound = stabiliser_bounds if of_shots else bounds_on_stabilisers
+        return bound(measurement, counts, target, asked, simultaneous)
+    require_matrices(model)
     projector = pure_target(target, model.dim, model.system.shape)
     if average and (dim := model.system.gate_dim):
         projector = (dim * projector + np.eye(model.dim)) / (dim + 1)

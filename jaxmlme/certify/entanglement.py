@@ -28,6 +28,7 @@ from .request import (
     Request,
     as_observables,
     as_request,
+    require_matrices,
     run_claim,
     screen_observables,
     sdp_bytes,
@@ -93,6 +94,7 @@ def verify_entanglement(
     """
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
+    require_matrices(model)
     request, terms = as_request(model, confidence, solver, tolerance, key)
     parts = model.system.subsystems_for_verdict(model.dim, dims)
     model, counts = without_empty_settings(model, counts)

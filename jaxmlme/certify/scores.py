@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from ..base import policy
 from ..base.status import Caution, Status
+from ..measurements.model import Model
 from ..measurements.pauli import IDLE
 from ..measurements.shots import PAULI_AXES, Shots, alignment
 from ..physics.paulis import Generators, are_generators, echelon, ghz_generators
@@ -56,7 +57,7 @@ Planners = Sequence[Planner]
 
 
 def for_string(shots: Shots, string: Generators, sizes: Float[np.ndarray, " s"]) -> SumBounds:
-    measured, odd = _measured(shots, string, sizes)
+    measured, odd = settings_measuring(shots, string, sizes)
     if not (settings := np.flatnonzero(measured)).size:
         return SumBounds(None, [], (string.name(0),))
     mean = Sum([Term(2.0, settings, string.letters != IDLE, odd[settings])], -1.0)
@@ -70,7 +71,7 @@ def for_stabilisers(
 
     P_s is the chance that the generators which setting s measures all give +1.
     """
-    measured, odd = _measured(shots, generators, sizes)
+    measured, odd = settings_measuring(shots, generators, sizes)
     if not (covered := measured.any(axis=0)).all():
         return SumBounds(None, [], _settings_for(generators, np.flatnonzero(~covered)))
     terms, left = [], np.full(measured.shape[1], True)
@@ -86,7 +87,7 @@ def for_stabilisers(
 def for_ghz(shots: Shots, sizes: Float[np.ndarray, " s"]) -> SumBounds:
     """F = (P + C)/2, where P is the chance of equal bits in Z, and C a sum of parities."""
     qubits, generators = shots.qubits, ghz_generators(shots.qubits)
-    measured, odd = _measured(shots, generators, sizes)
+    measured, odd = settings_measuring(shots, generators, sizes)
     in_z, axes = np.flatnonzero(measured[:, :-1].all(axis=1)), shots.axes[shots.choices]
     along, opposite = alignment(axes, axes[:, :1])
     level = np.abs(np.linalg.norm(axes[:, 0, :2], axis=1) - 1) + np.abs(axes[:, 0, 2]) < 1e-7
@@ -126,7 +127,7 @@ def _coherence_weights(
     return weights, float(np.abs(waves @ weights - wanted).max())
 
 
-def _measured(
+def settings_measuring(
     shots: Shots, strings: Generators, sizes: Float[np.ndarray, " s"]
 ) -> tuple[Bool[np.ndarray, "s k"], Bool[np.ndarray, "s k"]]:
     """Whether each setting measures each string, and if so whether +1 is an odd parity."""
@@ -164,12 +165,16 @@ def scores_of(shots: Shots, counts: Float[np.ndarray, " m"], term: Term) -> Scor
     if shots.readout is None or not qubits.size:
         parities = checks.astype(np.float32) @ bits.astype(np.float32) % 2
         return Scores(1.0 * np.all(parities == term.odd[place].T, axis=0), counts[outcomes], 1.0)
+    inverses, rows = readout_inverses(shots, qubits), _shortened(checks, term.odd)
+    values = _unread(bits, inverses, rows[:, : len(qubits)], rows[:, len(qubits) :][:, place])
+    return Scores(values, counts[outcomes], np.abs(inverses).sum(axis=1).max(axis=1).prod())
+
+
+def readout_inverses(shots: Shots, qubits: Int[np.ndarray, " k"]) -> Float[np.ndarray, "k 2 2"]:
     matrices = np.asarray(shots.readout)[qubits]
     for qubit in qubits[np.abs(np.linalg.det(matrices)) < _LEAST_CONTRAST][:1]:
         raise ValueError(f"The readout of qubit {qubit} cannot tell 0 from 1. Check its matrix.")
-    inverses, rows = np.linalg.inv(matrices), _shortened(checks, term.odd)
-    values = _unread(bits, inverses, rows[:, : len(qubits)], rows[:, len(qubits) :][:, place])
-    return Scores(values, counts[outcomes], np.abs(inverses).sum(axis=1).max(axis=1).prod())
+    return np.linalg.inv(matrices)
 
 
 def _shortened(checks: Bool[np.ndarray, "k n"], odd: Bool[np.ndarray, "s k"]) -> np.ndarray:
@@ -288,26 +293,37 @@ def string_bounds(
     listed = [strings] if isinstance(strings, str) else strings
     planners = [partial(for_string, shots, Generators.of([s], shots.qubits)) for s in listed]
     found = _bounds(shots, counts, planners, -1.0, options, simultaneous)
-    return _first_alone(found) if isinstance(strings, str) else found
+    return first_alone(found) if isinstance(strings, str) else found
 
 
 def stabiliser_bounds(
     shots: Any, counts: Any, target: Any, options: tuple, simultaneous: bool
 ) -> Bounds:
-    planner: Planner
+    generators = stabiliser_generators(target, shots.qubits)
+    planner: Planner = partial(for_stabilisers, shots, generators)
     if isinstance(target, str):
-        generators, planner = ghz_generators(shots.qubits), partial(for_ghz, shots)
-    else:
-        generators = Generators.of(target, shots.qubits)
-        generators.require_one_state()
-        planner = partial(for_stabilisers, shots, generators)
-    found = _first_alone(_bounds(shots, counts, [planner], 0.0, options, simultaneous))
+        planner = partial(for_ghz, shots)
+    found = _bounds(shots, counts, [planner], 0.0, options, simultaneous)
+    return with_threshold(first_alone(found), generators)
+
+
+def stabiliser_generators(target: Any, qubits: int) -> Generators:
+    if isinstance(target, str):
+        return ghz_generators(qubits)
+    generators = Generators.of(target, qubits)
+    generators.require_one_state()
+    return generators
+
+
+def with_threshold(found: Bounds, generators: Generators) -> Bounds:
+    """Bounds on a stabiliser state's fidelity, which then say whether they prove entanglement."""
     # Across a cut where a stabiliser state is entangled, its Schmidt weights are 1/2 or less.
-    connected = shots.qubits > 1 and generators.is_connected()
-    return replace(found, biseparable=0.5 if connected else 1.0, parts=shots.qubits)
+    qubits = generators.letters.shape[1]
+    connected = qubits > 1 and generators.is_connected()
+    return replace(found, biseparable=0.5 if connected else 1.0, parts=qubits)
 
 
-def _first_alone(found: Bounds) -> Bounds:
+def first_alone(found: Bounds) -> Bounds:
     """The bounds on one observable, without the axis of observables."""
     return replace(found, lower=found.lower[..., 0][()], upper=found.upper[..., 0][()])
 
@@ -336,7 +352,6 @@ def _bounds(
     arrays: dict[str, Any] = {
         "lower": ends[..., 0],
         "upper": ends[..., 1],
-        **dict.fromkeys(["lower_state", "upper_state", "lower_certificate", "upper_certificate"]),
         "converged": np.full(shape, True),
         "status": np.zeros(shape, np.int32),
         "misfit": np.full(shape, False),
@@ -345,15 +360,23 @@ def _bounds(
         "whole": np.all(np.abs(counts - np.round(counts)) < WHOLE, axis=-1),
         "refuted": np.full(shape, False),
     }
+    return as_bounds(model, arrays, request, simultaneous, tuple(missing))
+
+
+def as_bounds(
+    model: Model, arrays: dict[str, Any], request: Any, simultaneous: bool, missing: tuple[str, ...]
+) -> Bounds:
+    """Bounds that no state was needed for, with a warning of what was not measured."""
+    absent = dict.fromkeys(["lower_state", "upper_state", "lower_certificate", "upper_certificate"])
     found = Bounds(
-        **arrays,
+        **(absent | arrays),
         confidence=request.confidence,
         tolerance_stated=request.stated,
         simultaneous=bool(simultaneous),
-        missing=tuple(missing),
+        missing=missing,
     )
     if missing:
-        warnings.warn(missing_sentence(found), Caution, stacklevel=4)
+        warnings.warn(missing_sentence(found), Caution, stacklevel=5)
     return attach_caveats(found, model)
 
 

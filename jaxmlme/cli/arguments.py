@@ -12,7 +12,18 @@ from ..base.choices import CHOICES, GATES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
 _TARGETS = f"{TARGETS}; generators such as XZ,ZX; for a process {GATES}; or a .npy file"
-_OF_OUTPUT = ("files", "json", "out", "save", "table", "report", "plot", "kind", "force")
+_OF_OUTPUT: tuple[str, ...] = (
+    "files",
+    "json",
+    "out",
+    "save",
+    "table",
+    "report",
+    "plot",
+    "kind",
+    "force",
+)
+_OF_OUTPUT += ("hamiltonian",)
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
     "handedness": "R = (H + iV)/sqrt 2, or with minus; also the quarter-wave plate's sign",
@@ -49,6 +60,8 @@ def parser() -> argparse.ArgumentParser:
     add("--plot", "write a .pdf, .svg or .png", "FILE.pdf", type=_picture)
     add("--kind", f"of plot: {', '.join(PLOTS)}; with --by, a figure such as fidelity", "KIND")
     add("--method", "default auto", choices=METHODS, default="auto")
+    add("--trace-samples", "for the means of 15 to 22 qubits, such as 16", "K", type=_samples)
+    add("--hamiltonian", "of a table of Pauli means, with its errors", "H.csv", type=Path)
     add("--out", "write the density matrix", "STATE.npy", type=Path)
     add("--save", "write the whole fit", "FIT.npz", type=Path)
     add("--table", "write CSV, or LaTeX to a .tex", "TABLE.csv", type=Path)

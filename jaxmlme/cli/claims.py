@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from ..certify.entanglement import verify_entanglement
 from ..certify.scores import is_stabiliser
 from ..estimators.estimate import estimate
 from ..measurements.shots import as_shots, marginal
+from ..measurements.values import strings_of
 from ..physics.measures import negativity
 from ..physics.names import average_gate_fidelity
 from ..physics.paulis import named_pauli
@@ -89,7 +90,7 @@ def verify_command(_: str, data: Data, args: Namespace) -> Record:
 
 
 def needs_no_state(args: Namespace) -> bool:
-    """Whether all that is asked can be read off the shots."""
+    """Whether all that is asked can be read off the shots or the means."""
     if args.command not in ("bounds", "verify") or args.confidence is None:
         return False
     others = any(getattr(args, flag, None) for flag in ("witness", "observable", "figure", "dims"))
@@ -98,7 +99,7 @@ def needs_no_state(args: Namespace) -> bool:
 
 
 def shots_command(_: str, data: Data, args: Namespace) -> Record:
-    """`bounds` or `verify` from the scores of a record's shots."""
+    """`bounds` or `verify` with no state: from a record's shots, or from means of any width."""
     strings, verifying = getattr(args, "pauli", []), args.command == "verify"
     together = verifying or args.simultaneous
     level = _level(args, len(args.target) + len(strings) if together else 1)
@@ -132,11 +133,13 @@ def shots_command(_: str, data: Data, args: Namespace) -> Record:
 
 def pairs_command(_: str, data: Data, args: Namespace) -> Record:
     """The negativity of each pair of qubits, and what the counts prove of it."""
-    shots, counts = as_shots(*data.problem)
-    pairs = args.pairs or [(qubit, qubit + 1) for qubit in range(shots.qubits - 1)]
+    strings = strings_of(data.measurement)
+    shots, counts = cast(tuple[Any, Any], data.problem if strings else as_shots(*data.problem))
+    qubits = (strings or shots).qubits
+    pairs = args.pairs or [(qubit, qubit + 1) for qubit in range(qubits - 1)]
     level, parts = _level(args, max(len(pairs), 1)), []
-    # Pairs with their own readout errors have their own operators, and so are no batch.
-    for subsets in [pairs] if shots.readout is None else [[pair] for pair in pairs]:
+    # Pairs with their own strings or readout errors have their own operators, and so are no batch.
+    for subsets in [[pair] for pair in pairs] if strings or shots.readout is not None else [pairs]:
         problem = marginal(shots, counts, subsets)
         fit, verdict = estimate(*problem), verify_entanglement(*problem, **level)
         least = bounds(*problem, "negativity", **level).lower
@@ -148,7 +151,7 @@ def pairs_command(_: str, data: Data, args: Namespace) -> Record:
     columns = values, least, verdicts.entangled, *apparatus, misfit, converged
     rows = [dict(zip(_OF_PAIR, row)) for row in zip(*(column.tolist() for column in columns))]
     if args.plot:
-        write_figure(args.plot, pair_map(shots.qubits, pairs, least))
+        write_figure(args.plot, pair_map(qubits, pairs, least))
 
     cells, lines = [], [f"{'pair':<9} negativity  at least  map"]
     for (first, second), row in zip(pairs, rows):

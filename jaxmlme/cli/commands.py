@@ -6,9 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from ..base import policy
+from ..certify.request import require_matrices
 from ..measurements.shots import Shots, as_one_problem, marginal
+from ..measurements.values import strings_of
 from ..readers.data import Data
 from ..readers.load import read
+from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
 from ..report.record import Record, name_of, render_json, render_text, write_table
 from ..report.summary import data_warnings
 from ..runtime.waiting import progress, without_progress
@@ -49,6 +53,9 @@ def run_command(args: Namespace) -> int:
     pairs = getattr(args, "pairs", None) is not None
     if getattr(args, "table", None) and not (pairs and failed):
         write_table(args.table, records, claims.PAIRS_TABLE if pairs else FITS_TABLE)
+    fitted = [as_table(record) for record in records if "hamiltonian" in record.fields]
+    if getattr(args, "hamiltonian", None) and fitted:
+        write_table(args.hamiltonian, fitted, HAMILTONIAN_TABLE)
     if args.json and (many or not failed):
         sys.stdout.write(render_json(records, many=many))
     elif many and args.command == "estimate" and not pairs:
@@ -84,6 +91,12 @@ def _narrowed(data: Data, args: Namespace) -> tuple[Data, Callable[..., Record]]
     """The qubits that were asked for, and the command that can answer for them."""
     if getattr(args, "pairs", None) is not None:
         return data, claims.pairs_command
+    strings = strings_of(data.measurement)
+    if strings and strings.qubits >= policy.STATELESS_QUBITS[1] and not args.qubits:
+        if claims.needs_no_state(args):
+            return data, claims.shots_command
+        if args.command in ("bounds", "verify"):
+            require_matrices(as_one_problem(*data.problem)[0]._model)
     if isinstance(data.measurement, Shots) and not args.qubits:
         if claims.needs_no_state(args):
             return data, claims.shots_command

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..base.files import atomic_write, write_bytes
+from ..base.status import Status
 from ..base.text import Rows, aligned, lines_of
+from ..certify.bootstrap import passes_fits
 from ..certify.results import paper_sentence
 from ..estimators.estimate import estimate
-from ..physics.states import ALWAYS_FORMED, held_factor
+from ..estimators.gibbs.exact import Gibbs
+from ..estimators.result import SamplingDetails
+from ..measurements.values import strings_of
+from ..physics.states import held_factor, is_written_out
 from ..plot.canvas import pyplot
 from ..readers.data import Data
 from ..report import summary
@@ -22,6 +27,7 @@ from ..report.analysis import (
     with_claims,
     with_error_bars,
 )
+from ..report.hamiltonian import hamiltonian_of, hamiltonian_rows
 from ..report.page import report_page, write_plot
 from ..report.record import Record, TableForm, fields_of
 from ..runtime.waiting import without_progress
@@ -48,10 +54,17 @@ FITS_TABLE = TableForm(
 
 def estimate_command(name: str, data: Data, args: Namespace) -> Record:
     """Fit one state. A lone file's summary is printed as it comes: state, error bars, claims."""
+    if args.hamiltonian and not strings_of(data.measurement):
+        raise ValueError(
+            "--hamiltonian needs a table of `pauli,value,error`. Take counts to such means with "
+            "jm.means."
+        )
+    if passes_fits(data.model) and (args.report or (args.plot and not args.by)):
+        raise ValueError("Pictures of means stop at ten qubits. Choose a few with --qubits.")
     request, analysis = request_of(data, args), None
     analysed = bool(args.target or args.figures or args.report or (args.plot and args.by))
     show = _show if len(args.files) == 1 and not (args.json or args.by) else lambda *_: None
-    fit = estimate(*data.problem, method=args.method)
+    fit = estimate(*data.problem, method=request.method)
     facts = summary.describe(data, fit)
     show(summary.opening_rows(data, fit, facts), name)
     if analysed:
@@ -63,9 +76,14 @@ def estimate_command(name: str, data: Data, args: Namespace) -> Record:
             analysis = with_claims(analysis, data, claims)
         show(summary.claim_rows(analysis))
         facts.warnings.extend(w for w in analysis.doubts if w not in facts.warnings)
+    samples = args.samples if args.hamiltonian else request.samples
+    hamiltonian = hamiltonian_of(data, fit, request._replace(samples=samples))
+    show(hamiltonian_rows(hamiltonian, written=bool(args.hamiltonian)))
     show(summary.closing_rows(fit, facts, analysed=analysed))
-    section = summary.Section(name, data, fit, facts, analysis)
-    return _record(section, whole=args.json)
+    record = _record(summary.Section(name, data, fit, facts, analysis), whole=args.json)
+    if hamiltonian is not None:
+        record.fields["hamiltonian"] = hamiltonian._asdict()
+    return record
 
 
 def _record(section: summary.Section, *, whole: bool) -> Record:
@@ -73,8 +91,9 @@ def _record(section: summary.Section, *, whole: bool) -> Record:
     fields, row = _fields_of_fit(section, whole=whole), {}
     cells = [["purity", f"{facts.purity:.4f}", "", ""], ["entropy", f"{fit.entropy:.4f}", "", ""]]
     notes = [f"{name}: {warning}" for warning in facts.warnings]
+    sampled = fit.status == Status.SAMPLED
     if not fit.converged:
-        notes.append(f"{name}: Not converged.")
+        notes.append(f"{name}: {'Sampled, so not certified' if sampled else 'Not converged'}.")
     if analysis is not None:
         fields |= _fields_of_analysis(analysis)
         for key, merit in analysis.figures.items():
@@ -85,14 +104,16 @@ def _record(section: summary.Section, *, whole: bool) -> Record:
         cells = summary.figure_cells(analysis)
         notes = summary.error_notes(analysis, fit) + summary.claim_notes(analysis) + notes
     paper = [["" if place else name, *own] for place, own in enumerate(cells)]
-    converged = fit.converged and (analysis is None or analysis.converged)
+    converged = (fit.converged or sampled) and (analysis is None or analysis.converged)
     return Record(fields, (), int(not converged), [row], paper, notes, section)
 
 
 def _fields_of_fit(section: summary.Section, *, whole: bool) -> dict[str, Any]:
     """With `whole`, the fields include the matrices."""
     _, data, fit, facts, _ = section
-    fields: dict[str, Any] = {"rho": fit.rho if whole and facts.dim <= ALWAYS_FORMED else None}
+    fields: dict[str, Any] = {"rho": fit.rho if whole and is_written_out(fit) else None}
+    if isinstance(fit.details, SamplingDetails):
+        fields |= fit.details._asdict()
     if held_factor(fit) is not None:
         fields["factor"] = fit.factor
     fields |= fields_of(fit, *_OF_STATE, *_OF_SOLVER) | facts._asdict()
@@ -150,14 +171,20 @@ def _show(rows: Rows, *title: str) -> None:
 def request_of(data: Data, args: Namespace) -> SummaryOptions:
     targets = [target_of(name, data, args) for name in args.target]
     samples = args.samples if args.target or args.figures or args.samples or args.plot else 0
-    return SummaryOptions(targets, args.confidence, args.tolerance, samples, args.method)
+    return SummaryOptions(targets, args.confidence, args.tolerance, samples, _method_of(args))
+
+
+def _method_of(args: Namespace) -> str | Gibbs:
+    if args.trace_samples and args.method not in ("auto", "gibbs"):
+        raise ValueError("--trace-samples is for the Gibbs method. Leave --method out.")
+    return Gibbs(samples=args.trace_samples) if args.trace_samples else args.method
 
 
 def write_outputs(path: Path, data: Data, records: list[Record], args: Namespace) -> None:
     sections = [record.section for record in records if record.section]
     fit = sections[0].fit
     if data.by is not None and (args.out or args.save):
-        fit = estimate(*data.problem, method=args.method)
+        fit = estimate(*data.problem, method=_method_of(args))
     if args.out:
         with atomic_write(args.out) as stream:
             np.save(stream, np.asarray(fit.rho))

@@ -13,6 +13,7 @@ from ..physics.figures import FIGURES
 from ..plot.canvas import require_matplotlib
 from ..readers.formats.kwiat import companions
 from ..readers.table.models.channels import LISTING
+from ..report.hamiltonian import HAMILTONIAN_TABLE
 from ..report.page import MARK
 from ..report.record import LATEX_MARK
 from ..storage.fits import FORMAT
@@ -50,6 +51,11 @@ def _is_table(path: Path) -> bool:
     return (ours and "format_version" in header) or header[0].startswith(LATEX_MARK.split(",")[0])
 
 
+def _is_hamiltonian(path: Path) -> bool:
+    starts = ",".join(HAMILTONIAN_TABLE.columns), LATEX_MARK.split(",")[0]
+    return _head(path).decode("utf-8-sig", errors="replace").startswith(starts)
+
+
 def _is_report(path: Path) -> bool:
     return b'<meta name="jaxmlme-report-version"' in _head(path)
 
@@ -72,6 +78,7 @@ OUTPUTS = {
     "report": _Kind("report", _is_report, True),
     "plot": _Kind("plot", _is_plot, True),
     "table": _Kind("table of results", _is_table, False),
+    "hamiltonian": _Kind("Hamiltonian", _is_hamiltonian, False),
 }
 
 
@@ -92,8 +99,8 @@ def check_outputs(args: Namespace) -> None:
                 f"--{flag} would overwrite {path}, which is not an earlier {kind.name}. Nothing "
                 f"was written. Put a new name straight after --{flag}, or add --force."
             )
-        if flag == "table" and path.suffix.lower() in _WORKBOOKS:
-            raise ValueError(f"--table writes CSV or LaTeX, and no workbook. Use {path.stem}.csv.")
+        if flag in ("table", "hamiltonian") and path.suffix.lower() in _WORKBOOKS:
+            raise ValueError(f"--{flag} writes CSV or LaTeX, and no workbook. Use {path.stem}.csv.")
         if kind.one_input and len(args.files) > 1:
             raise ValueError(f"--{flag} takes one input file. Use --table or --json for several.")
         taken.append(path)
@@ -107,7 +114,7 @@ def check_outputs(args: Namespace) -> None:
 
 def _check_pairs(args: Namespace) -> None:
     flags = "target", "witness", "qubits", "dims", "out", "save", "report", "kind", "figures"
-    for flag in filter(lambda flag: getattr(args, flag, None), flags):
+    for flag in filter(lambda flag: getattr(args, flag, None), (*flags, "hamiltonian")):
         raise ValueError(f"--{flag} does not go with --pairs. Take one pair with --qubits.")
     if (args.plot or args.table) and (args.by or len(args.files) > 1):
         raise ValueError("The map and the table of --pairs are for one state. Give one file.")

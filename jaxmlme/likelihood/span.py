@@ -77,7 +77,10 @@ def unmeasured_part(
 def least_norm_coefficients(
     operators: OperatorMap, weights: Outcomes, traces: Outcomes | None = None
 ) -> Callable[[Matrix], Outcomes]:
-    """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² traces_j, by default w_j tr Π_j."""
+    """Return A ↦ c that fits A = Σ c_j w_j Π_j with the least Σ c_j² t_j.
+
+    The t_j are `traces`, and by default w_j tr Π_j.
+    """
     traces = weights * operators.traces() if traces is None else traces
     roots = jnp.where(traces > 0, traces, jnp.inf) ** -0.5
     scales = weights * roots

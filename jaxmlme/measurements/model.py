@@ -209,7 +209,7 @@ class Noise(ABC):
         return self, 1.0
 
     def largest_ratio(self, ratios: Outcomes, weights: Outcomes) -> Scalar:
-        """A bound on the largest eigenvalue of R that needs no matrix, in a complete measurement."""
+        """A bound on the largest eigenvalue of R with no matrix, in a complete measurement."""
         return jnp.max(ratios / jnp.where(ratios > 0, weights, 1.0))
 
     def coefficients_of(self, u: Outcomes) -> Outcomes:

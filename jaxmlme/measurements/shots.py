@@ -299,8 +299,8 @@ def as_one_problem(measurement: Any, counts: Any) -> tuple[Measurement, Any]:
         if (strings := strings_of(measurement)) and strings.qubits > MOST_SAMPLED_QUBITS:
             raise ValueError(
                 f"One state of {strings.qubits} qubits is too large, as the limit for means is "
-                f"{MOST_SAMPLED_QUBITS}. Take a few with jm.marginal (--qubits, --pairs), or bound a "
-                "measured string or the fidelity with a stabiliser state (--target)."
+                f"{MOST_SAMPLED_QUBITS}. Take a few with jm.marginal (--qubits, --pairs), or "
+                "bound a measured string or the fidelity with a stabiliser state (--target)."
             )
         return measurement, counts
     if measurement.qubits > MAX_QUBITS:

@@ -22,7 +22,7 @@ _POWERS_OF_I = np.array([1, 1j, -1, -1j])
 _FUSED = 8  # groups that the twin adds up in one pass over memory
 
 
-class Terms:
+class PauliTerms:
     """The operators (P_j v)[k] = i^power·(−1)^|k & signs|·v[k ⊕ flips], on so many qubits."""
 
     def __init__(self, qubits: int, flips: Any, signs: Any, powers: Any) -> None:
@@ -60,7 +60,7 @@ class Groups(NamedTuple):
     slots: Int[np.ndarray, " m"]
 
 
-def apply_sum(terms: Terms, weights: Weights, columns: Factor) -> Factor:
+def apply_sum(terms: PauliTerms, weights: Weights, columns: Factor) -> Factor:
     """(Σ_j weights_j P_j)·columns."""
 
     def kernel(weights: Weights, columns: Factor) -> Factor:
@@ -73,7 +73,11 @@ def apply_sum(terms: Terms, weights: Weights, columns: Factor) -> Factor:
 
 
 def sum_series(
-    terms: Terms, weights: Weights, coefficients: Float[Array, " n"], degree: Integer, start: Factor
+    terms: PauliTerms,
+    weights: Weights,
+    coefficients: Float[Array, " n"],
+    degree: Integer,
+    start: Factor,
 ) -> tuple[Factor, Scalar]:
     """Σ c_n T_n(A)·start up to a degree of at least 1, and the squared norm of its last T_n·start.
 
@@ -83,7 +87,7 @@ def sum_series(
     return kernel_or_twin(kernel, twin, weights, coefficients, degree, start)
 
 
-def column_means(terms: Terms, columns: Factor) -> Float[Array, "m k"]:
+def column_means(terms: PauliTerms, columns: Factor) -> Float[Array, "m k"]:
     """Re v†P_j v for each column v."""
 
     def kernel(columns: Factor) -> Float[Array, "m k"]:
@@ -94,7 +98,7 @@ def column_means(terms: Terms, columns: Factor) -> Float[Array, "m k"]:
 
 
 def _series_kernel(
-    terms: Terms, weights: Weights, coefficients: Array, degree: Integer, start: Factor
+    terms: PauliTerms, weights: Weights, coefficients: Array, degree: Integer, start: Factor
 ) -> tuple[Factor, Scalar]:
     results = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(start.shape, complex)
     call = foreign("series", results)
@@ -103,7 +107,7 @@ def _series_kernel(
 
 
 def series_twin(
-    terms: Terms, weights: Weights, coefficients: Array, degree: Integer, start: Factor
+    terms: PauliTerms, weights: Weights, coefficients: Array, degree: Integer, start: Factor
 ) -> tuple[Factor, Scalar]:
     multiply = _multiplier(terms, weights)
 
@@ -117,7 +121,7 @@ def series_twin(
     return total, jnp.vdot(last, last).real
 
 
-def means_twin(terms: Terms, columns: Factor) -> Float[Array, "m k"]:
+def means_twin(terms: PauliTerms, columns: Factor) -> Float[Array, "m k"]:
     groups, (high, low) = terms.groups, _sign_factors(terms)
 
     def of_group(group: tuple[Array, Array, Array]) -> Complex[Array, "s k"]:
@@ -130,7 +134,7 @@ def means_twin(terms: Terms, columns: Factor) -> Float[Array, "m k"]:
     return sums.real[groups.rows, groups.slots]
 
 
-def diagonals(terms: Terms, weights: Weights) -> Complex[Array, "g d"]:
+def diagonals(terms: PauliTerms, weights: Weights) -> Complex[Array, "g d"]:
     """The d_x of Σ_j weights_j P_j."""
     groups, (high, low) = terms.groups, _sign_factors(terms)
     scaled = (weights[groups.members] * groups.phases)[..., None] * high
@@ -148,8 +152,8 @@ def parity_signs(masks: Int[Any, " *shape"], rows: Int[Any, " k"]) -> Float[Arra
     return 1.0 - 2.0 * (lax.population_count(jnp.asarray(masks)[..., None] & rows) & 1)
 
 
-def _multiplier(terms: Terms, weights: Weights) -> Callable[[Factor], Factor]:
-    groups = terms.groups.flips, diagonals(terms, weights)
+def _multiplier(terms: PauliTerms, weights: Weights) -> Callable[[Factor], Factor]:
+    groups = jnp.asarray(terms.groups.flips), diagonals(terms, weights)
 
     def multiply(columns: Factor) -> Factor:
         def add(total: Factor, group: tuple[Array, Array]) -> tuple[Factor, None]:
@@ -160,7 +164,7 @@ def _multiplier(terms: Terms, weights: Weights) -> Callable[[Factor], Factor]:
     return multiply
 
 
-def _sign_factors(terms: Terms) -> tuple[Float[Array, "g s high"], Float[Array, "g s low"]]:
+def _sign_factors(terms: PauliTerms) -> tuple[Float[Array, "g s high"], Float[Array, "g s low"]]:
     """Each term's signs are a product of those for the high and for the low bits of a row."""
     masks, bits = terms.signs[terms.groups.members], terms.qubits // 2
     high = parity_signs(masks >> bits, jnp.arange(terms.dim >> bits, dtype=jnp.int32))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..base.types import Factor, Flag, Integer, Scalar
 from ..linalg import EPS, eigh, generic_columns
-from ..native.strings import Terms, Weights, apply_sum, sum_series
+from ..native.strings import PauliTerms, Weights, apply_sum, sum_series
 from .strings import Strings
 
 _MOST_DEGREE = 256  # enough for a spectrum of width 4,000
@@ -66,7 +66,7 @@ class Exponential(NamedTuple):
         powers = np.r_[own.powers, other.powers, other.powers]
         halves = du / (2 * self.half_width)
         weights = jnp.concatenate([self.weights, halves, -halves])
-        terms = Terms(strings.qubits + 1, flips, signs, powers)
+        terms = PauliTerms(strings.qubits + 1, flips, signs, powers)
         start = jnp.concatenate([columns, jnp.zeros_like(columns)])
         return sum_series(terms, weights, self.coefficients, self.degree, start)[0]
 

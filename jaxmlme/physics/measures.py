@@ -100,9 +100,9 @@ def fidelity(rho: States | str, sigma: States | str) -> PerState:
         0.25
     """
     for state, other in ((rho, sigma), (sigma, rho)):
-        if (thermal := held_thermal(state)) is not None:
-            if (ket := _as_ket(other, thermal.strings.dim)) is not None:
-                return thermal.overlap(ket)
+        thermal = held_thermal(state)
+        if thermal and (ket := _as_ket(other, thermal.strings.dim)) is not None:
+            return thermal.overlap(ket)
     if (factors := _as_factors(rho, sigma)) is None:
         return over_states(_fidelity, *_as_pair(rho, sigma))
     overlaps = dagger(factors[0]) @ factors[1]  # the root of the fidelity is its trace norm

@@ -41,7 +41,7 @@ class _Formed:
 
 
 class HeldState:
-    """A state whose `__dict__` holds `rho`, `factor` or `_thermal`. The rest is formed when read."""
+    """A state whose `__dict__` holds `rho`, `factor` or `_thermal`. Others are formed when read."""
 
     @_Formed
     def rho(self) -> Matrices:

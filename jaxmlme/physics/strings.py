@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.checks import require_host_memory
 from ..base.types import Factor, Matrix
-from ..native.strings import Terms, Weights, column_means, diagonals, parity_signs
+from ..native.strings import PauliTerms, Weights, column_means, diagonals, parity_signs
 from .paulis import holds_text, pauli_matrix
 
 
@@ -82,11 +82,11 @@ class Strings:
         return Distinct(Strings(tuple(labels), self.qubits), places)
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> PauliTerms:
         """X flips a bit and Z gives it a sign. Y does both, with the phase −i."""
         x, y, z = (self.letters == letter for letter in (b"X", b"Y", b"Z"))
         bits = 1 << np.arange(self.qubits)[::-1]
-        return Terms(self.qubits, (x | y) @ bits, (z | y) @ bits, -y.sum(axis=1) % 4)
+        return PauliTerms(self.qubits, (x | y) @ bits, (z | y) @ bits, -y.sum(axis=1) % 4)
 
     def matrices(self) -> Complex[np.ndarray, "m d d"]:
         needed = 32.0 * len(self) * 4.0 ** min(self.qubits, 100)

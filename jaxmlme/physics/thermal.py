@@ -36,10 +36,10 @@ class Thermal:
     factor T of the others is zero.
     """
 
-    strings: Strings = static()
     u: Float[Array, "*batch m"]
     log_trace: Float[Array, " *batch"]  # log Z
     columns: Columns  # over which its traces are taken
+    strings: Strings = static()
     factor: Complex[Array, "*batch d r"] | None = None
 
     @property
@@ -198,4 +198,4 @@ def of_low_rank(strings: Strings, factor: Complex[Array, "*batch d r"]) -> Therm
     """The states TT†, in a form that can share a batch with states of these strings."""
     zero = jnp.zeros(factor.shape[:-2])
     u, columns = jnp.zeros((*zero.shape, len(strings))), Columns(seed=zero.astype(jnp.uint32))
-    return Thermal(strings, u, zero + math.log(strings.dim), columns, factor)
+    return Thermal(u, zero + math.log(strings.dim), columns, strings, factor)

@@ -65,7 +65,7 @@ class Columns:
 
 
 def _scrambled(index: Array, seed: Any) -> Array:
-    """The SplitMix64 generator. It needs no state, so each block is drawn again where it is used."""
+    """The SplitMix64 generator. It has no state, so a block can be drawn again at any time."""
     x = (index + 1) * np.uint64(0x9E3779B97F4A7C15) + (jnp.asarray(seed, jnp.uint64) << 32)
     x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     return (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex
 from ..base import policy
 from ..base.checks import TooLarge
 from ..base.types import Matrix, Scalar
-from ..certify.bootstrap import resample
+from ..certify.bootstrap import Resamples, passes_fits, resample
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
 from ..certify.results import Bounds, Verdict, as_fidelity, doubts_of, entanglement_sentence
@@ -27,7 +27,7 @@ from ..linalg import dagger, inner
 from ..measurements.cost import is_quick
 from ..measurements.model import Model
 from ..physics.figures import FIGURES, Figure
-from ..physics.measures import fidelity
+from ..physics.measures import entropy, fidelity, purity
 from ..physics.names import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
 from ..readers.data import Data
@@ -96,7 +96,7 @@ class SummaryOptions(NamedTuple):
     confidence: float | None
     tolerance: float | None
     samples: int | None  # 0 for no error bars, and None for the usual number
-    method: str
+    method: Any  # a name, or a method with its options
 
     @property
     def level(self) -> dict[str, Any]:
@@ -156,26 +156,34 @@ def claims_under_way(data: Data, request: SummaryOptions) -> Iterator[PendingCla
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
-    model, notes = data.model, []
+def usual_resamples(model: Model) -> int:
     many_values = model.noise.unit == "values" and model.outcomes >= policy.MANY_VALUES
     quick = is_quick(model.operators) and not many_values
-    usual = policy.RESAMPLES if quick else policy.FEW_RESAMPLES
-    samples = usual if request.samples is None else request.samples
+    return policy.RESAMPLES if quick else policy.FEW_RESAMPLES
+
+
+def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
+    model, notes = data.model, []
+    samples = usual_resamples(model) if request.samples is None else request.samples
     if model.noise.lacks_statistics(data.counts):
         samples = 0
         notes.append(f"The file has {model.noise.missing_statistics}, so there are no error bars.")
     elif not samples:
         notes.append("Add --figures or --target for error bars.")
-    states, converged, damped = _with_resamples(data, fit, samples, request.method)
+    found = resample(*data.problem, fit, None, samples, request.method) if samples else None
+    converged, damped = found is None or bool(found.converged), found is not None and found.damped
     if not converged:
         notes.append("Some resamples did not converge, so the errors are unreliable.")
     if damped:
         notes.append(_DAMPED)
 
     figures, targets = _figures_for(data), _by_key(request.targets)
-    program = compiled(_values, 1, states.nbytes)
-    values, best, matched = jax.tree.map(np.asarray, program(figures, request.targets, states))
+    if passes_fits(model):
+        values, best, matched = _values_of_fits(request.targets, fit, found)
+    else:
+        states = _with_resamples(fit, found)
+        program = compiled(_values, 1, states.nbytes)
+        values, best, matched = jax.tree.map(np.asarray, program(figures, request.targets, states))
     titles = {figure.name: figure.title for figure in figures}
     titles |= {key: target.title(index) for (key, target), index in zip(targets.items(), best)}
     merits = {key: Merit(titles[key], float(a[0]), _scatter(a[1:])) for key, a in values.items()}
@@ -224,16 +232,32 @@ def _with_average(merits: dict[str, Merit], data: Data) -> dict[str, Merit]:
     return {"fidelity": own, "average_gate_fidelity": average, **others}
 
 
-def _with_resamples(data: Data, fit: Fit, samples: int, method: str) -> tuple[Any, bool, bool]:
-    """The fit and its resamples, as matrices or factors; whether converged, and whether damped."""
-    if not samples:
-        return np.asarray(fit.rho if held_factor(fit) is None else fit.factor)[None], True, False
-    found = resample(*data.problem, fit, None, samples, method)
+def _with_resamples(fit: Fit, found: Resamples | None) -> Complex[np.ndarray, "n d r"]:
+    """The fit and its resamples, as matrices or factors."""
+    if found is None:
+        return np.asarray(fit.rho if held_factor(fit) is None else fit.factor)[None]
     states = np.asarray(found.states)
     first = np.asarray(fit.rho if states.shape[-1] == states.shape[-2] else fit.factor)
     width = max(first.shape[-1], states.shape[-1])
-    states = np.concatenate([with_width(a, width) for a in (first[None], states)])
-    return states, bool(found.converged), found.damped
+    return np.concatenate([with_width(a, width) for a in (first[None], states)])
+
+
+def _values_of_fits(
+    targets: list[Target], fit: Fit, found: Resamples | None
+) -> tuple[dict[str, np.ndarray], list[int], list[Any]]:
+    """`_values` for states that hold no matrix: the fidelities with kets, purity and entropy."""
+    functions: dict[str, Callable[[Fit], Any]] = {}
+    for key, target in _by_key(targets).items():
+        if not target.pure or target.up_to_phase:
+            raise ValueError("At this size a target must be one pure state. Choose another.")
+        projector = target.candidates[0]
+        functions[key] = partial(fidelity, projector[:, np.argmax(np.diagonal(projector).real)])
+    functions |= {"purity": purity, "entropy": entropy}
+    fits = [fit] if found is None else [fit, found.fits]
+    values = {
+        key: np.hstack([function(own) for own in fits]) for key, function in functions.items()
+    }
+    return values, [0 for _ in targets], [target.candidates[0] for target in targets]
 
 
 def _scatter(values: np.ndarray) -> float | None:

@@ -14,7 +14,7 @@ from ..certify import results
 from ..estimators.estimate import model_warning
 from ..estimators.result import Fit, certificate_line, paper_rows, state_rows
 from ..physics.channels import ChannelShape
-from ..physics.states import with_its_spectrum
+from ..physics.states import held_thermal, with_its_spectrum
 from ..readers.data import Data
 from .analysis import Analysis, Merit
 from .detectors import unequal_detectors
@@ -58,9 +58,15 @@ def describe(data: Data, fit: Fit) -> Facts:
         counts=float(data.counts.sum()),
         measured_directions=directions,
         degrees_of_freedom=freedom,
-        purity=float(np.sum(np.abs(np.asarray(with_its_spectrum(fit))) ** 2)),
+        purity=_purity(fit),
         warnings=[warning for warning in warnings if warning],
     )
+
+
+def _purity(fit: Fit) -> float:
+    if (thermal := held_thermal(fit)) is not None:
+        return float(thermal.purity())
+    return float(np.sum(np.abs(np.asarray(with_its_spectrum(fit))) ** 2))
 
 
 def data_warnings(data: Data, misfit: bool) -> list[str]:

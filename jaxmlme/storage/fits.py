@@ -10,14 +10,19 @@ import numpy as np
 
 from ..base.checks import memory_limit, require_float64
 from ..base.files import atomic_write
-from ..estimators.result import Fit, PaperDetails
+from ..estimators.result import Fit, PaperDetails, SamplingDetails
+from ..measurements.values import MOST_SAMPLED_QUBITS
 from ..physics.channels import ChannelShape
-from ..physics.states import ALWAYS_FORMED, held_factor
+from ..physics.states import held_factor, held_thermal, is_written_out
+from ..physics.strings import as_strings
+from ..physics.thermal import Thermal
+from ..physics.traces import Columns
 from ..readers.formats.arrays import parse_npz
 from ..readers.source import open_archive
 
 FORMAT, VERSION = "jaxmlme-fit", 1
-_APART = ("rho", "factor", "details", "method", "sides", "lossy")  # each is stored in its own way
+# Each of these is stored in its own way.
+_APART = ("rho", "factor", "_thermal", "hamiltonian", "details", "method", "sides", "lossy")
 _ARRAYS = [own.name for own in fields(Fit) if own.name not in _APART]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
@@ -32,8 +37,12 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     arrays: dict[str, Any] = {name: np.asarray(getattr(fit, name)) for name in _ARRAYS}
     if (factor := held_factor(fit)) is not None:
         arrays["factor"] = np.asarray(factor)
-    if factor is None or factor.shape[-2] <= ALWAYS_FORMED:
+    if (thermal := held_thermal(fit)) is not None:
+        arrays |= _arrays_of(thermal)
+    if (factor is None and thermal is None) or is_written_out(fit):
         arrays["rho"] = np.asarray(fit.rho)
+    if fit.hamiltonian is not None:
+        arrays["hamiltonian"] = np.asarray(fit.hamiltonian)
     if fit.details is not None:
         arrays |= {f"details.{name}": np.asarray(a) for name, a in fit.details._asdict().items()}
     if fit.sides is not None:
@@ -64,14 +73,19 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         if str(arrays["version"]) != str(VERSION):
             raise ValueError(f"The fit has format version {arrays['version']}. Upgrade jaxmlme.")
         details = None
-        if "details.start" in arrays:
-            stored = [arrays[f"details.{name}"] for name in PaperDetails._fields]
-            details = PaperDetails(*map(jnp.asarray, stored))
+        for kind in (PaperDetails, SamplingDetails):
+            if f"details.{kind._fields[0]}" in arrays:
+                details = kind(*(jnp.asarray(arrays[f"details.{name}"]) for name in kind._fields))
         unknown = np.full(arrays["status"].shape, np.nan)
         arrays = dict.fromkeys(_ADDED, unknown) | arrays
         held = "factor" if "factor" in arrays else "rho"
-        values: dict[str, Any] = {name: jnp.asarray(arrays[name]) for name in [held, *_ARRAYS]}
-        values.setdefault("rho", None)
+        names = [*_ARRAYS, *({"hamiltonian"} & arrays.keys())]
+        values: dict[str, Any] = {"rho": None} | {name: jnp.asarray(arrays[name]) for name in names}
+        if "thermal.u" in arrays:
+            return Fit(
+                **values, _thermal=_thermal(arrays), details=details, method=str(arrays["method"])
+            )
+        values[held] = jnp.asarray(arrays[held])
         sides = _sides(arrays["sides"], values[held].shape[-2]) if "sides" in arrays else None
         values["lossy"] = "lossy" in arrays
         return Fit(**values, details=details, method=str(arrays["method"]), sides=sides)
@@ -79,6 +93,27 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise ValueError(f"{os.fspath(path)}: The fit lacks {error}. Save it again.") from None
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error
+
+
+def _arrays_of(state: Thermal) -> dict[str, np.ndarray]:
+    parts: dict[str, Any] = {
+        "strings": state.strings.labels,
+        "u": state.u,
+        "log_trace": state.log_trace,
+    }
+    parts |= {"samples": state.columns.samples, "seed": state.columns.seed, "factor": state.factor}
+    return {f"thermal.{name}": np.asarray(a) for name, a in parts.items() if a is not None}
+
+
+def _thermal(arrays: dict[str, np.ndarray]) -> Thermal:
+    labels, factor = arrays["thermal.strings"], arrays.get("thermal.factor")
+    u, log_trace, seed = (jnp.asarray(arrays[f"thermal.{n}"]) for n in ("u", "log_trace", "seed"))
+    strings = as_strings(labels)
+    if strings is None or strings.qubits > MOST_SAMPLED_QUBITS or u.shape[-1:] != labels.shape:
+        raise ValueError("The fit's strings do not match its Hamiltonian. Save it again.")
+    samples = int(arrays["thermal.samples"]) if "thermal.samples" in arrays else None
+    low_rank = None if factor is None else jnp.asarray(factor)
+    return Thermal(u, log_trace, Columns(samples, seed), strings, low_rank)
 
 
 def _sides(stored: np.ndarray, dim: int) -> ChannelShape:

@@ -3,7 +3,10 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,10 +21,14 @@ from ..estimators.result import Fit, joined
 from ..measurements.base import Measurement
 from ..measurements.process import Process
 from ..measurements.shots import as_one_problem
+from ..measurements.values import strings_of
+from ..physics.paulis import pauli_matrix
 from ..runtime.waiting import progress
 from .fits import load_fit, save_fit
 
 FORMAT, VERSION = "jaxmlme-study", 1
+_LABELLED_DIM = 512  # from here, a digest takes the labels of Pauli strings, and not their matrices
+_MOST_ENTRIES = 2**32  # of those matrices; an earlier release could not have held more
 
 
 def run_study(
@@ -48,8 +55,9 @@ def run_study(
         raise ValueError("A study needs concrete counts. Call it outside jit, or use jm.estimate.")
     rows, place = np.asarray(counts, float).reshape(-1, measurement.outcomes), Path(folder)
     identity = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size}
-    identity |= {"method": getattr(method, "_name", method), "data": _digest(measurement, rows)}
-    _claim(place, identity, {} if isinstance(method, str) else vars(method))
+    digests = _digests(measurement, rows)
+    identity |= {"method": getattr(method, "_name", method), "data": next(digests)}
+    _claim(place, identity, {} if isinstance(method, str) else vars(method), digests)
 
     starts = range(0, len(rows), chunk_size)
     paths = [place / f"chunk-{start // chunk_size:06d}.npz" for start in starts]
@@ -68,13 +76,32 @@ def run_study(
     return jax.device_put(joined(fits, counts.shape[:-1]))
 
 
-def _digest(measurement: Measurement, rows: np.ndarray) -> str:
-    """The fingerprint of a study's data. Users' folders hold it, so it must never change."""
+def _digests(measurement: Measurement, rows: np.ndarray) -> Iterator[str]:
+    """The fingerprint of a study's data, and then any that an earlier release gave the same data.
+
+    Those held Pauli strings as matrices. A file's were multiplied by 1, which turns −0 into 0.
+    """
+    if (strings := strings_of(measurement)) is None:
+        yield _digest(measurement, rows)
+        return
+    if strings.dim >= _LABELLED_DIM:
+        yield _digest(measurement, rows, [np.array(strings.labels, "S")])
+    if len(strings) * strings.dim**2 <= _MOST_ENTRIES:
+        yield _digest(measurement, rows, map(pauli_matrix, strings.labels))
+        yield _digest(measurement, rows, (1.0 * pauli_matrix(own) for own in strings.labels))
+
+
+def _digest(
+    measurement: Measurement, rows: np.ndarray, strings: Iterable[Any] | None = None
+) -> str:
+    """Users' folders hold this hash, so it must never change. `strings` stand for the operators."""
     parts = [measurement]
     if isinstance(measurement, Process):
         parts.append(measurement.measurement)
     layout = [getattr(part, name, None) for part in parts for name in ("labels", "choices")]
-    names = "inputs", "operators", "kets", "sites", "readout", "efficiency", "errors"
+    names = ["inputs", "operators", "kets", "sites", "readout", "efficiency", "errors"]
+    if strings is not None:
+        names.remove("operators")
     arrays = jax.tree.leaves([getattr(part, name, None) for part in parts for name in names])
 
     # Then come the caveats' arrays as version 1 listed them: a process's calibration twice, and
@@ -84,12 +111,12 @@ def _digest(measurement: Measurement, rows: np.ndarray) -> str:
     arrays += extras if caveats.background is None else extras[:-1]
 
     digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
-    for array in (measurement.settings, *arrays, rows):
+    for array in chain([measurement.settings], strings or (), arrays, [rows]):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 
-def _claim(folder: Path, identity: dict, options: dict) -> None:
+def _claim(folder: Path, identity: dict, options: dict, other_digests: Iterator[str]) -> None:
     """Start a study in the folder, or check that it holds this very study."""
     manifest, options = folder / "study.json", json.loads(json.dumps(options, default=float))
     try:
@@ -105,7 +132,9 @@ def _claim(folder: Path, identity: dict, options: dict) -> None:
         ) from None
     found = found if isinstance(found, dict) else {}
     differing = [name for name, value in identity.items() if found.get(name) != value]
-    stored = found.get("options", {})
+    if "data" in differing and found.get("data") in other_digests:
+        differing.remove("data")
+    stored = {"samples": None} | found.get("options", {})  # which earlier releases lack
     differing += [name for name, value in stored.items() if options.get(name) != value]
     if differing or bool(options) != bool(found["options"]):
         raise ValueError(

@@ -183,8 +183,8 @@ class Gibbs(Method):
     counts and the operators everywhere.
 
     Means of Pauli strings on nine or more qubits are fitted with no matrix, exactly up to fourteen.
-    With `samples=k`, traces are taken over k random vectors instead, for up to 22 qubits. The status
-    is then `SAMPLED`, and `fit.details.sampling_error` is the error of each fitted mean.
+    With `samples=k`, traces are taken over k random vectors instead, for up to 22 qubits. The
+    status is then `SAMPLED`, and `fit.details.sampling_error` is the error of each fitted mean.
 
     Examples:
         >>> method = jm.Gibbs(regularisation=1e-3)  # for estimate(m, counts, method=method)

@@ -1,79 +1,57 @@
 """The state of largest entropy with given means y of Pauli strings, with no D × D matrix.
 
-It is exp(H)/Z with H = Σ u_j P_j, where u minimises log Z − u·y. L-BFGS finds u on a fixed sample
-of random columns. A pass over all columns then shows what the sample gets wrong. That is added to
-the sample's means as a constant, and the search goes on. Each pass gains about a digit.
+It is exp(H)/Z with H = Σ u_j P_j, where u minimises log Z − u·y. Rounds of L-BFGS find u on a fixed
+sample of random columns. A pass over all columns then shows what the sample gets wrong. That is
+added to the sample's means as a constant, and the search goes on. Each pass gains about a digit.
 """
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float
 
 from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ...base.types import Flag, Integer, Key, Scalar
 from ...likelihood.certificates import Certificate, entropy_shortfall
 from ...likelihood.problem import Problem
-from ...linalg import eigh
 from ...measurements.model import Model
 from ...measurements.operators import OperatorMap
-from ...native.descent import RowArray
 from ...native.strings import Weights
-from ...optimize.lbfgs import LBFGSState, resume
-from ...physics.exponential import exponential_of
-from ...physics.strings import Strings
+from ...physics.exponential import Exponential, exponential_of
 from ...physics.thermal import Thermal
-from ...physics.traces import Columns, Means, Square, Traces, block_bytes, covariance_of, traces_of
+from ...physics.traces import Columns, Means, Traces, block_bytes, traces_of
 from ...runtime.transforms import only_if
 from ...runtime.waiting import is_watched, say
 from ..protocol import Method, Solution, Start
 from ..result import SamplingDetails
-from .hamiltonian import LEAST_VARIANCE, distinct_means
+from .hamiltonian import DistinctMeans, distinct_means
+from .sampled import Search, is_hopeless
 
 MAX_STEPS = 1500
-_MEMORY = 40  # of L-BFGS
-_FIRST_LEG, _LONGEST_LEG = 4, 60  # steps between two looks at the covariance
-_STALE = 0.5  # a move in some u_j, after which the covariance is taken again
-_RIDGE = 1e-13  # the rounding of that covariance
+_FIRST_ROUND, _LONGEST_ROUND = 4, 60  # steps
 _FIRST_GOAL = 0.3  # of the least error that the sample can have
 _NEXT_GOAL = 0.03  # of the exact gradient; the correction itself is seldom better
 _ROUNDING = 1e-13  # of a mean
-_SETTLED = 1e-8  # a Newton step in u that leaves nothing to do
-_MATCHED = 3e-12  # a residual that does the same where u grows without end
-_PROGRESS, _PATIENCE = 0.7, 3  # so many passes in a row may fail to shrink the residual this much
+_SETTLED = 3e-7  # an error in u that leaves nothing to do
+_ON_THE_EDGE = 2e-7  # an error in ρ that does the same where u grows without end
+_MATCHED = 30 * _ROUNDING
+_MARGIN = 1.5  # by which the certificates must pass
+_PROGRESS, _PATIENCE = 0.7, 4  # so many passes in a row may fail to shrink the residual this much
 _SERIES_ERROR = 1e-8  # a larger bound on it spoils the answer
 
 
-class _Search(NamedTuple):
-    """L-BFGS in the coordinates x, with u = origin + whitening·x."""
-
-    origin: Weights
-    whitening: Square  # W, with WWᵀ the inverse of the strings' covariance at the origin
-    state: LBFGSState
-
-    @property
-    def u(self) -> Weights:
-        return self.origin + self.whitening @ self.state.descent.point[0]
-
-    @property
-    def least_variance(self) -> Scalar:
-        return 1 / jnp.sum(self.whitening**2, axis=0).max()
-
-
 class _Round(NamedTuple):
-    search: _Search
-    stale: Flag  # whether the covariance must be taken again
+    search: Search
     target: Means  # for the sample: y, less the correction
-    goal: Scalar  # for the norm of its gradient in x
-    leg: Integer
+    goal: Scalar  # for the size of the sample's gradient
+    length: Integer
     traces: Traces  # of the last pass
-    least: Scalar  # the lowest residual so far
+    least: Float[Array, " 2"]  # the lowest residual of a pass, and the lowest size of its gradient
     idle: Integer
     passes: Integer
     steps: Integer
@@ -81,108 +59,94 @@ class _Round(NamedTuple):
     done: Flag
 
 
-class Matched(NamedTuple):
-    u: Weights
-    traces: Traces
-    full_rank: Flag
-    arrived: Flag
-    steps: Integer
-
-
-def match_means(
-    strings: Strings, y: Means, sample: Columns, exact: bool, budget: Integer
-) -> Matched:
+def match_means(means: DistinctMeans, sample: Columns, exact: bool, budget: Integer) -> _Round:
     """Find u. Unless `exact`, the sample's own answer is the last word."""
-    count, dim = len(strings), strings.dim
+    strings, y = means.strings, means.values
 
     def one_round(last: _Round) -> _Round:
-        search = only_if(last.stale, partial(_restarted, strings, sample, last.search), last.search)
-        allowed = jnp.minimum(last.leg, budget - last.steps)
-        search = _descend(strings, y, sample, search, last.target, last.goal, allowed)
-        u, taken = search.u, search.state.steps
-        series = exponential_of(strings, u)
-        # u·y above the largest eigenvalue of H shows that no state has these means.
-        hopeless = (series.top < u @ y) | ~series.in_reach
-        steps, stale = last.steps + taken + 1, jnp.abs(u - search.origin).max() > _STALE
-        stopped = hopeless | (steps >= budget)
-        leg = jnp.minimum(2 * last.leg, _LONGEST_LEG)
-        last = last._replace(search=search, stale=stale, leg=leg, steps=steps)
+        allowed = jnp.minimum(last.length, budget - last.steps)
+        search = last.search.refreshed(strings, sample)
+        search = search.descend(strings, sample, y, last.target, last.goal, allowed)
+        series, steps = exponential_of(strings, search.u), last.steps + search.steps + 1
+        stopped = is_hopeless(series, search.u, y) | ~series.in_reach | (steps >= budget)
+        size = search.size_of(search.excess)
+        ready = (size <= last.goal) | ((last.passes > 0) & (search.steps < allowed))
+        # While u is still on its way, a correction would be out of date at once.
+        early = exact & ready & (last.passes == 0) & search.has_moved & (size > _ON_THE_EDGE / 2)
+        goal = jnp.where(early, _NEXT_GOAL * size, last.goal)
+        length = jnp.minimum(2 * last.length, _LONGEST_ROUND)
+        last = last._replace(search=search, goal=goal, length=length, steps=steps, done=stopped)
         if is_watched():
-            jax.debug.callback(_report, steps, last.passes, last.least)
+            jax.debug.callback(_report, steps, last.passes, last.least[0])
 
-        def finish_sample() -> _Round:
-            arrived = (search.state.descent.norm <= last.goal) & ~hopeless
+        def on_sample() -> _Round:
             traces = traces_of(strings, strings, series, sample)
-            return last._replace(traces=traces, arrived=arrived, done=jnp.array(True))
+            return last._replace(traces=traces, arrived=~stopped, done=jnp.array(True))
 
-        def correct() -> _Round:
-            found, rough = (traces_of(strings, strings, series, own) for own in (Columns(), sample))
-            excess = found.means - y
-            gradient, residual = search.whitening.T @ excess, jnp.abs(excess).max()
-            settled = jnp.abs(search.whitening @ gradient).max() <= _SETTLED
-            arrived = (settled & ~stale) | (residual <= _MATCHED)
-            idle = jnp.where(residual < _PROGRESS * last.least, 0, last.idle + 1)
-            return last._replace(
-                target=rough.means - excess,
-                goal=_NEXT_GOAL * jnp.linalg.norm(gradient),
-                traces=found,
-                least=jnp.minimum(residual, last.least),
-                idle=idle,
-                passes=last.passes + 1,
-                arrived=arrived,
-                done=arrived | stopped | (idle >= _PATIENCE),
-            )
+        def on_all_columns() -> _Round:
+            return _corrected(means, last, traces_of(strings, strings, series, Columns()), series)
 
-        ready = stopped | (search.state.descent.norm <= last.goal) | (taken < allowed)
-        return only_if(ready, correct if exact else finish_sample, last)
+        return only_if(stopped | (ready & ~early), on_all_columns if exact else on_sample, last)
 
-    skipped, no, zero = budget == 0, jnp.array(False), jnp.int32(0)
-    start = _Search(y / 2 * ~skipped, jnp.eye(count), LBFGSState.at(jnp.zeros((1, count)), _MEMORY))
-    mixed = Traces(jnp.float64(math.log(dim)), 0 * y, 0 * y, jnp.float64(0.0))
-    goal = jnp.float64(_FIRST_GOAL * math.sqrt(count / (sample.count(dim) * dim)))
-    leg, unknown = jnp.int32(_FIRST_LEG), jnp.float64(jnp.inf)
-    first = _Round(start, ~no, y, goal, leg, mixed, unknown, zero, zero, zero, no, skipped)
+    skip, zero = budget == 0, jnp.int32(0)
+    first = _Round(
+        search=Search.at(jnp.where(skip, 0.0, y / 2), y / 2),
+        target=y,
+        goal=jnp.float64(
+            _FIRST_GOAL * math.sqrt(len(y) / (sample.count(strings.dim) * strings.dim))
+        ),
+        length=jnp.int32(_FIRST_ROUND),
+        traces=Traces(jnp.float64(math.log(strings.dim)), 0 * y, 0 * y, jnp.float64(0.0)),
+        least=jnp.full(2, jnp.inf),
+        idle=zero,
+        passes=zero,
+        steps=zero,
+        arrived=jnp.array(False),
+        done=skip,
+    )
     end = lax.while_loop(lambda last: ~last.done, one_round, first)
-    arrived = end.arrived & (end.traces.error < _SERIES_ERROR)
-    full_rank = (end.search.least_variance > LEAST_VARIANCE) & ~end.stale
-    return Matched(end.search.u, end.traces, full_rank, arrived, end.steps)
+    return end._replace(arrived=end.arrived & (end.traces.error < _SERIES_ERROR))
 
 
-def _restarted(strings: Strings, sample: Columns, search: _Search) -> _Search:
-    """A search from the same point, in which the strings' covariance there is the identity."""
-    u = search.u
-    variances, directions = eigh(covariance_of(strings, exponential_of(strings, u), sample))
-    whitening = directions * lax.rsqrt(jnp.maximum(variances, _RIDGE))
-    return _Search(u, whitening, LBFGSState.at(jnp.zeros((1, len(u))), _MEMORY))
+def _corrected(means: DistinctMeans, last: _Round, exact: Traces, series: Exponential) -> _Round:
+    """Judge the exact means, and move the sample's target by what they miss."""
+    search, excess = last.search, exact.means - means.values
+    residual, found = jnp.abs(excess).max(), _certify(means, search.u, exact)
+    # The covariance overstates the Hessian by up to the width of the spectrum.
+    step = search.newton_step(excess)
+    in_u, in_rho = jnp.abs(step).max() * (1 + series.half_width), jnp.sqrt(abs(step @ excess))
+    sizes = jnp.stack([residual, search.size_of(excess)])
+    settled = jnp.where(search.has_full_rank, in_u <= _SETTLED, in_rho <= _ON_THE_EDGE)
+    settled |= residual <= _MATCHED
+    certified = _MARGIN * jnp.maximum(
+        found.gap / GAP_TOLERANCE, found.entropy_gap / ENTROPY_TOLERANCE
+    )
+    arrived = settled & (certified <= 1)
+    idle = jnp.where(jnp.any(sizes < _PROGRESS * last.least), 0, last.idle + 1)
+    return last._replace(
+        search=search._replace(excess=excess),
+        target=last.target + search.excess - excess,
+        goal=_NEXT_GOAL * sizes[1],
+        traces=exact,
+        least=jnp.minimum(sizes, last.least),
+        idle=idle,
+        passes=last.passes + 1,
+        arrived=arrived,
+        done=last.done | arrived | (idle >= _PATIENCE),
+    )
 
 
-def _descend(
-    strings: Strings,
-    y: Means,
-    sample: Columns,
-    search: _Search,
-    target: Means,
-    goal: Scalar,
-    allowed: Integer,
-) -> _Search:
-    """Bring the sample's means to the target.
+def _certify(means: DistinctMeans, u: Weights, traces: Traces) -> Certificate:
+    """The certificates of exp(H)/Z, from its means p alone.
 
-    They are nearly a gradient, but of no function that we know, so steps are judged by slopes alone.
+    R − 1 = Σ pull_j (P_j − p_j), whose eigenvalues are at most 2 Σ |pull_j|. No state with the
+    means y has more entropy than log Z − u·y, and that of this one is log Z − u·p.
     """
-
-    def evaluate(x: RowArray) -> tuple[Scalar, RowArray]:
-        u = search.origin + search.whitening @ x[0]
-        series = exponential_of(strings, u)
-        hopeless, unknown = series.top < u @ y, jnp.full_like(y, jnp.nan)  # NaN shortens the step
-
-        def excess() -> Means:
-            return traces_of(strings, strings, series, sample).means - target
-
-        found = only_if(series.in_reach & ~hopeless, excess, unknown)
-        return jnp.float64(0.0), jnp.where(hopeless, 0.0, search.whitening.T @ found)[None]
-
-    state = resume(evaluate, search.state.reopened(), goal, allowed, noise=jnp.inf)
-    return search._replace(state=state)
+    excess, error = traces.means - means.values, traces.error + _ROUNDING
+    gap, entropy = 2 * means.weights @ (abs(excess) + error), traces.log_trace - u @ traces.means
+    bound = entropy + abs(u @ excess) + error * (1 + abs(u).sum())
+    entropy_gap = entropy_shortfall(entropy, bound, gap <= GAP_TOLERANCE, means.strings.dim)
+    return Certificate(gap, jnp.float64(0.0), entropy_gap, jnp.array(False))
 
 
 def _report(steps: int, passes: int, residual: float) -> None:
@@ -212,7 +176,7 @@ class MatrixFreeGibbs(Method):
     def _bare(self, model: Model) -> Model:
         return model.bare(write_out=False)
 
-    def _accepts(self, found: Certificate) -> Bool[Array, ""]:
+    def _accepts(self, found: Certificate) -> Flag:
         return (found.gap <= GAP_TOLERANCE) & (found.entropy_gap <= ENTROPY_TOLERANCE)
 
     def _work_bytes(self, operators: OperatorMap) -> float:
@@ -225,9 +189,9 @@ class MatrixFreeGibbs(Method):
         means = distinct_means(problem)
         sample, exact = sample_for(problem.dim, self.samples, start.key), self.samples is None
         budget = jnp.where(start.skip, 0, self.max_steps)
-        found = match_means(means.strings, means.values, sample, exact, budget)
+        found = match_means(means, sample, exact, budget)
 
-        traces = found.traces
+        traces, search = found.traces, found.search
         # What the usual budget cannot solve is near the edge, and the next attempt may do better.
         spent = (found.steps >= self.max_steps) & (self.max_steps < MAX_STEPS)
         status = first_failure(
@@ -235,11 +199,10 @@ class MatrixFreeGibbs(Method):
             (~found.arrived, Status.REDUCED_ACCURACY),
             (not exact, Status.SAMPLED),
         )
-        certificate = _certify(problem, found)
+        certificate = _certify(means, search.u, traces)
         if not exact:  # a sample proves nothing
-            certificate = certificate._replace(
-                gap=np.float64(np.inf), entropy_gap=np.float64(np.inf)
-            )
+            unknown = jnp.float64(jnp.inf)
+            certificate = certificate._replace(gap=unknown, entropy_gap=unknown)
         columns = Columns(seed=sample.seed) if exact else sample
         return Solution(
             None,
@@ -247,22 +210,7 @@ class MatrixFreeGibbs(Method):
             found.steps,
             details=None if exact else SamplingDetails(means.for_each(traces.scatter)),
             certificate=certificate,
-            thermal=Thermal(means.strings, found.u, traces.log_trace, columns),
+            thermal=Thermal(search.u, traces.log_trace, columns, means.strings),
             probabilities=jnp.append(1.0, means.for_each(traces.means)),
-            full_rank=found.full_rank,
+            full_rank=search.has_full_rank,
         )
-
-
-def _certify(problem: Problem, found: Matched) -> Certificate:
-    """The certificates of exp(H)/Z, from its means alone.
-
-    R − 1 = Σ pull_j (P_j − p_j), whose eigenvalues are at most 2 Σ |pull_j|. No state with the means
-    y has more entropy than log Z − u·y, and that of this one is log Z − u·p.
-    """
-    traces, means = found.traces, distinct_means(problem)
-    misses = jnp.abs(traces.means - means.values) + traces.error + _ROUNDING
-    gap = 2 * means.weights @ misses
-    entropy = traces.log_trace - found.u @ traces.means
-    bound = entropy + jnp.abs(found.u) @ misses
-    entropy_gap = entropy_shortfall(entropy, bound, gap <= GAP_TOLERANCE, problem.dim)
-    return Certificate(gap, jnp.float64(0.0), entropy_gap, jnp.array(False))

@@ -25,11 +25,13 @@ class Outcome(NamedTuple):
 
 
 def decode_outcomes(
-    entries: list[Entry], conventions: Conventions, notes: list[str]
+    entries: list[Entry], conventions: Conventions, notes: list[str], *, any_width: bool = False
 ) -> list[Outcome]:
     texts = [re.sub(r"^0b|[_|<>⟩]", "", entry.outcome).strip().upper() for entry in entries]
     texts = ["?" if "(1)" in text else text for text in texts]  # it may be an accountant's −1
     bases = _bases(entries, texts)
+    if not any_width:
+        Pauli(["Z" * len(bases[0])])  # refuses too many qubits before any index is formed
     labels = ["".join(AXIS_OF.get(letter, letter) for letter in basis) for basis in bases]
     qubits, reverse = len(labels[0]), conventions.use("bit_order") == "reversed"
     circular = any(letter in "RL" for basis in bases for letter in basis)
@@ -81,7 +83,6 @@ def _bases(entries: list[Entry], outcomes: list[str]) -> list[str]:
                 f"{entry.where}: the setting {entry.setting[:40]!r} is not a Pauli label like the "
                 "others. Write one of X, Y and Z, or of HV, DA and RL, for every qubit."
             )
-    Pauli(["Z" * len(str(bases[0]))])  # refuses too many qubits before any index is formed
     return list(map(str, bases))
 
 

@@ -165,7 +165,7 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
     settings, every = table.all_of("setting"), np.arange(len(table.lines))
     texts = joined_texts(settings, every)
     entries = [Entry(table.where(row), text, "0") for row, text in enumerate(texts)]
-    decoded = decode_outcomes(entries, Conventions(), [])
+    decoded = decode_outcomes(entries, Conventions(), [], any_width=True)
     are_strings = ["1" not in outcome.bits for outcome in decoded]
     table.require(settings[0], are_strings, "is no Pauli string. Write X, Y and Z")
     labels = [outcome.label for outcome in decoded]
@@ -189,7 +189,10 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
     table.recast("derived", "expectation", "raw_expectation", "time", but=column)
 
     dim = 2 ** len(labels[0])
-    require_host_memory(256 * len(labels) * dim**2, "These operators", "Give counts per setting")
+    remedy = "Give a column `error` in place of the shots, or counts per setting"
+    require_host_memory(
+        256.0 * len(labels) * 4.0 ** min(len(labels[0]), 100), "These operators", remedy
+    )
     signs = np.array([1, -1])
     parities = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
     operators = (np.eye(dim) + signs[:, None, None] * parities[:, None]) / 2
@@ -209,8 +212,7 @@ def _noting_calibration(data: Data) -> Data:
 
 
 def _as_values(table: Table, labels: list[str], means: Numbers, *, calibrated: bool) -> Reading:
-    dim, kept = 2 ** len(labels[0]), np.array([set(label) != {"I"} for label in labels])
-    require_host_memory(64.0 * len(labels) * dim**2, "These observables", "Give counts per setting")
+    kept = np.array([set(label) != {"I"} for label in labels])
     contrast = table.numbers(table.one("calibration")) if calibrated else np.ones(len(labels))
     errors, notes = read_errors(table, kept), ["Pauli expectation values", "first qubit leftmost"]
     column = next(c for c in table.used if c.role in ("expectation", "raw_expectation"))
@@ -221,9 +223,13 @@ def _as_values(table: Table, labels: list[str], means: Numbers, *, calibrated: b
     excess = np.where(kept, abs(means) - 1, abs(means - 1))
     table.require(column, excess <= _EXCESS + slack, complaint)
     table.recast("derived", "expectation", "shots", "count", "time", but=column)
-    observables = np.array([c * pauli_matrix(label) for c, label in zip(contrast, labels)])
-    measurement = Values(observables[kept], None if errors is None else errors[kept])
-    notes += ["each has the Gaussian error beside it" if errors is not None else NO_ERRORS]
     names = tuple(np.array(labels)[kept].tolist())
+    observables: Any = names
+    if calibrated:
+        needed = 64.0 * len(labels) * 4.0 ** min(len(labels[0]), 100)
+        require_host_memory(needed, "These observables", "Divide the values by their calibration")
+        observables = [c * pauli_matrix(label) for c, label in zip(contrast[kept], names)]
+    measurement = Values(observables, None if errors is None else errors[kept])
+    notes += ["each has the Gaussian error beside it" if errors is not None else NO_ERRORS]
     data = Data(measurement, means[kept], (2,) * len(labels[0]), notes, names=names)
     return Reading(_noting_calibration(data) if calibrated else data, factorise(labels)[1])
