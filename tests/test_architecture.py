@@ -85,6 +85,7 @@ def test_few_lines_ask_what_kind_a_measurement_is():
     asks = re.compile(
         rf"(isinstance|type)\(.*[ (]({kinds})\b"
         r"|(?<!self)\.(complete|fast|sitewise|rotates|has_cells|fixes_totals)\b"
+        r"|\.has_hamiltonian\b|strings_of\(|\b(if|not|and|or) [\w.]*operators\.strings\b"
         r"|\.(unit|noun|system\.shape)\)? (==|!=|is) "
         r"|\b(if|not|and|or) [\w.]*\.equalities\b"
     )

@@ -28,7 +28,7 @@ SIZES = [3, 5, *(pytest.param(n, marks=pytest.mark.sweep) for n in (4, 6, 7))]
 
 @cache
 def awkward(qubits):
-    """A chain's strings, with repeats, the identity, products of others, and some of full weight."""
+    """A chain's strings, with repeats, the identity, products of others, and heavy ones."""
     rng, strings = np.random.default_rng(qubits), spins.local_strings(qubits, spins.chain(qubits))
     heavy = ["".join(rng.choice(list("XYZ"), qubits)) for _ in range(3)]
     strings += [*strings[:3], "I" * qubits, "ZIZ".ljust(qubits, "I"), "X" * qubits, *heavy]
@@ -217,12 +217,9 @@ def test_a_short_budget_is_reported():
 
 
 def test_a_series_knows_when_its_interval_is_wrong():
-    strings, u = Strings.of(awkward(5)[0]).distinct.strings, np.linspace(-3, 3, 57)
-    u = jnp.resize(u, len(strings))
-    right = exponential_of(strings, u)
-    narrow = right._replace(weights=1.5 * right.weights)
-    high = right._replace(weights=right.weights.at[0].add(-0.9) / 1.9 * np.ones(len(u) + 1))
-    wide = exponential_of(strings, 1.9 * u)._replace(weights=high.weights)
+    strings = Strings.of(awkward(5)[0]).distinct.strings
+    right = exponential_of(strings, jnp.linspace(-3, 3, len(strings)))
+    narrow, wide = (right._replace(weights=scale * right.weights) for scale in (1.5, 0.1))
     errors = [traces_of(strings, strings, own, Columns()).error for own in (right, narrow, wide)]
     assert errors[0] < 1e-10 and min(errors[1:]) > 1e-8
 

@@ -28,12 +28,11 @@ from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT
 from ..linalg import compose, eigh, hermitian_part
 from ..measurements.base import Measurement
-from ..measurements.cost import is_quick, matrix_free_bytes
+from ..measurements.cost import matrix_free_bytes, passes_fits, repays_damping
 from ..measurements.model import Model
-from ..measurements.pauli import PauliMap
 from ..measurements.shots import as_one_problem
 from ..optimize.lbfgs import lbfgs
-from ..physics.states import THERMAL_FORMED, held_factor, held_thermal, matrix_of
+from ..physics.states import held_factor, held_thermal, matrix_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import is_eager
 from ..runtime.devices import device_of
@@ -109,11 +108,11 @@ def bootstrap(
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
     _require_resamples(model, counts, samples)
-    if isinstance(function, str) and (function != "hamiltonian" or not model.noise.has_hamiltonian):
+    fit = estimate(measurement, counts, method=method)
+    if isinstance(function, str) and (function != "hamiltonian" or fit.hamiltonian is None):
         raise ValueError(
             f"`function` is {function!r}. Pass a function, or 'hamiltonian' for jm.Values."
         )
-    fit = estimate(measurement, counts, method=method)
     found = resample(measurement, counts, fit, as_key(key), samples, method)
     value, values = _applied(function, model, fit, found)
     return Bootstrap(
@@ -131,7 +130,7 @@ def _applied(function: Any, model: Model, fit: Fit, found: Resamples) -> tuple[A
         return getattr(fit, function), getattr(found.fits, function)
     for _ in fit.status.shape:
         function = jax.vmap(function)
-    if passes_fits(model):
+    if passes_fits(model.operators):
         return function(fit), jax.lax.map(function, found.fits)
     if held_thermal(found.fits) is not None:
         return function(fit.rho), jax.lax.map(lambda own: function(own.rho), found.fits)
@@ -174,11 +173,6 @@ def resample(
     return Resamples(refits, finished.all(axis=0), False)
 
 
-def passes_fits(model: Model) -> bool:
-    """Whether the states are too large to be passed on as matrices."""
-    return bool(model.operators.strings) and model.dim > THERMAL_FORMED
-
-
 def _require_resamples(model: Model, counts: Float[Any, "*batch m"], samples: int) -> None:
     require_whole(samples, "samples", least=2)
     lacking = model.noise.lacks_statistics(array_module(counts).asarray(counts))
@@ -193,9 +187,9 @@ def _require_resamples(model: Model, counts: Float[Any, "*batch m"], samples: in
 def can_collapse(model: Model, counts: Float[Any, "*batch m"], fit: Fit) -> bool:
     """Whether these concrete fits call for damping. Small problems are always refitted exactly."""
     operators = model.operators
-    # Blurred outcomes, and the faint eigenvalues that many shots resolve, would be damped too.
-    if not isinstance(operators, PauliMap) or operators.readout is not None or is_quick(operators):
+    if not repays_damping(operators):
         return False
+    # The faint eigenvalues that many shots resolve would be damped too.
     if model.grouping.as_grid(np.asarray(counts), np).sum(-1).max() > policy.MOST_DAMPED_SHOTS:
         return False
     if held_factor(fit) is not None or operators.may_determine or not np.all(fit.converged):

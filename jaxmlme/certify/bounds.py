@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -16,7 +17,7 @@ from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Counts, Key, Matrices
 from ..linalg import eigh, inner
 from ..measurements.base import Measurement
-from ..measurements.cost import with_usual_size, without_empty_settings
+from ..measurements.cost import require_matrices, with_usual_size, without_empty_settings
 from ..measurements.shots import Shots, as_one_problem
 from ..physics.figures import Figure, figure_named
 from ..physics.paulis import holds_text
@@ -24,6 +25,7 @@ from ..physics.systems import Subsystems
 from ..physics.targets import pure_target
 from ..runtime.batching import Memory
 from ..runtime.transforms import without_derivative
+from . import scores, wide_means
 from .confidence.betting import betting_bytes
 from .confidence.means import Aims, upper_bounds
 from .confidence.statistics import CountStatistics
@@ -32,15 +34,14 @@ from .request import (
     Request,
     as_observables,
     as_request,
-    require_matrices,
     run_claim,
     screen_observables,
     sdp_bytes,
     tries_direct_bounds,
 )
 from .results import Bounds, as_fidelity, attach_caveats
-from .scores import are_strings, is_stabiliser, stabiliser_bounds, string_bounds
-from .wide_means import bounds_on_stabilisers, bounds_on_strings, needs_no_state
+from .scores import are_strings, is_stabiliser
+from .wide_means import needs_no_state
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
 
@@ -90,14 +91,13 @@ def bounds(
     """
     if confidence is not None and are_strings(observables):
         asked: Any = [observables] if isinstance(observables, str) else observables
-        of_shots = isinstance(measurement, Shots)
-        if of_shots or needs_no_state(measurement, asked):
+        if needs_no_state(measurement, asked):
             options = as_request(measurement._model, confidence, solver, tolerance, key)
-            bound: Any = string_bounds if of_shots else bounds_on_strings
+            bound = _stateless(measurement).string_bounds
             return bound(measurement, counts, observables, options, simultaneous)
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
-    require_matrices(model)
+    require_matrices(model.operators)
     request, terms = as_request(model, confidence, solver, tolerance, key)
     if terms is not None:  # over the ML set, the certificates list the user's own outcomes
         model, counts = with_usual_size(*without_empty_settings(model, counts))
@@ -116,6 +116,11 @@ def bounds(
     found = run_claim(_bounds, task, matrices, data, Memory(work, size), betting=betting)
     uses_parts = any(figure.needs_subsystems for figure in figures)
     return attach_caveats(found, model, parts.assumptions if uses_parts else ())
+
+
+def _stateless(measurement: Any) -> ModuleType:
+    """The module that bounds strings and stabiliser fidelities of these data with no state."""
+    return scores if isinstance(measurement, Shots) else wide_means
 
 
 def _sorted(
@@ -165,9 +170,10 @@ def fidelity_bounds(
         >>> print(jm.fidelity_bounds(m, counts, "bell", tolerance=0.01).lower > 0.9)
         True
     """
-    of_shots, stateless = isinstance(measurement, Shots), False
-    if confidence is not None and is_stabiliser(target):
-        stateless = of_shots or needs_no_state(measurement, cast(Any, target))
+    at_level = confidence is not None
+    stateless = (
+        at_level and is_stabiliser(target) and needs_no_state(measurement, cast(Any, target))
+    )
     if not stateless:
         measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
@@ -177,9 +183,9 @@ def fidelity_bounds(
         )
     if stateless:
         asked = as_request(model, confidence, solver, tolerance, key)
-        bound = stabiliser_bounds if of_shots else bounds_on_stabilisers
+        bound = _stateless(measurement).stabiliser_bounds
         return bound(measurement, counts, target, asked, simultaneous)
-    require_matrices(model)
+    require_matrices(model.operators)
     projector = pure_target(target, model.dim, model.system.shape)
     if average and (dim := model.system.gate_dim):
         projector = (dim * projector + np.eye(model.dim)) / (dim + 1)

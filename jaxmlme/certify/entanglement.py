@@ -11,7 +11,7 @@ from ..base import policy
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Counts, Key, Matrices
 from ..measurements.base import Measurement
-from ..measurements.cost import with_usual_size, without_empty_settings
+from ..measurements.cost import require_matrices, with_usual_size, without_empty_settings
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..physics.figures import Figure
@@ -28,7 +28,6 @@ from .request import (
     Request,
     as_observables,
     as_request,
-    require_matrices,
     run_claim,
     screen_observables,
     sdp_bytes,
@@ -94,7 +93,7 @@ def verify_entanglement(
     """
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
-    require_matrices(model)
+    require_matrices(model.operators)
     request, terms = as_request(model, confidence, solver, tolerance, key)
     parts = model.system.subsystems_for_verdict(model.dim, dims)
     model, counts = without_empty_settings(model, counts)
@@ -129,7 +128,7 @@ def _search_task(
     cuts = all_cuts(len(dims)) if isinstance(cut, str) else (as_cut(cut, dims),)
     mode = cut if len(cuts) > 1 else "any"
     # One basis of qubits predicts no state that is genuinely entangled.
-    one_basis = model.operators.rotates and model.grouping.count == 1 and mode == "genuine"
+    one_basis = model.is_one_basis and mode == "genuine"
     large = model.dim > policy.WITNESS_SEARCH_DIM and not one_basis
     searches = ROUTES[model.noise.claim_route].searches_witnesses and not large
     predicted = request.confidence is not None and not searches

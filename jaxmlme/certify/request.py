@@ -91,15 +91,6 @@ def _as_tolerance(tolerance: Any) -> Any:
     return float(number)
 
 
-def require_matrices(model: Model) -> None:
-    """Refuse a claim that would have to write out more Pauli strings than the memory holds."""
-    if model.operators.strings:
-        remedy = "Bound a measured string or a stabiliser state, or take a jm.marginal"
-        require_memory(
-            64.0 * model.outcomes * model.dim**2, "A claim about the whole state", remedy
-        )
-
-
 def tries_direct_bounds(model: Model) -> bool:
     """Whether means in the measured span are bounded without a split of the data."""
     return ROUTES[model.noise.claim_route].tries_direct_bounds(model)

@@ -367,9 +367,10 @@ def as_bounds(
     model: Model, arrays: dict[str, Any], request: Any, simultaneous: bool, missing: tuple[str, ...]
 ) -> Bounds:
     """Bounds that no state was needed for, with a warning of what was not measured."""
-    absent = dict.fromkeys(["lower_state", "upper_state", "lower_certificate", "upper_certificate"])
+    absent = "lower_state", "upper_state", "lower_certificate", "upper_certificate"
+    arrays = dict.fromkeys(absent) | arrays
     found = Bounds(
-        **(absent | arrays),
+        **arrays,
         confidence=request.confidence,
         tolerance_stated=request.stated,
         simultaneous=bool(simultaneous),

@@ -52,20 +52,17 @@ def means(
         sum(own[1] for own in found) / len(found),
     )
 
-    caveats = Caveats(doubts=(_SHARED_SHOTS,)) | Caveats(
-        doubts=shots._caveats.doubts, warnings=shots._caveats.warnings
-    )
-    assumptions = shots._caveats.assumptions
+    known = shots._model.caveats
+    caveats = Caveats(None, None, (_SHARED_SHOTS, *known.doubts), known.assumptions, known.warnings)
     if shots.readout is not None:
-        assumptions += ("the readout matrices are exact",)
+        caveats |= Caveats(assumptions=("the readout matrices are exact",))
     if shots._model.noise.lacks_statistics(counts).any():
         result = Values(asked.labels)
     else:
         errors = np.sqrt(np.diagonal(covariance))
         variances, directions = np.linalg.eigh(covariance / np.outer(errors, errors))
         result = correlated(Values(asked.labels, errors), directions * np.sqrt(variances.clip(0)))
-    result = annotated(result, caveats | Caveats(assumptions=assumptions))
-    return result, values.reshape(*counts.shape[:-1], len(asked))
+    return annotated(result, caveats), values.reshape(*counts.shape[:-1], len(asked))
 
 
 def _moments(

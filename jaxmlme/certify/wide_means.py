@@ -14,6 +14,7 @@ from ..base import policy
 from ..base.checks import array_module
 from ..base.status import Status
 from ..measurements.base import as_counts
+from ..measurements.shots import is_wide
 from ..measurements.values import strings_of
 from ..physics.paulis import Generators
 from .results import Bounds
@@ -23,17 +24,17 @@ Weights = Float[np.ndarray, "k m"]  # of the measured means, in each of k sums
 
 
 def needs_no_state(measurement: Any, asked: Sequence[str] | str) -> bool:
-    """Whether these strings, or the generators of "ghz", are bounded from the means alone."""
+    """Whether these strings, or the generators of "ghz", are bounded with no state."""
+    if is_wide(measurement):
+        return True
     if (strings := strings_of(measurement)) is None or strings.qubits < policy.STATELESS_QUBITS[0]:
         return False
-    if strings.qubits >= policy.STATELESS_QUBITS[1]:
-        return True
     if isinstance(asked, str):
         return False  # GHZ has other generators too, which a state would make use of
     return {own.upper().lstrip("+-−") for own in asked} <= set(strings.labels)
 
 
-def bounds_on_strings(
+def string_bounds(
     measurement: Any, values: Any, strings: str | Sequence[str], options: tuple, simultaneous: bool
 ) -> Bounds:
     listed = [strings] if isinstance(strings, str) else strings
@@ -50,7 +51,7 @@ def bounds_on_strings(
     return first_alone(found) if isinstance(strings, str) else found
 
 
-def bounds_on_stabilisers(
+def stabiliser_bounds(
     measurement: Any, values: Any, target: Any, options: tuple, simultaneous: bool
 ) -> Bounds:
     """1 − Σ (1 − g_j)/2 ≤ F ≤ min (1 + g_j)/2, for the means g_j of the generators."""

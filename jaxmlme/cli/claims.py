@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +14,8 @@ from ..certify.bounds import bounds, fidelity_bounds
 from ..certify.entanglement import verify_entanglement
 from ..certify.scores import is_stabiliser
 from ..estimators.estimate import estimate
-from ..measurements.shots import as_shots, marginal
-from ..measurements.values import strings_of
+from ..measurements.cost import require_matrices
+from ..measurements.shots import pair_problems
 from ..physics.measures import negativity
 from ..physics.names import average_gate_fidelity
 from ..physics.paulis import named_pauli
@@ -38,6 +38,7 @@ PAIRS_TABLE = TableForm(_PAIR_COLUMNS, "utf-8", ("pair", "negativity", "at least
 
 
 def bounds_command(_: str, data: Data, args: Namespace) -> Record:
+    require_matrices(data.model.operators)
     model, targets = data.model, [target_of(name, data, args) for name in args.target]
     asked: list[tuple[str, Any]] = [(target.title(0), target.candidates[0]) for target in targets]
     asked += [(f"mean of {label.upper()}", named_pauli(label, model.dim)) for label in args.pauli]
@@ -70,6 +71,7 @@ def bounds_command(_: str, data: Data, args: Namespace) -> Record:
 
 
 def verify_command(_: str, data: Data, args: Namespace) -> Record:
+    require_matrices(data.model.operators)
     dim = data.model.dim
     dims = data.model.system.subsystems_for_verdict(dim, args.dims).dims
     projectors = [target_of(name, data, args).candidates[0] for name in args.target]
@@ -133,14 +135,9 @@ def shots_command(_: str, data: Data, args: Namespace) -> Record:
 
 def pairs_command(_: str, data: Data, args: Namespace) -> Record:
     """The negativity of each pair of qubits, and what the counts prove of it."""
-    strings = strings_of(data.measurement)
-    shots, counts = cast(tuple[Any, Any], data.problem if strings else as_shots(*data.problem))
-    qubits = (strings or shots).qubits
-    pairs = args.pairs or [(qubit, qubit + 1) for qubit in range(qubits - 1)]
+    qubits, pairs, problems = pair_problems(*data.problem, args.pairs)
     level, parts = _level(args, max(len(pairs), 1)), []
-    # Pairs with their own strings or readout errors have their own operators, and so are no batch.
-    for subsets in [[pair] for pair in pairs] if strings or shots.readout is not None else [pairs]:
-        problem = marginal(shots, counts, subsets)
+    for problem in problems:
         fit, verdict = estimate(*problem), verify_entanglement(*problem, **level)
         least = bounds(*problem, "negativity", **level).lower
         part = verdict, negativity(fit, (2, 2)), least, fit.misfit, fit.converged

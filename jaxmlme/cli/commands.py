@@ -6,10 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from ..base import policy
-from ..certify.request import require_matrices
-from ..measurements.shots import Shots, as_one_problem, marginal
-from ..measurements.values import strings_of
+from ..measurements.shots import as_one_problem, is_wide, marginal
 from ..readers.data import Data
 from ..readers.load import read
 from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
@@ -91,13 +88,7 @@ def _narrowed(data: Data, args: Namespace) -> tuple[Data, Callable[..., Record]]
     """The qubits that were asked for, and the command that can answer for them."""
     if getattr(args, "pairs", None) is not None:
         return data, claims.pairs_command
-    strings = strings_of(data.measurement)
-    if strings and strings.qubits >= policy.STATELESS_QUBITS[1] and not args.qubits:
-        if claims.needs_no_state(args):
-            return data, claims.shots_command
-        if args.command in ("bounds", "verify"):
-            require_matrices(as_one_problem(*data.problem)[0]._model)
-    if isinstance(data.measurement, Shots) and not args.qubits:
+    if is_wide(data.measurement) and not args.qubits:
         if claims.needs_no_state(args):
             return data, claims.shots_command
         if args.command != "inspect":

@@ -10,12 +10,11 @@ import numpy as np
 from ..base.files import atomic_write, write_bytes
 from ..base.status import Status
 from ..base.text import Rows, aligned, lines_of
-from ..certify.bootstrap import passes_fits
 from ..certify.results import paper_sentence
 from ..estimators.estimate import estimate
 from ..estimators.gibbs.exact import Gibbs
 from ..estimators.result import SamplingDetails
-from ..measurements.values import strings_of
+from ..measurements.cost import passes_fits
 from ..physics.states import held_factor, is_written_out
 from ..plot.canvas import pyplot
 from ..readers.data import Data
@@ -54,12 +53,12 @@ FITS_TABLE = TableForm(
 
 def estimate_command(name: str, data: Data, args: Namespace) -> Record:
     """Fit one state. A lone file's summary is printed as it comes: state, error bars, claims."""
-    if args.hamiltonian and not strings_of(data.measurement):
-        raise ValueError(
+    if args.hamiltonian:
+        data.model.require_strings(
             "--hamiltonian needs a table of `pauli,value,error`. Take counts to such means with "
             "jm.means."
         )
-    if passes_fits(data.model) and (args.report or (args.plot and not args.by)):
+    if passes_fits(data.model.operators) and (args.report or (args.plot and not args.by)):
         raise ValueError("Pictures of means stop at ten qubits. Choose a few with --qubits.")
     request, analysis = request_of(data, args), None
     analysed = bool(args.target or args.figures or args.report or (args.plot and args.by))

@@ -26,6 +26,7 @@ from .factored.likelihood import MaximumLikelihood
 from .factored.method import Factored
 from .gibbs import matrix_free
 from .gibbs.exact import Gibbs, solve_exactly
+from .gibbs.hamiltonian import distinct_means
 from .holding import held_state
 from .paper import SDP, PatternSearch, SteepestAscent
 from .protocol import RULES, Method, Solution, Start
@@ -76,14 +77,16 @@ def plan_for(method: str | Method, model: Model, eager_members: int = 0) -> Plan
         chosen = METHODS_BY_NAME[method]
     chosen._require_supported(model)
     if isinstance(chosen, Gibbs) and model.operators.strings and not chosen.regularisation:
-        return Plan(chosen._name, _for_strings(chosen, model.operators, eager_members > 0))
+        attempts = _for_strings(chosen, model.operators, eager_members > 0)
+        return Plan(chosen._name if chosen.samples else BOTH, attempts)
     return Plan(chosen._name, chosen._attempts(model.operators))
 
 
 def _for_strings(gibbs: Gibbs, operators: Any, eager: bool) -> tuple[Method, ...]:
     """exp(H)/Z; then a factor, if no state matches the means; then the dense path, if it fits."""
-    qubits = operators.strings.qubits
-    if not operators.strings.distinct.strings:
+    strings = operators.strings
+    qubits = strings.qubits
+    if strings.is_identity.all():
         raise ValueError("Every string is the identity, which says nothing. Add another.")
     if qubits > MOST_EXACT_QUBITS and not gibbs.samples:
         raise ValueError(
@@ -102,8 +105,7 @@ def _for_strings(gibbs: Gibbs, operators: Any, eager: bool) -> tuple[Method, ...
 def _auto(model: Model, eager_members: int) -> Plan:
     operators = model.operators
     if model.noise.unit != "counts":
-        attempts = plan_for("gibbs", model, eager_members).attempts
-        return Plan(BOTH if operators.strings else "gibbs", attempts)
+        return plan_for("gibbs", model, eager_members)
     if not is_affordable(operators):
         return plan_for("factored", model)
     if favours_factor(model):
@@ -220,8 +222,8 @@ def _in_form_of(methods: tuple[Method, ...], problem: Problem, found: Solution) 
         return found._replace(thermal=found.thermal.with_width(last._start_width(operators)))
     if found.factor is None:
         return found
-    if operators.strings and isinstance(methods[0], matrix_free.MatrixFreeGibbs):
-        thermal = of_low_rank(operators.strings.distinct.strings, found.factor)
+    if isinstance(methods[0], matrix_free.MatrixFreeGibbs):
+        thermal = of_low_rank(distinct_means(problem).strings, found.factor)
         p, no = operators.factor_probabilities(found.factor), jnp.array(False)
         return found._replace(factor=None, thermal=thermal, probabilities=p, full_rank=no)
     if last._keeps_factor:

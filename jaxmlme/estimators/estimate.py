@@ -96,10 +96,7 @@ def _estimate(
     singly = eager and is_one_off() and members <= speed.MEMBERS_WORTH_A_PROGRAM
     plan = plan_for(method, model, 1 if singly else members if eager else 0)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
-    remedy = "Use method='auto' or fewer outcomes"
-    if operators.strings:
-        remedy = "Use fewer strings or samples, or take fewer qubits with jm.marginal"
-    require_memory(_work_bytes(plan, operators), task, remedy)
+    require_memory(_work_bytes(plan, operators), task, plan.attempts[0]._smaller)
     if needs_kernels(operators) and devices.on_cpu():
         warn_if_slow()
 

@@ -45,7 +45,7 @@ def held_state(method: Method, model: Model, data: Outcomes, found: Solution, ba
         rho, point = with_derivative(method._regularisation, model, data, rho, point)
     if model.noise.has_hamiltonian and point is not None:
         u, full_rank = exponent_on_path(Problem.of(model, data), point)
-        hamiltonian = _or_nan(full_rank & ~bad, model.noise.coefficients_of(-u))
+        hamiltonian = model.noise.hamiltonian(_or_nan(full_rank & ~bad, u))
     # Taken before the swap below, so that it shares the certificate's diagonalisation.
     entropy = jnp.where(bad, math.log(dim), entropy_of(rho))
     rho = jnp.where(bad, jnp.eye(dim) / dim, rho)
@@ -56,7 +56,7 @@ def _factor(differentiable: bool, model: Model, data: Outcomes, factor: Factor) 
     if differentiable:
         factor = with_factor_derivative(model, data, factor)
     p = model.operators.with_kernels().factor_probabilities(factor)
-    hamiltonian = jnp.full(len(p) - 1, jnp.nan) if model.noise.has_hamiltonian else None
+    hamiltonian = model.noise.hamiltonian(jnp.full(len(p), jnp.nan))
     return Held(p, entropy_of(product(dagger(factor), factor)), hamiltonian, factor=factor)
 
 

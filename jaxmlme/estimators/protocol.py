@@ -57,6 +57,7 @@ class Method(ABC):
     _name: ClassVar[str]  # as in `method=` and `fit.method`
     # The derivative's rule, one of RULES; or else the reason that there is none.
     _derivative: ClassVar[str] = "path"
+    _smaller: ClassVar[str] = "Use method='auto' or fewer outcomes"  # if memory is short
     _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
 
     @abstractmethod
@@ -69,10 +70,9 @@ class Method(ABC):
 
     def _require_supported(self, model: Model) -> None:
         model.require_counts(f"The method {self._name!r} fits counts only. Use 'auto' or 'gibbs'.")
-        if model.system.shape is not None:
-            raise ValueError(
-                f"The method {self._name!r} fits states only. Use 'auto', 'gibbs' or 'factored'."
-            )
+        model.require_state(
+            f"The method {self._name!r} fits states only. Use 'auto', 'gibbs' or 'factored'."
+        )
 
     def _bare(self, model: Model) -> Model:
         """The model as this method's programs take it."""

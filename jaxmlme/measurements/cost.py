@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import speed
-from ..base.checks import array_module, is_traced, memory_limit
+from ..base import policy, speed
+from ..base.checks import array_module, is_traced, memory_limit, require_memory
+from ..physics.states import THERMAL_FORMED
 from .model import Grouping, Model
 from .operators import Kets, OperatorMap
+from .pauli import PauliMap
 from .process import Circuits
 from .product import rotation_wins
 
@@ -118,9 +120,32 @@ def can_stay_factored(operators: OperatorMap) -> bool:
 
 def needs_kernels(operators: OperatorMap) -> bool:
     """Whether a user would notice that the native kernels are missing."""
-    return (
-        bool(operators.sitewise or operators.strings) and operators.dim >= speed.WORTH_KERNELS_DIM
-    )
+    return operators.sitewise and operators.dim >= speed.WORTH_KERNELS_DIM
+
+
+def passes_fits(operators: OperatorMap) -> bool:
+    """Whether the fitted states are too large to be passed on as matrices."""
+    return bool(operators.strings) and operators.dim > THERMAL_FORMED
+
+
+def require_matrices(operators: OperatorMap) -> None:
+    """Refuse a claim that would have to write out more Pauli strings than the memory holds."""
+    if operators.strings:
+        needed = 64.0 * operators.outcomes * operators.dim**2
+        remedy = "Bound a measured string or a stabiliser state, or take a jm.marginal (--qubits)"
+        require_memory(needed, "A claim about the whole state", remedy)
+
+
+def usual_resamples(model: Model) -> int:
+    """How many resamples the command draws, which is few if each refit is slow."""
+    many_values = model.noise.unit == "values" and model.outcomes >= policy.MANY_VALUES
+    quick = is_quick(model.operators) and not many_values
+    return policy.RESAMPLES if quick else policy.FEW_RESAMPLES
+
+
+def repays_damping(operators: OperatorMap) -> bool:
+    """Whether these are large, sharp Pauli settings. Damping would also blur unsharp outcomes."""
+    return isinstance(operators, PauliMap) and operators.readout is None and not is_quick(operators)
 
 
 def overlap_flops(operators: OperatorMap) -> float:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..base.checks import as_numbers, is_traced
 from ..base.status import Status, first_failure
-from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
+from ..base.types import Flag, Integer, Matrix, Outcomes, Parts, Scalar
 from ..physics.systems import System
 from ..runtime.transforms import pytree, static
 from .operators import OperatorMap
@@ -204,6 +204,18 @@ class Noise(ABC):
         excess = (p - wanted) / jnp.where(wanted > 0, wanted, 1.0)
         return wanted @ (excess - jnp.log1p(excess)), excess / (1 + excess)
 
+    def factor_loss(
+        self,
+        operators: OperatorMap,
+        parts: Parts,
+        wanted: Outcomes,
+        weights: Outcomes,
+        float32: Any,
+    ) -> tuple[Scalar, Parts]:
+        """The whole loss of TT†, and its gradient (G − R)T, for a map that works on factors."""
+        found = operators.factor_divergence(parts, wanted, weights, float32)
+        return found.value, found.slope
+
     def for_factor(self) -> tuple["Noise", float]:
         """This noise with a loss whose curvature is near 1, and the ratio of the old loss to it."""
         return self, 1.0
@@ -212,9 +224,9 @@ class Noise(ABC):
         """A bound on the largest eigenvalue of R with no matrix, in a complete measurement."""
         return jnp.max(ratios / jnp.where(ratios > 0, weights, 1.0))
 
-    def coefficients_of(self, u: Outcomes) -> Outcomes:
-        """From a sum of the rows to the same sum of the user's operators, up to a constant."""
-        return u
+    def hamiltonian(self, u: Outcomes) -> Outcomes | None:
+        """For ρ ∝ exp(Σ u_j row_j), the h with ρ ∝ exp(−Σ h_j O_j), if it `has_hamiltonian`."""
+        return None
 
     @abstractmethod
     def ratios(self, p: Outcomes, wanted: Outcomes) -> Outcomes:
@@ -283,6 +295,19 @@ class Model:
     def require_counts(self, message: str) -> None:
         if self.noise.unit != "counts":
             raise ValueError(message)
+
+    def require_strings(self, message: str) -> None:
+        if not self.operators.strings:
+            raise ValueError(message)
+
+    def require_state(self, message: str) -> None:
+        if self.system.shape is not None:
+            raise ValueError(message)
+
+    @property
+    def is_one_basis(self) -> bool:
+        """Whether each qubit is only ever measured along one axis."""
+        return self.operators.rotates and self.grouping.count == 1
 
     def screen(self, data: Outcomes) -> tuple["Model", Outcomes, Integer]:
         """The model and the data as solvers see them, and a status that reports bad input.

@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from ..base import policy
 from ..base.checks import as_numbers, is_traced, require_host_memory
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
@@ -310,6 +311,29 @@ def as_one_problem(measurement: Any, counts: Any) -> tuple[Measurement, Any]:
             "the fidelity with a stabiliser state (--target)."
         )
     return marginal(measurement, counts, range(measurement.qubits))
+
+
+def is_wide(measurement: Any) -> bool:
+    """Whether claims on strings never need a state: for a record, or many qubits' means."""
+    strings = strings_of(measurement)
+    return (
+        strings.qubits >= policy.STATELESS_QUBITS[1] if strings else isinstance(measurement, Shots)
+    )
+
+
+def pair_problems(
+    measurement: Any, counts: Any, pairs: Sequence[tuple[int, int]]
+) -> tuple[int, Sequence[tuple[int, int]], Iterator[tuple[Measurement, Any]]]:
+    """The number of qubits, the pairs (by default neighbours), and batches of their marginals."""
+    if strings := strings_of(measurement):
+        qubits, alike = strings.qubits, False
+    else:
+        measurement, counts = as_shots(measurement, counts)
+        qubits, alike = measurement.qubits, measurement.readout is None
+    pairs = pairs or [(qubit, qubit + 1) for qubit in range(qubits - 1)]
+    # Pairs with their own strings or readout errors have their own operators, and so are no batch.
+    batches = [pairs] if alike or not pairs else [[pair] for pair in pairs]
+    return qubits, pairs, (marginal(measurement, counts, batch) for batch in batches)
 
 
 def _as_subsets(qubits: Any, count: int, most: float) -> tuple[Int[np.ndarray, "b k"], bool]:

@@ -24,7 +24,7 @@ class PauliStrings(OperatorMap):
     strings: Strings = static()
     is_centred: bool = static(False)
 
-    complete = fast = True
+    complete = fast = sitewise = True
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_host_memory
 from ..base.status import Status, first_failure
-from ..base.types import Flag, Integer, Outcomes, Scalar
+from ..base.types import Flag, Integer, Outcomes, Parts, Scalar
+from ..linalg import from_parts, to_parts
 from ..physics.paulis import holds_text, with_paulis
 from ..physics.strings import Strings, as_strings
 from ..physics.systems import System
@@ -154,14 +155,26 @@ class Gaussian(Noise):
         slope = slope.at[0].set(excess - slope @ p / size)
         return value + excess - jnp.log1p(excess), slope / size
 
+    def factor_loss(
+        self,
+        operators: OperatorMap,
+        parts: Parts,
+        wanted: Outcomes,
+        weights: Outcomes,
+        float32: Any,
+    ) -> tuple[Scalar, Parts]:
+        factor = from_parts(parts)
+        value, slope = self.loss(operators.factor_probabilities(factor), wanted)
+        return value, to_parts(operators.apply(slope, factor))
+
     def for_factor(self) -> tuple[Noise, float]:
         return replace(self, stiff=True), 1 / self._shots_per_precision
 
     def largest_ratio(self, ratios: Outcomes, weights: Outcomes) -> Scalar:
         return ratios[0] + jnp.abs(ratios[1:]).sum()  # on a factor, the rows are Pauli strings
 
-    def coefficients_of(self, u: Outcomes) -> Outcomes:
-        return u[1:] / self.sizes
+    def hamiltonian(self, u: Outcomes) -> Outcomes:
+        return -u[1:] / self.sizes
 
     def ratios(self, p: Outcomes, wanted: Outcomes) -> Outcomes:
         pulls = (wanted - p)[1:] / self.scaled_variances[1:]

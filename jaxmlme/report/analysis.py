@@ -17,14 +17,14 @@ from jaxtyping import Array, Complex
 from ..base import policy
 from ..base.checks import TooLarge
 from ..base.types import Matrix, Scalar
-from ..certify.bootstrap import Resamples, passes_fits, resample
+from ..certify.bootstrap import Resamples, resample
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
 from ..certify.results import Bounds, Verdict, as_fidelity, doubts_of, entanglement_sentence
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
 from ..linalg import dagger, inner
-from ..measurements.cost import is_quick
+from ..measurements.cost import is_quick, passes_fits, usual_resamples
 from ..measurements.model import Model
 from ..physics.figures import FIGURES, Figure
 from ..physics.measures import entropy, fidelity, purity
@@ -156,12 +156,6 @@ def claims_under_way(data: Data, request: SummaryOptions) -> Iterator[PendingCla
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def usual_resamples(model: Model) -> int:
-    many_values = model.noise.unit == "values" and model.outcomes >= policy.MANY_VALUES
-    quick = is_quick(model.operators) and not many_values
-    return policy.RESAMPLES if quick else policy.FEW_RESAMPLES
-
-
 def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
     model, notes = data.model, []
     samples = usual_resamples(model) if request.samples is None else request.samples
@@ -178,7 +172,7 @@ def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
         notes.append(_DAMPED)
 
     figures, targets = _figures_for(data), _by_key(request.targets)
-    if passes_fits(model):
+    if passes_fits(model.operators):
         values, best, matched = _values_of_fits(request.targets, fit, found)
     else:
         states = _with_resamples(fit, found)

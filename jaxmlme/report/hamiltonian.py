@@ -8,10 +8,12 @@ from jaxtyping import Float
 from ..base import policy
 from ..base.text import Rows, aligned
 from ..certify.bootstrap import resample
+from ..estimators.attempts import MOST_EXACT_QUBITS
 from ..estimators.result import Fit
+from ..measurements.cost import usual_resamples
 from ..measurements.values import strings_of
 from ..readers.data import Data
-from .analysis import Merit, SummaryOptions, usual_resamples
+from .analysis import Merit, SummaryOptions
 from .record import Record, TableForm
 from .summary import with_error
 
@@ -40,8 +42,12 @@ def hamiltonian_of(data: Data, fit: Fit, request: SummaryOptions) -> Hamiltonian
         return None
     h, errors = np.asarray(fit.hamiltonian), np.full(len(strings), np.nan)
     notes = [_NO_HAMILTONIAN if np.isnan(h).any() else _THERMAL]
-    has_errors = not data.model.noise.lacks_statistics(data.counts)
-    if request.samples != 0 and has_errors and not np.isnan(h).any():
+    wanted = request.samples != 0 and not np.isnan(h).any()
+    if wanted and data.model.noise.lacks_statistics(data.counts):
+        notes.append("The means have no errors, so the Hamiltonian has none.")
+    elif wanted and request.samples is None and strings.qubits > MOST_EXACT_QUBITS:
+        notes.append("At this size errors take some dozens of fits. Add --samples 200 for them.")
+    elif wanted:
         samples = request.samples or usual_resamples(data.model)
         linear = request.samples or policy.RESAMPLES  # such refits cost next to nothing
         found: Any = resample(*data.problem, fit, None, samples, request.method, linear)

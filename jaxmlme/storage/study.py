@@ -132,7 +132,7 @@ def _claim(folder: Path, identity: dict, options: dict, other_digests: Iterator[
         ) from None
     found = found if isinstance(found, dict) else {}
     differing = [name for name, value in identity.items() if found.get(name) != value]
-    if "data" in differing and found.get("data") in other_digests:
+    if "data" in differing and str(found.get("data")) in other_digests:
         differing.remove("data")
     stored = {"samples": None} | found.get("options", {})  # which earlier releases lack
     differing += [name for name, value in stored.items() if options.get(name) != value]

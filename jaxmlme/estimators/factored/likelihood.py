@@ -231,7 +231,7 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     allowed = jnp.minimum(last.length, budget - last.steps)
 
     def descend(columns: int) -> tuple[Array, Scalar, Integer]:
-        float32 = (problem.operators.sitewise and problem.operators.prefers_factor(columns)) & rough
+        float32 = problem.operators.prefers_factor(columns) & rough
         evaluate = partial(loss_of_factor, problem, float32=float32)
         search = LBFGSState.at(start[:columns], _memory(dim), 0.3)
         reachable = jnp.where(float32, jnp.maximum(goal, _FLOAT32_GRADIENT), goal)
@@ -279,14 +279,9 @@ def loss_of_factor(
 ) -> tuple[Scalar, Parts]:
     """Half the loss of σ = TT† and its gradient (G − R)T, once T meets the equalities."""
     if problem.operators.sitewise:
-        f, w = problem.frequencies, problem.weights
-        found = problem.operators.factor_divergence(parts, f, w, float32)
-        return found.value / 2, found.slope
-    if problem.operators.strings:
-        factor = from_parts(parts)
-        p = problem.operators.factor_probabilities(factor)
-        value, slopes = problem.noise.loss(p, problem.wanted)
-        return value / 2, to_parts(problem.operators.apply(slopes, factor))
+        data = problem.wanted, problem.weights
+        value, slope = problem.noise.factor_loss(problem.operators, parts, *data, float32)
+        return value / 2, slope
     factor, pull_back = jax.vjp(problem.system.project_factor, from_parts(parts))
     value, slope = loss_and_slope(problem, outer(factor))
     return value / 2, to_parts(pull_back(product(slope, factor).conj())[0].conj())

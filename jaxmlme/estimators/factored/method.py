@@ -113,7 +113,7 @@ class Factored(Method):
         return (found.gap <= self._largest_gap) & ~(found.gamma > _LARGEST_GAMMA)
 
     def _require_supported(self, model: Model) -> None:
-        if not model.operators.strings:  # narrow ones have been written out
+        if not can_stay_factored(model.operators):
             model.require_counts(
                 "The method 'factored' fits counts, and means of Pauli strings on nine or more "
                 "qubits. Use 'auto' or 'gibbs'."

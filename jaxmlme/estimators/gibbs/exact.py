@@ -197,10 +197,12 @@ class Gibbs(Method):
     _name = "gibbs"
 
     def _require_supported(self, model: Model) -> None:
-        if self.samples and (not model.operators.strings or self.regularisation):
-            raise ValueError(
-                "`samples` is for jm.Values of Pauli strings, with no regularisation. Take counts "
-                "to such values with jm.means, or leave `samples` out."
+        if self.samples and self.regularisation:
+            raise ValueError("`samples` does not go with `regularisation`. Leave one out.")
+        if self.samples:
+            model.require_strings(
+                "`samples` is for jm.Values of Pauli strings. Take counts to such values with "
+                "jm.means, or leave `samples` out."
             )
 
     def _bare(self, model: Model) -> Model:

@@ -169,6 +169,7 @@ class MatrixFreeGibbs(Method):
 
     _name = "gibbs"
     _derivative = "without a matrix"
+    _smaller = "Use fewer strings or samples, or take fewer qubits with jm.marginal"
 
     def _require_supported(self, model: Model) -> None:
         """`Gibbs` has checked the model."""
