@@ -36,6 +36,7 @@ nav:
       - tutorials/gate.md
       - tutorials/wigner.md
       - tutorials/register.md
+      - tutorials/hamiltonian.md
       - tutorials/gradient.md
       - tutorials/recipes.md
   - Explanations:

@@ -12,18 +12,8 @@ from ..base.choices import CHOICES, GATES, METHODS, PLOTS, TARGETS
 
 _MATRIX = "a .npy matrix, or a table of pauli,coefficient"
 _TARGETS = f"{TARGETS}; generators such as XZ,ZX; for a process {GATES}; or a .npy file"
-_OF_OUTPUT: tuple[str, ...] = (
-    "files",
-    "json",
-    "out",
-    "save",
-    "table",
-    "report",
-    "plot",
-    "kind",
-    "force",
-)
-_OF_OUTPUT += ("hamiltonian",)
+_WRITTEN = ("out", "save", "table", "hamiltonian", "report", "plot")
+_OF_OUTPUT = ("files", "json", *_WRITTEN, "kind", "force")
 CONVENTIONS = {
     "bit_order": "outcome bits run in the same order as the setting's letters, or reversed",
     "handedness": "R = (H + iV)/sqrt 2, or with minus; also the quarter-wave plate's sign",
