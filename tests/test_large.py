@@ -14,10 +14,10 @@ from benchmarks.apg import PauliMap
 from jaxmlme.likelihood.certificates import certify_factor
 from jaxmlme.likelihood.problem import Problem
 from jaxmlme.measurements.counts import draw_counts
+from jaxmlme.physics import states
 from jaxmlme.physics.names import named_ket
 from jaxmlme.physics.states import held_factor
 from jaxmlme.runtime import waiting
-from jaxmlme.storage import fits
 
 from .test_measurements import dense_pauli
 
@@ -132,7 +132,7 @@ def test_a_small_fit_has_a_factor_too():
 
 @pytest.mark.parametrize("with_rho", [True, False])
 def test_a_saved_fit_holds_the_factor(noisy, tmp_path, monkeypatch, with_rho):
-    monkeypatch.setattr(fits, "ALWAYS_FORMED", DIM if with_rho else DIM - 1)
+    monkeypatch.setattr(states, "ALWAYS_FORMED", DIM if with_rho else DIM - 1)
     jm.save_fit(tmp_path / "fit.npz", noisy[2])
     stored, again = np.load(tmp_path / "fit.npz"), jm.load_fit(tmp_path / "fit.npz")
     assert ("rho" in stored) == with_rho and np.array_equal(stored["factor"], noisy[2].factor)

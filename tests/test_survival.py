@@ -39,7 +39,7 @@ def _race(name, folder, gate, won):
     for index in range(RACES):
         gate.wait(60)
         try:
-            _claim(folder / str(index), {"data": name}, {})
+            _claim(folder / str(index), {"data": name}, {}, iter(()))
         except ValueError:
             continue
         with won.get_lock():
