@@ -37,6 +37,7 @@ nav:
       - tutorials/wigner.md
       - tutorials/register.md
       - tutorials/hamiltonian.md
+      - tutorials/study.md
       - tutorials/gradient.md
       - tutorials/recipes.md
   - Explanations:

@@ -87,3 +87,47 @@ def apg(pauli: PauliMap, counts: np.ndarray, gap: float = 1e-8) -> np.ndarray:
             ahead, theta = new + weight * momentum, following
         rho, p, length = new, p_new, 1.1 * length
     raise RuntimeError("APG did not reach the gap.")
+
+
+def batched_apg(pauli: PauliMap, counts: np.ndarray, gap: float = 1e-8) -> np.ndarray:
+    """The same for a batch of small states. A member that has finished leaves the arrays."""
+    members, dim, rows = len(counts), pauli.dim, pauli.rows
+    f, unseen = counts / counts.sum(axis=1, keepdims=True), 1.0 * (counts == 0)
+    rho = np.tile(np.eye(dim, dtype=complex).ravel().view(float) / dim, (members, 1))
+    ahead, p, p_ahead = rho.copy(), rho @ rows.T, rho @ rows.T
+    length, theta = np.full((members, 1), 1.0 / dim), np.ones((members, 1))
+    found, left = np.empty_like(rho), np.arange(members)
+
+    def matrices(flat: np.ndarray) -> np.ndarray:
+        return flat.view(complex).reshape(-1, dim, dim)
+
+    for step in range(1, 100_000):
+        inverses = 1 / (p_ahead + unseen)
+        values, vectors = np.linalg.eigh(matrices(ahead + length * ((f * inverses) @ rows)))
+        shift = ((values[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, dim + 1)).max(axis=1)
+        weighted = vectors * np.maximum(values - shift[:, None], 0)[:, None]
+        new = (weighted @ vectors.conj().swapaxes(1, 2)).reshape(len(left), -1).view(float)
+        p_new, move, onward = new @ rows.T, new - ahead, new - rho
+        change = (p_new - p_ahead) * inverses
+        short = length[:, 0] * np.vecdot(f * change, change) <= np.vecdot(move, move)
+        steep = change.min(axis=1) <= -0.5
+        accepted = (short & ~steep)[:, None]
+        ahead[steep], p_ahead[steep], theta[steep] = rho[steep], p[steep], 1.0
+
+        following = (1 + np.sqrt(1 + 4 * theta**2)) / 2
+        carried = (theta - 1) / following * (p_new - p)
+        restart = (np.vecdot(move, onward) < 0) | ((p_new / 2 + carried + unseen).min(axis=1) <= 0)
+        weight = ~restart[:, None] * (theta - 1) / following
+        ahead = np.where(accepted, new + weight * onward, ahead)
+        p_ahead = np.where(accepted, p_new + weight * (p_new - p), p_ahead)
+        theta = np.where(accepted, np.where(restart[:, None], 1.0, following), theta)
+        rho, p = np.where(accepted, new, rho), np.where(accepted, p_new, p)
+        length = length * np.where(accepted, 1.1, 0.5)
+        if step % 10 == 0:
+            going = np.linalg.eigvalsh(matrices((f / (p + unseen)) @ rows))[:, -1] >= 1 + gap
+            found[left[~going]] = rho[~going]
+            if not going.any():
+                return matrices(found)
+            arrays = left, f, unseen, rho, ahead, p, p_ahead, length, theta
+            left, f, unseen, rho, ahead, p, p_ahead, length, theta = (a[going] for a in arrays)
+    raise RuntimeError("APG did not reach the gap.")

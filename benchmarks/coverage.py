@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmlme as jm
-from jaxmlme.linalg import pack
+from jaxmlme.matrices import pack
 
 from .common import arguments, header, percent, row
 from .families import LETTERS, SIXTEEN, all_settings, polarisers, pure, sample

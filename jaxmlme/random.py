@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from .base.checks import (
@@ -17,22 +18,34 @@ from .base.checks import (
     require_whole,
 )
 from .base.types import Shape
-from .linalg import dagger, hermitian_part, inverse_root, partial_transpose, trace
+from .linalg import inverse_root
+from .matrices import dagger, hermitian_part, partial_transpose, trace
 from .measurements.base import Measurement, require_measurement
 from .measurements.counts import draw_counts
-from .measurements.povm import POVM
+from .measurements.povm import POVM, Projectors
+from .native.factorisations import svd
 from .physics.states import HeldState, as_cut, as_dims
 from .physics.targets import pure_target
+from .runtime.members import over_members, per_member
 
-__all__ = ["counts", "povm", "state", "witness"]
+__all__ = ["bases", "counts", "povm", "state", "witness"]
 
 Seed = PRNGKeyArray | int
+_ENSEMBLES = ("hilbert-schmidt", "bures")
 
 
 def state(
-    key: Seed, dim: int, *, rank: int | None = None, shape: Sequence[int] = ()
+    key: Seed,
+    dim: int,
+    *,
+    rank: int | None = None,
+    shape: Sequence[int] = (),
+    ensemble: str = "hilbert-schmidt",
 ) -> Complex[Array, "*shape d d"]:
     """XX†/trace for a complex Gaussian X with `rank` columns: Haar-random pure at rank 1.
+
+    With `ensemble="bures"`, X is first multiplied by 1 + U for a Haar-random unitary U. At full
+    rank that gives the Bures measure, whose states are purer.
 
     Examples:
         >>> jm.random.state(jax.random.key(0), 2, shape=(64,)).shape
@@ -45,27 +58,55 @@ def state(
     if rank > dim:
         raise ValueError(f"`rank` is {rank}, above the dimension. Pass at most {dim}.")
     require_memory(64 * math.prod(shape) * dim**2, "Drawing these matrices", "Draw fewer")
+    if ensemble not in _ENSEMBLES:
+        raise ValueError(
+            f"`ensemble` is {ensemble!r}. Choose {' or '.join(map(repr, _ENSEMBLES))}."
+        )
     x = jax.random.normal(as_key(key), (*shape, dim, rank), complex)
+    if ensemble == "bures":
+        x += _unitaries(jax.random.fold_in(as_key(key), 1), dim, shape) @ x
     rho = hermitian_part(x @ dagger(x))
     return rho / trace(rho)[..., None, None]
 
 
-def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None) -> POVM:
-    """Random operators of the given rank, rescaled to sum to the identity.
+def _unitaries(key: Seed, dim: int, shape: Shape) -> Complex[Array, "*shape d d"]:
+    """Haar-random unitaries: the polar factors of complex Gaussian matrices."""
+    x = jax.random.normal(as_key(key), (math.prod(shape), dim, dim), complex)
+    left, _, right = svd(x)
+    return (left @ right).reshape(*shape, dim, dim)
+
+
+def bases(key: Seed, dim: int, count: int, shape: Shape = ()) -> Projectors:
+    """Projectors on `count` Haar-random bases, each a setting. `shape` asks for a batch of them.
+
+    Examples:
+        >>> print(jm.random.bases(0, 4, 3, shape=(100,)))
+        Projectors(dim=4, outcomes=12, settings=3, batch=(100,))
+    """
+    require_float64()
+    require_whole(dim, "dim")
+    require_whole(count, "count")
+    require_memory(96 * math.prod(shape) * count * dim**2, "Drawing these bases", "Draw fewer")
+    kets = _unitaries(key, dim, (*shape, count)).reshape(*shape, count * dim, dim)
+    return Projectors(kets, np.arange(count * dim) // dim)
+
+
+def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None, shape: Shape = ()) -> POVM:
+    """Random operators of the given rank, rescaled to sum to 1. `shape` asks for a batch of POVMs.
 
     Examples:
         >>> print(jm.random.povm(jax.random.key(0), 4, 8, rank=1).outcomes)
         8
     """
     require_whole(outcomes, "outcomes")
-    operators = state(key, dim, rank=rank, shape=(outcomes,))
+    operators = state(key, dim, rank=rank, shape=(*shape, outcomes))
     if outcomes * (rank or dim) < dim:
         raise ValueError(
             f"{outcomes} outcomes of rank {rank} cannot sum to the identity in dimension {dim}. "
             "Raise the rank or the number of outcomes."
         )
     for _ in range(2):  # the second pass removes the rounding of the first
-        root = inverse_root(operators.sum(axis=0))
+        root = over_members(inverse_root, per_member(operators.sum(axis=-3), 2))[..., None, :, :]
         operators = hermitian_part(root @ operators @ root)
     return POVM(operators)
 
@@ -90,7 +131,7 @@ def counts(
     """Multinomial counts, with `shots` detections in each setting (one number, or one for each).
 
     `rho` may be a ket, or the name of a state or a gate. `shape` asks for a batch of experiments,
-    and goes before the batch axes of `rho`.
+    and goes before the batch axes of `rho` and of the measurement, which broadcast.
 
     Examples:
         >>> print(jm.random.counts(0, jm.Pauli(["Z"]), "0", 100))

@@ -69,7 +69,14 @@ def test_no_module_imports_itself_by_way_of_others():
 
 def test_a_measurement_is_used_through_its_model_alone():
     allowed = {"_model", *vars(Method), *Method.__annotations__}
-    allowed |= {"_replace", "_asdict", "_fields", "_summary", "_tolerance_wording"}  # of results
+    allowed |= {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_summary",
+        "_tolerance_wording",
+        "_threshold",
+    }  # of results
     allowed |= {"_repr_html_", "_executable", "_unloaded_executable"}  # of notebooks, and of JAX
     used = {
         node.attr

@@ -12,7 +12,7 @@ from benchmarks import coverage
 from benchmarks.coverage import BELL, repeated, werner
 from benchmarks.families import SIXTEEN, all_settings, polarisers
 from jaxmlme.certify.confidence.betting import deal, hypergeometric
-from jaxmlme.linalg import partial_transpose
+from jaxmlme.matrices import partial_transpose
 from jaxmlme.measurements.model import Grouping
 from jaxmlme.physics.paulis import pauli_matrix
 

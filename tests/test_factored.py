@@ -45,8 +45,9 @@ def test_seven_qubits_go_matrix_free_and_find_a_planted_state():
 
 
 def test_auto_keeps_small_problems_on_the_gibbs_path():
-    assert attempts.plan_for("auto", jm.Pauli(["XYZ"])._model, 1) == ("gibbs", (jm.Gibbs(),))
-    first, last = attempts.plan_for("auto", jm.Pauli(["XYZXY"])._model, 1).attempts
+    small = attempts.plan_for("auto", jm.Pauli(["XYZ"])._model)
+    assert small == ("gibbs", (attempts.AcrossLanes(), jm.Gibbs()))
+    first, last = attempts.plan_for("auto", jm.Pauli(["XYZXY"])._model).attempts
     assert isinstance(first, jm.Factored) and last == jm.Gibbs()
 
 

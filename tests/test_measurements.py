@@ -9,7 +9,7 @@ import scipy.stats
 
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_state, random_unitary
-from jaxmlme.linalg import pack
+from jaxmlme.matrices import pack
 
 PAULI = {"I": np.eye(2), "X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": np.diag([1, -1])}
 LABELS = ["XYZ", "YYI", "ZXY"]

@@ -14,9 +14,9 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 import jaxmlme as jm
-from benchmarks.problems import born, ginibre, random_povm, random_unitary
-from jaxmlme.linalg import from_parts, to_parts
-from jaxmlme.native import descent, measuring, strings
+from benchmarks.problems import born, ginibre, random_povm, random_state, random_unitary
+from jaxmlme.matrices import from_parts, pack, to_parts
+from jaxmlme.native import descent, factorisations, lanes, measuring, strings
 from jaxmlme.native.call import Sites
 from jaxmlme.native.library import WIDEST, library
 from jaxmlme.physics.paulis import pauli_matrix
@@ -246,3 +246,93 @@ def test_the_version_names_the_path_in_use():
 
     assert version().stdout.startswith(f"jaxmlme {jm.__version__} (native kernels, ")
     assert "(JAX path, since JAXMLME_NATIVE is 0)" in version(JAXMLME_NATIVE="0").stdout
+
+
+@pytest.mark.parametrize("dim", range(2, 9))
+def test_eigenpairs_across_lanes_agree_with_lapack(dim):
+    rng = np.random.default_rng(dim)
+    a, turn = ginibre(rng, 19, dim, dim), random_unitary(rng, dim)
+    a += a.conj().swapaxes(1, 2)
+    a[:4] = [
+        0 * turn,
+        np.eye(dim),
+        np.diag(rng.normal(size=dim)),
+        turn[:, :1] @ turn[:, :1].conj().T,
+    ]
+    a[4:6] *= np.array([1e-200, 1e200])[:, None, None]
+    a[-1, 1, 0] = np.nan
+    values, vectors = map(np.asarray, jit(jax.vmap(factorisations.eigh))(np.tril(a)))
+    assert np.isnan(values[-1]).all() and np.isnan(vectors[-1]).all()
+    sizes = np.abs(a[:-1]).max(axis=(1, 2), initial=1e-300)[:, None]
+    a, values, vectors = a[:-1] / sizes[..., None], values[:-1] / sizes, vectors[:-1]
+    assert close(values, np.linalg.eigvalsh(a), 1e-14)
+    assert close(a @ vectors, vectors * values[:, None], 1e-14)
+    assert close(vectors.conj().swapaxes(1, 2) @ vectors, np.tile(np.eye(dim), (18, 1, 1)), 1e-14)
+
+
+def lane_problems(seed, dim, outcomes, shared):
+    """Eleven members, of which some are not needed: their rows, and counts of mixed states."""
+    rng = np.random.default_rng(seed)
+    operators = np.array([random_povm(rng, dim, outcomes, 1) for _ in range(1 if shared else 11)])
+    states = np.array([random_state(rng, dim) + np.eye(dim) / dim for _ in range(11)]) / 2
+    p = np.einsum("...jab,...ba->...j", operators, states).real
+    return rng.random(11) < 0.8, np.asarray(pack(operators[0] if shared else operators)), p, rng
+
+
+@cache
+def over_lanes(function, shared):
+    axes = (0, None if shared else 0, 0) + (None,) * (function in (lanes.ascend, lanes.ascent_twin))
+    return jax.jit(jax.vmap(function, axes))
+
+
+@pytest.mark.parametrize(("dim", "shared"), [(3, False), (4, True)])
+@hypothesis_settings(max_examples=5)
+@given(seeds)
+def test_projected_gradient_agrees_with_its_twin(dim, shared, seed):
+    needed, rows, p, rng = lane_problems(seed, dim, 3 * dim**2, shared)
+    f, mixed = rng.multinomial(300, p) / 300, np.broadcast_to(rows @ np.eye(dim).ravel(), p.shape)
+    likelihood = lanes.Likelihood(
+        rng.random(11) < 0.5, f, np.ones_like(f), mixed / dim, np.full(11, 1e-12)
+    )
+    turn = np.linalg.qr(rng.normal(size=(dim**2, dim**2)))[0]
+    kernel, twin = (
+        over_lanes(own, shared)(needed, rows @ turn.T, likelihood, turn)
+        for own in (lanes.ascend, lanes.ascent_twin)
+    )
+    assert close(kernel.state, twin.state, 1e-9) and max(kernel.residual) < 1e-11
+    assert np.array_equal(kernel.steps > 0, needed)
+
+
+@pytest.mark.parametrize(("dim", "shared"), [(3, True), (4, False)])
+@hypothesis_settings(max_examples=5)
+@given(seeds)
+def test_matching_agrees_with_its_twin(dim, shared, seed):
+    needed, rows, p, rng = lane_problems(seed, dim, dim + 2, shared)
+    columns = np.array([random_unitary(rng, dim) for _ in range(11)])
+    columns[0, :, 0] = 0  # the first member is on a face, and has the shares of a state there
+    p[0] = (rows if shared else rows[0]) @ pack(columns[0] @ columns[0].conj().T) / (dim - 1)
+    p[1] = np.eye(dim + 2)[0]  # no state has these
+    constraints = lanes.Constraints(
+        columns, np.ones_like(p), p, np.tile(np.eye(dim).ravel(), (11, 1))
+    )
+    kernel, twin = (
+        over_lanes(own, shared)(needed, rows, constraints)
+        for own in (lanes.match, lanes.matching_twin)
+    )
+    expected = needed & (np.arange(11) != 1)
+    assert np.array_equal(kernel.arrived, expected) and np.array_equal(twin.arrived, expected)
+    assert close(kernel.state[expected], twin.state[expected])
+    assert close((rows @ kernel.state[..., None])[expected, :, 0], p[expected])
+
+
+@pytest.mark.parametrize(("dim", "outcomes", "shared"), [(2, 3, False), (5, 30, True)])
+def test_leverages_agree_with_their_twin_in_nested_batches(dim, outcomes, shared):
+    _, rows, p, rng = lane_problems(0, dim, outcomes, shared)
+    bases = np.array([random_unitary(rng, dim) for _ in range(11)])
+    roots, scales = rng.uniform(0, 3, (11, dim, dim)), np.array([p, 2 * p])
+
+    def nested(function):
+        inner = jax.vmap(function, (None if shared else 0, 0, 0, 0))
+        return jax.jit(jax.vmap(inner, (None, None, None, 0)))(rows, bases, roots, scales)
+
+    assert close(nested(lanes.leverages), nested(lanes.leverages_twin))

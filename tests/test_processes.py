@@ -14,7 +14,7 @@ from benchmarks import channels
 from benchmarks.channels import dense_operators, marginal, standard, state_of
 from benchmarks.families import polarisers, sample
 from benchmarks.problems import born, trace_distance
-from jaxmlme.linalg import unpack
+from jaxmlme.matrices import unpack
 
 KRAUS = np.array([np.diag([1, 0.8j]), 0.6 * np.eye(2, k=1)])
 DAMPED, QUBIT = state_of(KRAUS), standard(1)

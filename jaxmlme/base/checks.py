@@ -101,7 +101,8 @@ def require_hermitian(matrices: Any, name: str, *, tolerance: float | None = Non
     tolerance = tolerance or tolerance_for(matrices)
     bad = np.flatnonzero(defect > tolerance * np.abs(stack).max(axis=(1, 2)))
     if bad.size:
-        which = f"{name}[{bad[0]}]" if matrices.ndim > 2 else name
+        place = [int(i) for i in np.unravel_index(bad[0], matrices.shape[:-2])]
+        which = f"{name}{place or ''}"
         raise ValueError(
             f"`{which}` is not Hermitian: it differs from its adjoint by "
             f"{defect[bad[0]]:.2g}. Check for a missing conjugate, or use (A + A†)/2."

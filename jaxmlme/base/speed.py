@@ -25,8 +25,14 @@ AFFORDABLE_FLOPS, AFFORDABLE_BYTES = 5e10, 2**31  # about a second
 
 # The choice of method (benchmarks/race).
 FACTORED_WINS_DIM = 16  # from here, the factored method beats the Gibbs path on fast maps
-# Factored steps that cost about as much as one Gibbs solve, from that dimension on and below it.
-TRIAL_STEPS, SMALL_TRIAL_STEPS = 3000, 500
+TRIAL_STEPS = 3000  # factored steps that cost about as much as one Gibbs solve
+
+# Solvers across vector lanes (benchmarks/batches).
+LANES_DIM = 8  # the kernels are compiled for each dimension up to this
+LANES_OUTCOMES = 256  # beyond this, a lane's Newton matrix leaves the cache
+ASCENT_STEPS = 2000  # of projected gradient; more show a curvature too faint for its accuracy
+# Tiny members that take a fallback together, if few need it and if many do. Each size is a program.
+FEW_FALLBACKS, MANY_FALLBACKS = 16, 256
 
 # The factored solver (benchmarks/qubits).
 LONG_MEMORY_DIM = 64  # up to here, L-BFGS remembers twice as many steps

@@ -36,6 +36,14 @@ class Result:
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(_batch_shape(self)[0]))
 
+    def __len__(self) -> int:
+        if not (shape := np.shape(self.converged)):
+            raise TypeError(f"This {type(self).__name__} is no batch, so it has no length.")
+        return shape[0]
+
+    def __bool__(self) -> bool:
+        return True  # as for any object, although it has a length
+
     def _summary(self) -> tuple[str, Rows]:
         """The title and the rows that are printed."""
         raise NotImplementedError
@@ -52,10 +60,7 @@ class Result:
 def member_of(result: Any, index: Any) -> Any:
     """The result with the batch axes of every array indexed."""
     shape = _batch_shape(result)
-    parts = index if isinstance(index, tuple) else (index,)
-    parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
-    if not is_traced(parts):
-        np.broadcast_to(False, shape)[parts]  # JAX would clamp an index that is out of range
+    parts = as_index(index, shape)
 
     def pick(array: Any) -> Any:
         if not hasattr(array, "ndim"):
@@ -64,6 +69,15 @@ def member_of(result: Any, index: Any) -> Any:
         return array[(*parts, *trailing)]
 
     return jax.tree.map(pick, result)
+
+
+def as_index(index: Any, batch: tuple[int, ...]) -> tuple:
+    """A user's index into the batch axes, as a tuple that is in range."""
+    parts = index if isinstance(index, tuple) else (index,)
+    parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+    if not is_traced(parts):
+        np.broadcast_to(False, batch)[parts]  # JAX would clamp an index that is out of range
+    return parts
 
 
 def tuple_result(kind: Named) -> Named:

@@ -26,7 +26,8 @@ from ..estimators.result import Fit
 from ..likelihood.dual import gibbs_state
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT
-from ..linalg import compose, eigh, hermitian_part
+from ..linalg import eigh
+from ..matrices import compose, hermitian_part
 from ..measurements.base import Measurement
 from ..measurements.cost import matrix_free_bytes, passes_fits, repays_damping
 from ..measurements.model import Model

@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Complex
 from ..base.checks import require_memory
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Counts, Key, Matrices
-from ..linalg import eigh, inner
-from ..measurements.base import Measurement
+from ..linalg import eigh
+from ..matrices import inner
+from ..measurements.base import Measurement, for_each_member
 from ..measurements.cost import require_matrices, with_usual_size, without_empty_settings
 from ..measurements.shots import Shots, as_one_problem
 from ..physics.figures import Figure, figure_named
@@ -24,6 +25,7 @@ from ..physics.paulis import holds_text
 from ..physics.systems import Subsystems
 from ..physics.targets import pure_target
 from ..runtime.batching import Memory
+from ..runtime.members import batch_of, per_member
 from ..runtime.transforms import without_derivative
 from . import scores, wide_means
 from .confidence.betting import betting_bytes
@@ -74,7 +76,8 @@ def bounds(
     Args:
         observables: Matrices or Pauli strings, chosen before looking at the counts. Or figures:
             "concurrence", "negativity", "chsh", "purity" and "schmidt_number" get a lower bound,
-            and "entropy" an upper one. Their other end is the trivial one.
+            and "entropy" an upper one. Their other end is the trivial one. Matrices of shape
+            (*batch, k, D, D) give each member of a batch its own.
         dims: The subsystems, for the negativity of the first with the rest, and for the Schmidt
             number. Two qubits and processes need none.
         confidence: The level, for both ends of an interval together. None gives the extremes of
@@ -110,7 +113,9 @@ def bounds(
     matrices, figures, order, single = _sorted(observables, parts.dims)
     direct = tries_direct_bounds(model)
     task = _Task(request, bool(simultaneous), direct, figures, order, single)
-    size = (len(matrices) + len(figures)) * (32 * model.dim**2 + 16 * model.outcomes + 16)
+    size = (math.prod(matrices.shape[:-2]) + len(figures)) * (
+        32 * model.dim**2 + 16 * model.outcomes + 16
+    )
     betting = terms is not None and (bool(figures) or not direct)
     data = model, counts, terms
     found = run_claim(_bounds, task, matrices, data, Memory(work, size), betting=betting)
@@ -134,13 +139,15 @@ def _sorted(
     figures = tuple(kind(dims) for kind in kinds if kind)
     if not figures:
         given = as_observables(observables, dim, "observables")
-        return given.reshape(-1, dim, dim), (), None, given.ndim == 2
+        return given, (), None, given.ndim == 2
     for figure in figures:
         figure.require_applicable()
     others = [item for item, kind in zip(items, kinds) if not kind]
-    matrices = as_observables(others, dim, "observables") if others else np.zeros(0, complex)
+    matrices: Any = np.zeros((0, dim, dim), complex)
+    if others and batch_of(matrices := as_observables(others, dim, "observables")):
+        raise ValueError("Figures do not go with an observable for each member. Make two calls.")
     order = np.argsort(np.argsort([kind is not None for kind in kinds], kind="stable"))
-    return matrices.reshape(-1, dim, dim), figures, tuple(order.tolist()), lone
+    return matrices, figures, tuple(order.tolist()), lone
 
 
 def fidelity_bounds(
@@ -157,10 +164,13 @@ def fidelity_bounds(
 ) -> Bounds:
     """`bounds` on the fidelity to one pure state, given by name or as a ket of any norm.
 
+    Density matrices of pure states, (*batch, D, D), give each member of a batch its own target.
     A list of stabiliser generators, such as ["XZ", "-ZX"], names a state too. Those and "ghz" are
-    the targets for shots or `Values` of any width. `entangled` says whether the lower
-    bound proves genuine multipartite entanglement. If the measurement does not know its subsystems,
-    only a named state of qubits does so, and `assumptions` then says that they were guessed.
+    the targets for shots or `Values` of any width.
+
+    `entangled` says whether the lower bound proves genuine multipartite entanglement. If the
+    measurement does not know its subsystems, only a named state of qubits does so, and
+    `assumptions` then says that they were guessed.
 
     For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
     process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
@@ -189,8 +199,12 @@ def fidelity_bounds(
     projector = pure_target(target, model.dim, model.system.shape)
     if average and (dim := model.system.gate_dim):
         projector = (dim * projector + np.eye(model.dim)) / (dim + 1)
+    counts, own = (
+        for_each_member(counts, "`target`", projector.shape[:-2]),
+        per_member(projector, 2),
+    )
     options: dict[str, Any] = {"confidence": confidence, "tolerance": tolerance, "solver": solver}
-    found = bounds(measurement, counts, projector, simultaneous=simultaneous, key=key, **options)
+    found = bounds(measurement, counts, own, simultaneous=simultaneous, key=key, **options)
     parts = model.system.parts_for_target(model.dim, target)
     found = replace(found, assumptions=found.assumptions + parts.assumptions)
     return as_fidelity(found, projector, parts.dims)
@@ -198,7 +212,7 @@ def fidelity_bounds(
 
 def _bounds(task: _Task, given: Matrices, summary: Any) -> Bounds:
     """Bound from above minus each matrix, each matrix, and then the figures."""
-    observables, status = screen_observables(given, summary.status)
+    observables, status = screen_observables(given.reshape(-1, *given.shape[-2:]), summary.status)
     signed, count = jnp.concatenate([-observables, observables]), len(observables)
     states = certificates = None
     if task.request.confidence is None:

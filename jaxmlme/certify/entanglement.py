@@ -80,7 +80,8 @@ def verify_entanglement(
         cut: The subsystems on one side; or "any" or "every" cut; or "genuine", which excludes
             every mixture of states that are each PPT across some cut.
         witnesses: Your own, chosen before looking at the counts, in place of the search. They
-            are taken on trust to be non-negative on the states that you want to exclude.
+            are taken on trust to be non-negative on the states that you want to exclude. With the
+            shape (*batch, k, D, D), each member of a batch has its own.
         tolerance: How wrong the operators may be, such as 0.02. A verdict is withheld if the
             counts refute it; at 0 it only loses its level. None takes them as right, but withholds
             a fragile verdict unless the counts fit and a more cautious test agrees.

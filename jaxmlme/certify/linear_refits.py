@@ -21,6 +21,7 @@ from ..measurements.model import Model
 from ..physics.exponential import exponential_of
 from ..physics.states import held_thermal
 from ..runtime.compiling import program
+from ..runtime.members import members_at
 from ..runtime.waiting import say, waiting
 
 
@@ -34,7 +35,8 @@ def linear_refits(model: Model, values: Float[Any, "n *batch m"], fit: Fit) -> F
         for index in np.ndindex(shape):
             say("finding how the Hamiltonian responds to the means")
             own = jax.tree.map(lambda a, index=index: a[index], fit)
-            members.append(_refits(model.bare(write_out=False), own, values[:, *index]))
+            its_model = members_at(model.bare(write_out=False), shape, index)
+            members.append(_refits(its_model, own, values[:, *index]))
     count, scatter = len(values), np.std([own.hamiltonian for own in members], axis=1)
     if scatter.max() > policy.LINEAR_SCATTER:
         return None

@@ -16,7 +16,8 @@ from ..estimators.gibbs.matching import LEAST_RIDGE, SharesOnFace, point_at, sol
 from ..likelihood.dual import Face, gibbs_state_on, rounding
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..linalg import compose, dagger, eigh, inner
+from ..linalg import eigh
+from ..matrices import compose, dagger, inner
 from ..measurements.cost import is_tiny
 from ..measurements.model import Model
 from ..runtime.transforms import opaque, select, with_slope_of

@@ -19,13 +19,15 @@ from ..base import policy
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_memory
 from ..base.status import Status, first_failure, is_bad_input
 from ..base.types import Integer, Outcomes
-from ..linalg import hermitian_part
+from ..matrices import hermitian_part
+from ..measurements.base import for_each_member
 from ..measurements.cost import span_bytes
 from ..measurements.model import Model
 from ..measurements.operators import are_hermitian
 from ..physics.paulis import with_paulis
 from ..runtime.batching import Core, Memory, run
 from ..runtime.compiling import is_eager
+from ..runtime.members import PerMember, batch_of, per_member
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import program_bytes, require_solver
 from .confidence.means import ROUTES
@@ -114,6 +116,7 @@ def run_claim(
     """
     model, counts, terms = data
     shared = model.bare(), terms
+    counts = for_each_member(counts, "the observables", batch_of(given))
     execute = partial(run, shape=counts.shape[:-1], memory=memory)
     if counts.ndim > 1 or not is_eager(shared, given, counts):
         return execute(_summarise_and_claim, (betting, claim, task), (shared, given), counts)
@@ -135,14 +138,17 @@ def _summarise_and_claim(options: tuple, shared: tuple, counts: Outcomes) -> Any
 
 
 def as_observables(observables: Any, dim: int, name: str) -> Any:
+    """One matrix, (D, D), or several, (k, D, D). With further axes, each member has its own."""
+    if isinstance(observables, PerMember):
+        return observables
     given = as_numbers(with_paulis(observables, dim), name)
-    if given.ndim not in (2, 3) or given.shape[-2:] != (dim, dim) or not given.size:
+    if given.ndim < 2 or given.shape[-2:] != (dim, dim) or not given.size:
         raise ValueError(
             f"`{name}` has shape {given.shape}, but the measurement has dimension {dim}. Pass "
-            f"matrices of shape (k, {dim}, {dim})."
+            f"matrices of shape (k, {dim}, {dim}), or (*batch, k, {dim}, {dim})."
         )
     require_hermitian(given, name)
-    return given.astype(complex)
+    return per_member(given.astype(complex), 3)
 
 
 def screen_observables(observables: Array, status: Integer) -> tuple[Array, Integer]:

@@ -1,7 +1,7 @@
 """`Bounds` and `Verdict`, and every sentence in which a claim is given."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..base.checks import is_traced
 from ..base.status import Caution, raise_on_bad_input
 from ..base.text import Result, Rows, is_printable, rounded_down, rounded_up, status_rows
-from ..base.types import Matrices, Matrix
+from ..base.types import Matrices
 from ..measurements.counts import ROUNDING, Multinomial
 from ..measurements.model import Model
 from ..physics.states import Cut, biseparable_fidelity
@@ -176,14 +176,20 @@ class Bounds(Claim):
     # For a fidelity: the most that a state without genuine entanglement can have, and of how many.
     biseparable: float | None = static(None)
     parts: int = static(0)
+    # In place of `biseparable`, if each member has its own target.
+    _own_biseparable: Float[Any, " *batch"] | None = field(default=None, kw_only=True)
+
+    @property
+    def _threshold(self) -> Any:
+        return self.biseparable if self._own_biseparable is None else self._own_biseparable
 
     @property
     def entangled(self) -> Bool[Array, " *batch"] | None:
         """Whether this fidelity proves genuine multipartite entanglement; None for other bounds."""
-        if self.biseparable is None:
+        if self._threshold is None:
             return None
-        lower, refuted = jax.device_get((self.lower, self.refuted))
-        return (lower > self.biseparable + MARGIN) & (True if refuted is None else ~refuted)
+        lower, refuted, threshold = jax.device_get((self.lower, self.refuted, self._threshold))
+        return (lower > threshold + MARGIN) & (True if refuted is None else ~refuted)
 
     def _summary(self) -> tuple[str, Rows]:
         title = f"Bounds {level_phrase(self)}"
@@ -204,11 +210,14 @@ class Bounds(Claim):
         return title, [row for row in rows if row[1]] + status_rows(self)
 
 
-def as_fidelity(found: Bounds, target: Matrix, dims: tuple[int, ...]) -> Bounds:
+def as_fidelity(found: Bounds, target: Matrices, dims: tuple[int, ...]) -> Bounds:
     """Bounds on the fidelity with a pure target, which then say whether they prove entanglement."""
     if len(dims) < 2 or is_traced(target):
         return found
     threshold = biseparable_fidelity(np.asarray(target), dims)
+    if target.ndim > 2:
+        each = np.broadcast_to(threshold, found.status.shape)
+        return replace(found, _own_biseparable=each, parts=len(dims))
     return replace(found, biseparable=threshold, parts=len(dims))
 
 
@@ -217,7 +226,7 @@ def entanglement_sentence(found: Bounds) -> str:
     if not found.entangled or doubts_of(found):
         return ""
     kind = "genuine multipartite entanglement" if found.parts > 2 else "entanglement"
-    return f"A fidelity above {found.biseparable:.4g} with this target proves {kind}."
+    return f"A fidelity above {found._threshold:.4g} with this target proves {kind}."
 
 
 def interval_sentence(name: str, lower: Any, upper: Any, level: str = "") -> str:

@@ -11,12 +11,12 @@ from ..base.status import Status, first_failure, raise_on_bad_input
 from ..base.text import tuple_result
 from ..base.types import Counts, Flag, Matrix, Scalar
 from ..likelihood.problem import Problem
-from ..linalg import inner, pack, unpack
-from ..measurements.base import Measurement, require_measurement
+from ..matrices import inner, pack, unpack
+from ..measurements.base import Measurement, require_single
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
+from ..native.factorisations import svd
 from ..runtime.batching import Memory
-from ..runtime.lapack import svd
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import MLSet, maximise, share_constraints
 from .ml_set_fit import MLSetFit
@@ -86,7 +86,7 @@ def _run(claim: Any, measurement: Any, counts: Any, candidates: Sequence[Any], s
     model, others = measurement._model, []
     request, _ = as_request(model, None, solver)
     for candidate in candidates:
-        require_measurement(candidate)
+        require_single(candidate)
         others.append(other := candidate._model.bare())
         other.require_counts("A candidate must list its outcomes. Pass a jm.Pauli or a jm.POVM.")
         if (other.dim, other.system.shape) != (model.dim, model.system.shape):

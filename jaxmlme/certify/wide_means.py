@@ -17,10 +17,11 @@ from ..measurements.base import as_counts
 from ..measurements.shots import is_wide
 from ..measurements.values import strings_of
 from ..physics.paulis import Generators
+from ..runtime.members import unmarked
 from .results import Bounds
 from .scores import as_bounds, first_alone, stabiliser_generators, with_threshold
 
-Weights = Float[np.ndarray, "k m"]  # of the measured means, in each of k sums
+Weights = Float[np.ndarray, "*batch k m"]  # of the measured means, in each of k sums
 
 
 def needs_no_state(measurement: Any, asked: Sequence[str] | str) -> bool:
@@ -58,7 +59,7 @@ def stabiliser_bounds(
     generators = stabiliser_generators(target, measurement._model.operators.strings.qubits)
     means = _Means(measurement, values, generators, options)
     risk, count = means.request.risk / 2, len(generators.letters)
-    lower = means.end(means.weights.sum(axis=0, keepdims=True) / 2, 1 - count / 2, -1, risk)
+    lower = means.end(means.weights.sum(axis=-2, keepdims=True) / 2, 1 - count / 2, -1, risk)
     uppers = means.xp.where(means.measured, means.end(means.weights / 2, 0.5, 1, risk / count), 1)
     ends = [lower * means.measured.all(), uppers.min(axis=-1, keepdims=True)]
     return with_threshold(first_alone(means.as_bounds(ends, 0.0, simultaneous)), generators)
@@ -69,7 +70,7 @@ class _Means:
 
     def __init__(self, measurement: Any, values: Any, asked: Generators, options: tuple) -> None:
         self.model, (self.request, terms) = measurement._model, options
-        self.values, self.errors = as_counts(measurement, values), self.model.noise.errors
+        self.values, self.errors = as_counts(measurement, values), unmarked(self.model.noise.errors)
         self.tolerance = terms.tolerance if self.request.stated else 0.0
         self.xp = array_module(self.values, self.errors, self.tolerance)
         names = np.array([asked.name(index) for index in range(len(asked.letters))])
@@ -78,22 +79,23 @@ class _Means:
         same = (names[:, None] == labels) & ~identity[:, None]
         self.measured, self.constants = same.any(axis=1) | identity, signs * identity
         self.missing = tuple(dict.fromkeys(names[~self.measured].tolist()))
-        precisions = same / self.errors**2
-        totals = precisions.sum(axis=1, keepdims=True) + ~same.any(axis=1, keepdims=True)
+        precisions = same / self.errors[..., None, :] ** 2
+        totals = precisions.sum(axis=-1, keepdims=True) + ~same.any(axis=1, keepdims=True)
         self.weights: Weights = signs[:, None] * precisions / totals
 
     def end(self, weights: Weights, constants: Any, sign: int, risk: float) -> Any:
         """A confidence limit on each sum: the upper one for sign +1, and the lower for −1."""
-        deviations = self.xp.linalg.norm(weights * self.errors, axis=1)
+        deviations = self.xp.linalg.norm(weights * self.errors[..., None, :], axis=-1)
         margin = -ndtri(policy.GAUSSIAN_RISK * risk) * deviations
-        margin += self.tolerance * abs(weights).sum(axis=1)
-        return constants + self.values @ weights.T + sign * margin
+        margin += self.tolerance * abs(weights).sum(axis=-1)
+        return constants + (weights @ self.values[..., None])[..., 0] + sign * margin
 
     def misfit(self, tolerance: Any) -> Any:
         """Whether the means lie too far beyond ±1, or their repeats too far apart."""
         places, xp = self.model.operators.strings.distinct.places, self.xp
-        repeats = 1.0 * (places == np.arange(places.max() + 1)[:, None]) / self.errors**2
-        pooled = self.values @ repeats.T / repeats.sum(axis=1)
+        repeats = 1.0 * (places == np.arange(places.max() + 1)[:, None])
+        precisions = self.errors**-2
+        pooled = (self.values * precisions) @ repeats.T / (precisions @ repeats.T)
         misses = abs(self.values - xp.clip(pooled, -1, 1)[..., places])
         # Repeats may be off in opposite directions, so twice the tolerance is allowed.
         deviance = xp.sum((xp.maximum(misses - 2 * tolerance, 0.0) / self.errors) ** 2, axis=-1)
@@ -101,7 +103,7 @@ class _Means:
 
     def as_bounds(self, ends: list[Any], least: float, simultaneous: bool) -> Bounds:
         xp, shape = self.xp, self.values.shape[:-1]
-        finite = xp.isfinite(self.values).all(axis=-1) & self.model.noise.is_valid()
+        finite = (xp.isfinite(self.values + self.errors) & (self.errors > 0)).all(axis=-1)
         lower, upper = (xp.clip(end, least, 1) for end in ends)
         lower, upper = xp.minimum(lower, upper), xp.maximum(lower, upper)
         fields = {

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..base.types import Matrix, Scalar
-from ..linalg import compose, dagger, eigh, pack, partial_transpose, trace, unpack
+from ..linalg import eigh
+from ..matrices import compose, dagger, pack, partial_transpose, trace, unpack
 from ..physics.figures import Figure
 from ..physics.states import Cut, across, all_cuts
 from ..runtime.transforms import only_if, select

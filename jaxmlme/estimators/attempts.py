@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
+from ..base import speed
 from ..base.checks import array_module, memory_limit
-from ..base.choices import METHODS
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ..base.types import Factor, Matrix, Outcomes, Scalar
 from ..likelihood import certificates
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..measurements.cost import favours_factor, is_affordable, is_tiny, trial_steps
+from ..measurements.cost import favours_factor, is_affordable, quickest, suits_lanes
 from ..measurements.model import Model
-from ..measurements.operators import OperatorMap
 from ..native.call import is_native
 from ..physics.measures import entropy_of
 from ..physics.states import matrix_of, with_width
 from ..physics.thermal import of_low_rank
+from ..runtime import devices
 from ..runtime.transforms import opaque, or_else, select, without_derivative
 from .factored.likelihood import MaximumLikelihood
 from .factored.method import Factored
@@ -28,6 +28,8 @@ from .gibbs import matrix_free
 from .gibbs.exact import Gibbs, solve_exactly
 from .gibbs.hamiltonian import distinct_means
 from .holding import held_state
+from .lanes import AcrossLanes
+from .linear import LinearInversion
 from .paper import SDP, PatternSearch, SteepestAscent
 from .protocol import RULES, Method, Solution, Start
 from .result import BOTH, Fit
@@ -35,7 +37,7 @@ from .result import BOTH, Fit
 MOST_EXACT_QUBITS = 14  # each further qubit costs four times as much
 _TRIAL_GAP, _TRIAL_GAMMA = 1e-10, 2e-6  # with these, a trial is as exact as the Gibbs path
 _METHODS = Gibbs(), Factored(), SDP(), PatternSearch(), SteepestAscent(), MaximumLikelihood()
-METHODS_BY_NAME: dict[str, Method] = {method._name: method for method in _METHODS}
+METHODS_BY_NAME: dict[str, Method] = {own._name: own for own in (*_METHODS, LinearInversion())}
 Attempted = TypeVar("Attempted", Fit, Solution)
 Attempt = Callable[[Method, Any, Start], tuple[Attempted, Factor | None]]
 
@@ -59,25 +61,25 @@ class _Trial(Factored):
         return trial._replace(status=first_failure((~kept, Status.REDUCED_ACCURACY)))
 
 
-def plan_for(method: str | Method, model: Model, eager_members: int = 0) -> Plan:
-    """The plan of a call. `eager_members` counts the members that Python may solve one by one."""
+def plan_for(method: str | Method, model: Model, eager: bool = False) -> Plan:
+    """The plan of a call. If it is `eager`, only the attempts that are needed are compiled."""
     if isinstance(method, Method):
         chosen = method
-    elif not isinstance(method, str) or method not in (*METHODS, BOTH):
+    elif not isinstance(method, str) or method not in (*METHODS_BY_NAME, "auto", BOTH):
         raise ValueError(
-            f"`method` is {method!r}. Choose one of {', '.join(METHODS)}, or pass a method object "
-            "such as jm.Gibbs()."
+            f"`method` is {method!r}. Choose one of auto, {', '.join(METHODS_BY_NAME)}, or pass a "
+            "method object such as jm.Gibbs()."
         )
     elif method == "auto":
-        return _auto(model, eager_members)
+        return _auto(model, eager)
     elif method == BOTH:
         Factored()._require_supported(model)
-        return _factored_first(model.operators)
+        return _factored_first()
     else:
         chosen = METHODS_BY_NAME[method]
     chosen._require_supported(model)
     if isinstance(chosen, Gibbs) and model.operators.strings and not chosen.regularisation:
-        attempts = _for_strings(chosen, model.operators, eager_members > 0)
+        attempts = _for_strings(chosen, model.operators, eager)
         return Plan(chosen._name if chosen.samples else BOTH, attempts)
     return Plan(chosen._name, chosen._attempts(model.operators))
 
@@ -102,54 +104,63 @@ def _for_strings(gibbs: Gibbs, operators: Any, eager: bool) -> tuple[Method, ...
     return first, *(own for own in others if own._work_bytes(operators) <= memory_limit())
 
 
-def _auto(model: Model, eager_members: int) -> Plan:
+def _auto(model: Model, eager: bool) -> Plan:
     operators = model.operators
     if model.noise.unit != "counts":
-        return plan_for("gibbs", model, eager_members)
+        return plan_for("gibbs", model, eager)
     if not is_affordable(operators):
         return plan_for("factored", model)
     if favours_factor(model):
-        return _factored_first(operators)
-    if operators.dim == 2 or not operators.may_determine:
-        return plan_for("gibbs", model)
-    # On small complete settings the trial wins too, but not by enough to compile both methods at
-    # once. A batch of tiny problems does better to take its Gibbs steps together.
-    one_by_one = eager_members == 1 or (eager_members > 1 and not is_tiny(operators))
-    return _factored_first(operators) if one_by_one and is_native() else Plan(BOTH, (Gibbs(),))
+        return _factored_first()
+    # Without their kernels, the solvers across lanes gain nothing on a CPU.
+    quick = suits_lanes(model) and (is_native() or not devices.on_cpu())
+    name = BOTH if operators.dim > 2 and operators.may_determine else "gibbs"  # as users know them
+    return Plan(name, (AcrossLanes(), Gibbs()) if quick else (Gibbs(),))
 
 
-def _factored_first(operators: OperatorMap) -> Plan:
-    return Plan(BOTH, (_Trial(max_steps=trial_steps(operators)), Gibbs()))
+def _factored_first() -> Plan:
+    return Plan(BOTH, (_Trial(max_steps=speed.TRIAL_STEPS), Gibbs()))
 
 
 def first_success(
-    attempt: Attempt[Attempted], methods: Sequence[Method], data: Any, start: Start
+    attempt: Attempt[Attempted],
+    methods: Sequence[Method],
+    data: Any,
+    start: Start,
+    group: Any = None,
 ) -> Attempted:
     """Try each method while the one before ends with reduced accuracy, and keep the best result.
 
     `attempt` returns a result and the factor, if any, that the next method starts from. Under a
-    trace this is one program. Otherwise a method is compiled only when it is needed.
+    trace this is one program, where a batch's failures go on a `group` at a time. Otherwise a
+    method is compiled only when it is needed.
     """
     first, factor = attempt(methods[0], data, start)
     if len(methods) == 1:
         return first
-    status = array_module(first.status).asarray(first.status)
-    done = start.skip | (status != Status.REDUCED_ACCURACY)
+    done = start.skip | ~needs_another_attempt(first)
 
     def go_on(first: Attempted, data: Any, start: Start) -> Attempted:
-        later = first_success(attempt, methods[1:], data, start)
-        # An attempt that fails must not replace a likelier or far more mixed one before it.
-        worse = later.gap > 10 * first.gap + GAP_TOLERANCE
-        worse |= (first.gap <= GAP_TOLERANCE) & (later.entropy_gap > first.entropy_gap + 0.1)
-        better = (later.status == 0) | ~worse
-        return select(better, later, first)._replace(steps=first.steps + later.steps)
+        return better_of(first, first_success(attempt, methods[1:], data, start, group))
 
-    onward = Start(done, start.key, start.factor if factor is None else factor)
-    return or_else(done, first, go_on, first, data, onward)
+    onward = start._replace(skip=done, factor=start.factor if factor is None else factor)
+    return or_else(done, first, go_on, first, data, onward, group=group)
+
+
+def needs_another_attempt(result: Fit | Solution) -> Any:
+    return array_module(result.status).asarray(result.status) == Status.REDUCED_ACCURACY
+
+
+def better_of(first: Attempted, later: Attempted) -> Attempted:
+    """The later result, unless it has failed too and the first is likelier or far more mixed."""
+    worse = later.gap > 10 * first.gap + GAP_TOLERANCE
+    worse |= (first.gap <= GAP_TOLERANCE) & (later.entropy_gap > first.entropy_gap + 0.1)
+    better = (later.status == 0) | ~worse
+    return select(better, later, first)._replace(steps=first.steps + later.steps)
 
 
 def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | None]) -> Fit:
-    (model, key), (counts, factor), last = shared, member, plan.attempts[-1]
+    (model, key, option), (counts, factor), last = shared, member, plan.attempts[-1]
     if last._derivative not in RULES:
         model, counts = without_derivative((model, counts), last._derivative)
     model, counts, input_status = model.screen(counts)
@@ -157,9 +168,9 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
 
     # Repeats that disagree would only add rounding, as the path pushes against both.
     pooled = model.operators.pooled(counts)
-    together = all(method._shares_calls(model.operators) for method in plan.attempts)
+    together = plan.attempts[0]._shares_calls(model.operators)
     solve = opaque(partial(_solve, plan.attempts), in_turn=not together)
-    solution, p_value = solve(model, pooled, counts, Start(bad, key, factor))
+    solution, p_value = solve(model, pooled, counts, Start(bad, key, factor, option))
 
     certificate, held = solution.certificate, held_state(last, model, pooled, solution, bad)
     p = held.probabilities
@@ -193,7 +204,7 @@ def _solve(
     methods: tuple[Method, ...], model: Model, pooled: Outcomes, counts: Outcomes, start: Start
 ) -> tuple[Solution, Scalar]:
     """The solution, and the p-value of its test of fit."""
-    quick = Problem.of(model.with_kernels(), pooled)
+    quick = Problem.of(quickest(model), pooled)
     problem = quick._replace(model=model)
 
     def attempt(method: Method, problem: Problem, start: Start) -> tuple[Solution, Factor | None]:
@@ -201,7 +212,9 @@ def _solve(
         alike = found if len(methods) == 1 else _in_form_of(methods, problem, found)
         return alike, found.factor
 
-    solution = first_success(attempt, methods, problem, start)
+    solution = first_success(attempt, methods, problem, start, fallback_group(methods[-1], model))
+    if not methods[-1]._is_likeliest:
+        return solution, jnp.float64(jnp.nan)
     if solution.thermal is not None:
         p = solution.probabilities
     elif solution.rho is None:
@@ -211,13 +224,20 @@ def _solve(
     return solution, goodness_of(problem, counts, solution.rho, p).p_value
 
 
+def fallback_group(method: Method, model: Model) -> int:
+    """How many of a batch's failures take this method together, in a program of all attempts."""
+    if not devices.on_cpu():
+        return speed.MANY_FALLBACKS
+    return speed.FEW_FALLBACKS if method._shares_calls(model.operators) else 1
+
+
 def _in_form_of(methods: tuple[Method, ...], problem: Problem, found: Solution) -> Solution:
     """A solution with the same arrays for every attempt, as all branches of a program need."""
-    found, last, operators = (
-        found._replace(point=None, witness=None),
-        methods[-1],
-        problem.operators,
-    )
+    last, operators, point = methods[-1], problem.operators, None
+    if found.point is not None and all(method._gives_point for method in methods):
+        offset = found.point.offset
+        point = found.point._replace(offset=0 * found.rho if offset is None else offset)
+    found = found._replace(point=point, witness=None)
     if found.thermal is not None:
         return found._replace(thermal=found.thermal.with_width(last._start_width(operators)))
     if found.factor is None:

@@ -23,16 +23,8 @@ from ..base.types import Matrix, Outcomes, Scalar, Spectrum
 from ..likelihood.dual import GibbsState, PathPoint, with_exponents
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT, face_constraints, unmeasured_part
-from ..linalg import (
-    CLOSE,
-    clustered_eigh,
-    dagger,
-    eigh,
-    exp_divided_differences,
-    hermitian_part,
-    inner,
-    trace,
-)
+from ..linalg import CLOSE, clustered_eigh, eigh, exp_divided_differences
+from ..matrices import dagger, hermitian_part, inner, trace
 from ..measurements.model import Model
 from ..optimize.cg import solve_symmetric
 from ..runtime.transforms import opaque, without_derivative
@@ -136,7 +128,8 @@ def _path_jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> 
     du, d_exponent = rebalance(d_exponent, d_balance)
     d_log_g: Scalar = -inner(lever, d_exponent) / inner(lever, exponent_by_g)
     d_rho = hermitian_part(response(d_exponent + d_log_g * exponent_by_g))
-    d_point = PathPoint(du + d_log_g * du_by_g, t_rate * point.t * d_log_g, point.g * d_log_g)
+    changes = du + d_log_g * du_by_g, t_rate * point.t * d_log_g, point.g * d_log_g
+    d_point = PathPoint(*changes, jax.tree.map(jnp.zeros_like, point.offset))
     return ((rho, None), (d_rho, None)) if given is None else ((rho, point), (d_rho, d_point))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..base import speed
 from ..base.checks import as_key, is_traced, require_memory
 from ..base.status import GAP_TOLERANCE, Caution, raise_on_bad_input
-from ..base.types import Counts, Factor, Key
+from ..base.types import Counts, Key
 from ..likelihood.certificates import entropy_shortfall, gap
 from ..measurements.base import Measurement, as_states
 from ..measurements.cost import needs_kernels, with_usual_size, without_empty_settings
@@ -27,7 +27,8 @@ from ..physics.states import held_factor, held_thermal, trimmed, with_width
 from ..runtime import devices
 from ..runtime.batching import Memory, is_on_one_cpu, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
-from .attempts import Plan, estimate_one, first_success, plan_for
+from ..runtime.members import members_at
+from .attempts import Plan, better_of, estimate_one, first_success, needs_another_attempt, plan_for
 from .protocol import Method, Start
 from .result import Fit, joined
 
@@ -45,9 +46,10 @@ def estimate(
     Args:
         measurement: The outcomes, such as `POVM`, `Projectors` or `Pauli`; or a `Process` or
             a `Detector`.
-        counts: One number per outcome; leading axes are a batch. Fractional counts and exact
-            probabilities are fine.
-        method: A name, or a method object that carries options.
+        counts: One number per outcome. Leading axes are a batch, and broadcast against those of
+            the measurement. Fractional counts and exact probabilities are fine.
+        method: A name, or a method object that carries options. "linear" is linear inversion,
+            which is neither the likeliest state nor the most mixed.
         key: Randomness for the methods that draw witnesses or samples. The default is a fixed key.
         mesh: Devices over which to split the batch.
 
@@ -91,10 +93,11 @@ def model_warning(model: Model, counts: Any, fit: Fit) -> str | None:
 def _estimate(
     near: Fit | None, model: Model, counts: Array, method: str | Method, key: Key, mesh: Mesh | None
 ) -> Fit:
-    shape, operators, members = counts.shape[:-1], model.operators, math.prod(counts.shape[:-1])
+    shape, operators = counts.shape[:-1], model.operators
     eager = is_eager(model, counts, key) and (not shape or is_on_one_cpu(counts, shape, mesh))
-    singly = eager and is_one_off() and members <= speed.MEMBERS_WORTH_A_PROGRAM
-    plan = plan_for(method, model, 1 if singly else members if eager else 0)
+    asked = method if isinstance(method, Method) else None
+    method, option = asked._with_traced_option() if asked else (method, None)
+    plan = plan_for(method, model, eager)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
     require_memory(_work_bytes(plan, operators), task, plan.attempts[0]._smaller)
     if needs_kernels(operators) and devices.on_cpu():
@@ -102,38 +105,75 @@ def _estimate(
 
     width = plan.attempts[0]._start_width(operators)
     factors: Any = near.factor if near is not None and width and not held_thermal(near) else None
-    if not (eager and (width or singly or len(plan.attempts) > 1) and members):
+    if eager and counts.size:
+        fit = _attempt_by_attempt(plan, (model, key, option), counts, factors)
+    else:
         if factors is not None:
             factors = jnp.broadcast_to(with_width(factors, width), (*shape, model.dim, width))
-        return _run(plan, (model, key), counts, factors, mesh)
+        fit = _run(plan, (model, key, option), counts, factors, mesh)
+    return fit._replace(details=asked._own_details(fit.details)) if asked else fit
 
-    # One program serves all members and the single fit, and no fallback is compiled unless needed.
-    def attempt(method: Method, row: Array, start: Start) -> tuple[Fit, Factor | None]:
+
+def _attempt_by_attempt(plan: Plan, shared: tuple, counts: Array, factors: Any) -> Fit:
+    """Solve concrete counts, so that no fallback is compiled unless some member needs it."""
+    shape, operators, first = counts.shape[:-1], shared[0].operators, plan.attempts[0]
+    singly = is_one_off() and math.prod(shape) <= speed.MEMBERS_WORTH_A_PROGRAM
+    if singly or not shape or first._start_width(operators):
+        return _member_by_member(plan, shared, counts, factors)
+    if len(plan.attempts) == 1:
+        return _run(plan, shared, counts, None, None)
+    if not first._shares_calls(operators):
+        return _member_by_member(plan, shared, counts, factors)
+
+    fit = _run(Plan(plan.name, (first,)), shared, counts, None, None)
+    if not (count := (failed := np.nonzero(needs_another_attempt(fit)))[0].size):
+        return fit
+    rest, rows = Plan(plan.name, plan.attempts[1:]), np.asarray(counts)[failed]
+    theirs, group = members_at(shared, shape, failed), None
+    if rest.attempts[0]._shares_calls(operators):
+        group = speed.FEW_FALLBACKS if count < speed.MANY_FALLBACKS else speed.MANY_FALLBACKS
+        later = _run(rest, theirs, rows, None, None, group)
+    else:
+        later = _member_by_member(rest, theirs, rows, None)
+    merged, later = jax.tree.map(np.array, (fit, later))
+    kept = better_of(jax.tree.map(lambda a: a[failed], merged), later)
+    for whole, own in zip(*map(jax.tree.leaves, (merged, kept))):
+        whole[failed] = own
+    return jax.device_put(merged, devices.device_of(counts))
+
+
+def _member_by_member(plan: Plan, shared: tuple, counts: Any, factors: Any) -> Fit:
+    """One program for each attempt serves all members, and the single fit too."""
+    shape, operators = counts.shape[:-1], shared[0].operators
+
+    def attempt(method: Method, data: tuple[tuple, Array], start: Start) -> tuple[Fit, Any]:
         own: Any = None
         if width := method._start_width(operators):
-            own = np.zeros((model.dim, 1), complex) if start.factor is None else start.factor
+            own = np.zeros((operators.dim, 1), complex) if start.factor is None else start.factor
             own = with_width(np.asarray(own), width)  # zeros are no start, in the same program
-        fit = _run(Plan(plan.name, (method,)), (model, key), row, own, None)
+        fit = _run(Plan(plan.name, (method,)), *data, own, None)
         return fit, held_factor(fit)
 
     def solve(index: tuple) -> Fit:
         factor: Any = None if factors is None else factors[index]
-        row: Any = rows[index] if shape else counts
-        return first_success(attempt, plan.attempts, row, Start(np.False_, key, factor))
+        data = (members_at(shared, shape, index), rows[index]) if shape else (shared, counts)
+        return first_success(attempt, plan.attempts, data, Start(np.False_, None, factor))
 
-    rows = np.asarray(counts)
     if factors is not None:
         factors = np.broadcast_to(factors, shape + factors.shape[-2:])
     if not shape:
         return solve(())
+    rows = np.asarray(counts)
     work, size = _work_bytes(plan, operators), plan.attempts[0]._result_bytes(operators)
     return one_by_one(solve, joined, counts, Memory(work, size))
 
 
-def _run(plan: Plan, shared: tuple, counts: Array, factors: Any, mesh: Mesh | None) -> Fit:
+def _run(
+    plan: Plan, shared: tuple, counts: Any, factors: Any, mesh: Any, together: int | None = None
+) -> Fit:
     operators, shape = shared[0].operators, counts.shape[:-1]
-    work, size = _work_bytes(plan, operators), plan.attempts[-1]._result_bytes(operators)
-    return run(estimate_one, plan, shared, (counts, factors), shape, Memory(work, size), mesh)
+    memory = Memory(_work_bytes(plan, operators), plan.attempts[-1]._result_bytes(operators))
+    return run(estimate_one, plan, shared, (counts, factors), shape, memory, mesh, together)
 
 
 def _work_bytes(plan: Plan, operators: OperatorMap) -> float:

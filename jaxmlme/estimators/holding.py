@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ..base.types import Factor, Flag, Matrix, Outcomes, Scalar
 from ..likelihood.problem import Problem
-from ..linalg import dagger, product
+from ..matrices import dagger, product
 from ..measurements.model import Model
 from ..physics.measures import entropy_of
 from ..physics.thermal import Thermal

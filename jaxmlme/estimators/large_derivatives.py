@@ -13,7 +13,8 @@ from jax import lax
 
 from ..base.types import Factor, Flag, Outcomes, Parts, Scalar
 from ..likelihood.problem import Problem
-from ..linalg import EPS, eigh, from_parts, to_parts
+from ..linalg import eigh
+from ..matrices import EPS, from_parts, to_parts
 from ..measurements.model import Model
 from ..native.strings import Weights
 from ..optimize.cg import conjugate_gradients, solve_symmetric

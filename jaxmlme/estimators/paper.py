@@ -4,7 +4,7 @@ Each step of the last is ρ ← (1 + εA) ρ (1 + εA)/trace, with A = R − 1 �
 fixed ε needs about 1/λ steps, so ε follows Barzilai and Borwein, as long as the functional rises.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,23 +19,14 @@ from ..likelihood.certificates import Certificate
 from ..likelihood.dual import Face
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT
-from ..linalg import (
-    compose,
-    dagger,
-    eigh,
-    exp_divided_differences,
-    hermitian_part,
-    inner,
-    pack,
-    trace,
-    unpack,
-)
+from ..linalg import eigh, exp_divided_differences
+from ..matrices import compose, dagger, hermitian_part, inner, pack, trace, unpack
 from ..measurements.cost import span_bytes
 from ..measurements.operators import OperatorMap
+from ..native.factorisations import svd
 from ..optimize.direct_search import pattern_search, search
 from ..physics.measures import conditional_entropy_of, smallest_eigenvalue
 from ..physics.states import as_dims
-from ..runtime.lapack import svd
 from ..runtime.transforms import only_if, select
 from ..sdp.interior import Certified
 from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
@@ -43,6 +34,7 @@ from .factored.likelihood import MaximumLikelihood, loss_and_slope, state_of
 from .protocol import Method, Solution, Start
 from .result import PaperDetails
 
+_ROOM = 16  # all numbers of boundary states up to a multiple of this share one program
 DISTINCT = 1e-6  # states closer than this count as one
 _ROUND = 150  # evaluations per dimension between restarts
 _EDGE = 1e-5  # with a smaller eigenvalue, a simplex only crawls along the edge of the states
@@ -92,7 +84,8 @@ class HullMethod(Method):
         dim = operators.dim
         return span_bytes(operators) + program_bytes(dim, dim**2) + 400.0 * dim**4
 
-    def _boundary(self, problem: Problem, start: Start, count: int) -> Boundary:
+    def _boundary(self, problem: Problem, start: Start, used: Bool[Array, " k"]) -> Boundary:
+        """The extremes of random witnesses. Those that are not `used` repeat the first."""
         ml = MaximumLikelihood()._solve(problem, start)
         # An eigenvalue of T dies only where the data force it to, so this is the ML set's face.
         values, basis = eigh(ml.rho)
@@ -102,9 +95,10 @@ class HullMethod(Method):
         dim, dims = problem.dim, problem.system.subsystems(problem.dim, self.dims).dims
         key = 0 if start.key is None else start.key
         if len(dims) < 2:  # then any positive operator serves, and none is negative
-            witnesses = random.state(key, dim, rank=1, shape=(count,))
+            witnesses = random.state(key, dim, rank=1, shape=used.shape)
         else:
-            witnesses = random.witness(key, dims, shape=(count,))
+            witnesses = random.witness(key, dims, shape=used.shape)
+        witnesses = jnp.where(used[:, None, None], witnesses, witnesses[0])
         return Boundary(ml, region, witnesses, maximise(region.states, witnesses, self.solver))
 
     def _finish(
@@ -223,11 +217,25 @@ class SDP(HullMethod):
         if self.boundary_states is not None:
             require_whole(self.boundary_states, "boundary_states")
 
+    def _with_traced_option(self) -> tuple[Method, int | None]:
+        if self.boundary_states is None:
+            return self, None
+        room = -(-self.boundary_states // _ROOM) * _ROOM
+        return replace(self, boundary_states=room), self.boundary_states
+
+    def _own_details(self, details: PaperDetails) -> PaperDetails:
+        own = slice(self.boundary_states)
+        return details._replace(
+            boundary_states=details.boundary_states[..., own, :, :],
+            witnesses=details.witnesses[..., own, :, :],
+            witness_maxima=details.witness_maxima[..., own],
+        )
+
     def _solve(self, problem: Problem, start: Start) -> Solution:
-        count = self.boundary_states or 2 * problem.dim**2
-        boundary = self._boundary(problem, start, count)
-        states = _without_repeats(boundary, self.solver)
-        return self._finish(boundary, states, jnp.ones(count, bool), jnp.int32(0))
+        room = self.boundary_states or 2 * problem.dim**2
+        used = jnp.arange(room) < (room if start.option is None else start.option)
+        boundary = self._boundary(problem, start, used)
+        return self._finish(boundary, _without_repeats(boundary, self.solver), used, jnp.int32(0))
 
 
 def _without_repeats(boundary: Boundary, solver: str) -> Matrices:
@@ -275,7 +283,7 @@ class PatternSearch(HullMethod):
         require_whole(self.boundary_states, "boundary_states", least=2)
 
     def _solve(self, problem: Problem, start: Start) -> Solution:
-        boundary = self._boundary(problem, start, self.boundary_states)
+        boundary = self._boundary(problem, start, jnp.ones(self.boundary_states, bool))
         few = jnp.concatenate([boundary.ml.rho[None], boundary.extremes.state])
         few = boundary.region.states.restrict(few)
         distances = jnp.linalg.norm(pack(few)[:, None] - pack(few), axis=-1)

@@ -49,6 +49,7 @@ class Start(NamedTuple):
     skip: Bool[Any, ""]  # return at once, as the input is bad or an earlier attempt has answered
     key: Key
     factor: Factor | None = None  # of a nearby state
+    option: Any = None  # from `Method._with_traced_option`
 
 
 class Method(ABC):
@@ -59,6 +60,8 @@ class Method(ABC):
     _derivative: ClassVar[str] = "path"
     _smaller: ClassVar[str] = "Use method='auto' or fewer outcomes"  # if memory is short
     _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
+    _gives_point: ClassVar[bool] = False  # whether its solution has a point of the Gibbs path
+    _is_likeliest: ClassVar[bool] = True  # whether its state can be tested as an ML fit
 
     @abstractmethod
     def _solve(self, problem: Problem, start: Start) -> Solution:
@@ -81,6 +84,14 @@ class Method(ABC):
     def _attempts(self, operators: OperatorMap) -> tuple["Method", ...]:
         """What is tried in turn, each after the one before has ended with reduced accuracy."""
         return (self,)
+
+    def _with_traced_option(self) -> tuple["Method", Any]:
+        """A method that more calls share, and the `Start.option` that makes it this one."""
+        return self, None
+
+    def _own_details(self, details: Any) -> Any:
+        """The details of that shared method, cut to those of this one."""
+        return details
 
     def _work_bytes(self, operators: OperatorMap) -> float:
         """The peak memory of one problem."""

@@ -17,6 +17,7 @@ from ..physics.thermal import Thermal, of_low_rank
 from ..runtime.transforms import static
 
 BOTH = "factored or gibbs"  # the method of a fit for which "auto" may use either
+LINEAR = "linear"
 _NEAR_THE_EDGE = (
     " These means lie near or beyond the edge of what states can give, where H grows large. Take "
     "fewer qubits with jm.marginal, or fewer strings."
@@ -254,6 +255,8 @@ def certificate_line(fit: Fit) -> str:
         if fit.status == Status.REDUCED_ACCURACY and "rho" not in vars(fit):
             reason += "" if fit.hamiltonian is None else _NEAR_THE_EDGE
         return f"NOT CONVERGED ({likely}, {doubt}). {reason}"
+    if fit.method == LINEAR:
+        return f"linear inversion, which seeks neither likelihood nor entropy ({likely})"
     if gap > GAP_TOLERANCE:
         return f"converged: nearly the most likely ({likely}), {entropy}"
     return f"converged: the most likely ({likely}), {entropy}"

@@ -20,17 +20,9 @@ from ..base import speed
 from ..base.checks import require_memory
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, raise_on_bad_input
 from ..base.types import Counts, Factor, Flag, Matrix, Outcomes, Scalar, Spectrum
-from ..linalg import (
-    EPS,
-    dagger,
-    eigh,
-    generic_hermitian,
-    inner,
-    inverse_root,
-    outer,
-    product,
-)
-from ..measurements.base import Measurement, as_states
+from ..linalg import eigh, inverse_root
+from ..matrices import EPS, dagger, generic_hermitian, inner, outer, product
+from ..measurements.base import Measurement, as_states, for_each_member
 from ..measurements.cost import is_affordable, matrix_free_bytes, span_bytes
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
@@ -38,6 +30,7 @@ from ..measurements.shots import as_one_problem
 from ..physics.measures import entropy_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import program
+from ..runtime.members import joint_batch, over_members, per_member
 from ..runtime.transforms import only_if
 from .dual import Face, Witness, gibbs_state_on, rounding
 from .problem import Problem
@@ -84,7 +77,9 @@ def log_likelihood(measurement: Measurement, counts: Counts, rho: _States) -> Fl
         -69.31
     """
     measurement, counts = as_one_problem(measurement, counts)
-    return _log_likelihoods(measurement._model.bare(), counts, measurement.probabilities(rho))
+    p = measurement.probabilities(rho)
+    counts = for_each_member(counts, "`rho`", p.shape[:-1])
+    return _log_likelihoods(measurement._model.bare(), per_member(counts, 1), per_member(p, 1))
 
 
 def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
@@ -106,7 +101,7 @@ def gamma(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array
         >>> print(f"{jm.gamma(jm.Pauli(['Z']), [80, 20], np.diag([0.8, 0.2])):.6f}")
         0.000000
     """
-    return _evaluate(_gamma_of, measurement, counts, rho)
+    return _evaluate(gamma_of, measurement, counts, rho)
 
 
 def _certificate_bytes(operators: OperatorMap) -> float:
@@ -224,16 +219,18 @@ def fit_logarithm(
     return u[0] * constraints.scales, gamma, may_be_pinned & (freedom < _FREE)
 
 
-def _gamma_of(problem: Problem, rho: Matrix) -> Scalar:
+def gamma_of(problem: Problem, rho: Matrix) -> Scalar:
     if is_affordable(problem.operators):
         return certify(problem, rho, None).gamma
     return certify_matrix_free(problem, rho).gamma
 
 
 @program
-def _log_likelihoods(model: Model, counts: Array, p: Array) -> Array:
-    one = partial(model.noise.log_likelihood, model.grouping)
-    return jnp.vectorize(one, signature="(m),(m)->()")(counts.astype(float), p)
+def _log_likelihoods(model: Model, counts: Any, p: Any) -> Array:
+    def of_one(model: Model, counts: Outcomes, p: Outcomes) -> Scalar:
+        return model.noise.log_likelihood(model.grouping, counts.astype(float), p)
+
+    return over_members(of_one, model, counts, p)
 
 
 def _evaluate(
@@ -244,7 +241,7 @@ def _evaluate(
     model, rho = measurement._model.bare(), as_states(rho, measurement.dim)
     work_bytes = _certificate_bytes(model.operators)
     require_memory(work_bytes, "This certificate", "Use fewer outcomes")
-    shape = np.broadcast_shapes(counts.shape[:-1], rho.shape[:-2])
+    shape = joint_batch({"the counts": counts.shape[:-1], "`rho`": rho.shape[:-2]})
     counts = jnp.broadcast_to(counts, shape + counts.shape[-1:])
     rho = jnp.broadcast_to(rho, shape + rho.shape[-2:])
     value, status = run(_check_one, check, model, (counts, rho), shape, Memory(work_bytes, 12))

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.types import Matrix, Outcomes, Scalar, Spectrum
-from ..linalg import EPS, compose, dagger, eigh, exp_divided_differences, product
+from ..linalg import eigh, exp_divided_differences
+from ..matrices import EPS, compose, dagger, product
 from .problem import Problem
 
 _UNDERFLOW = 800.0  # exp(−800) is exactly 0
@@ -18,6 +19,7 @@ class PathPoint(NamedTuple):
     u: Outcomes
     t: Scalar
     g: Scalar
+    offset: Matrix | None = None  # a constant in H, which makes up for the error of u
 
     def y(self, problem: Problem) -> Outcomes:
         return problem.on_equalities(1.0, 1 + self.u / self.t)
@@ -32,7 +34,8 @@ class PathPoint(NamedTuple):
         return problem.noise.scaled_variances / (self.t * self.g)
 
     def exponent(self, problem: Problem) -> Matrix:
-        return problem.combine(self.u) - self.t * problem.unobserved
+        exponent = problem.combine(self.u) - self.t * problem.unobserved
+        return exponent if self.offset is None else exponent + self.offset
 
 
 class Face(NamedTuple):

@@ -13,9 +13,11 @@ from jax.scipy.special import gammaincc
 from ..base import policy
 from ..base.types import Flag, Matrix, Outcomes, Scalar
 from ..linalg import eigh
-from ..measurements.cost import is_quick, is_tall
+from ..matrices import transposed
+from ..measurements.cost import fits_lanes, is_quick, is_tall, quickest
 from ..measurements.counts import LEAST_MEAN
-from ..runtime.lapack import cholesky, cholesky_inverse, forward_substitute
+from ..native import lanes
+from ..native.factorisations import cholesky, cholesky_inverse, forward_substitute
 from ..runtime.transforms import or_else
 from .problem import Problem
 
@@ -63,21 +65,23 @@ def _leverages(problem: Problem, sigma: Matrix, scales: Outcomes) -> Outcomes:
     In the eigenbasis, σ_ab gives way to a push as (σ_a + σ_b)/(w_a + w_b), with w the slack G − R.
     That is free on the support, stiff across its edge, and rigid outside.
     """
-    operators, quick = problem.operators, problem.with_kernels()
+    operators, quick = problem.operators, problem._replace(model=quickest(problem.model))
     slack = problem.total - quick.combine(quick.ratios(quick.probabilities(sigma)))
     values, basis = eigh(sigma - problem.balanced(slack, sigma))
     weights, slacks = jnp.maximum(values, 0.0), jnp.maximum(-values, 0.0)
     roots = jnp.sqrt((weights + weights[:, None]) / (slacks + slacks[:, None] + _LEAST_SLACK))
-    if is_tall(operators) and (fisher := operators.fisher(scales**2)) is not None:
+    if fits_lanes(operators):
+        leverages = lanes.leverages(operators.rows(), basis, roots, scales)
+    elif is_tall(operators) and (fisher := operators.fisher(scales**2)) is not None:
         # The generators are far fewer than the outcomes, so all products are taken among them.
         rows = operators.generators(basis) * roots.ravel()
-        factor = cholesky(rows.T @ (fisher @ rows) + jnp.eye(problem.dim**2))
-        half = forward_substitute(factor, rows.T)
-        leverages = scales**2 * jax.linear_transpose(operators.fisher, scales)(half.T @ half)[0]
+        columns = transposed(rows)
+        factor = cholesky(columns @ (fisher @ rows) + jnp.eye(problem.dim**2))
+        half = forward_substitute(factor, columns)
+        responses = transposed(half) @ half
+        leverages = scales**2 * jax.linear_transpose(operators.fisher, scales)(responses)[0]
     elif is_tall(operators):
-        rows = operators.rows(basis) * roots.ravel() * scales[:, None]
-        inverse = cholesky_inverse(rows.T @ rows + jnp.eye(problem.dim**2))[1]
-        leverages = jnp.sum((rows @ inverse.T) ** 2, axis=1)
+        leverages = lanes.leverages_of(operators.rows(basis) * roots.ravel() * scales[:, None])
     else:
         gram = operators.gram(basis, roots) * jnp.outer(scales, scales)
         leverages = 1 - jnp.sum(cholesky_inverse(gram + jnp.eye(len(scales)))[1] ** 2, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..base.types import Factor, Flag, Matrix, Outcomes, Scalar
-from ..linalg import inner, product
+from ..matrices import inner, product
 from ..measurements.model import Grouping, Model, Noise
 from ..measurements.operators import OperatorMap
 from ..physics.systems import System

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base import speed
 from ..base.checks import require_memory
 from ..base.types import Factor, Integer, Matrix, Outcomes
-from ..linalg import cholesky, cholesky_solve, dagger, inner, pack, product, trace, unpack
-from ..measurements.base import Measurement, require_measurement
+from ..linalg import cholesky, cholesky_solve
+from ..matrices import dagger, inner, pack, product, trace, unpack
+from ..measurements.base import Measurement, require_single
 from ..measurements.cost import is_tall
 from ..measurements.operators import OperatorMap
+from ..native.factorisations import svd
 from ..optimize.cg import least_squares
-from ..runtime.lapack import svd
 from ..runtime.transforms import only_if
 from .problem import Problem
 
@@ -129,7 +130,7 @@ def operator_basis(measurement: Measurement) -> OperatorBasis:
         >>> print(basis.d_meas, basis.d_unmeas)
         7 9
     """
-    require_measurement(measurement)
+    require_single(measurement)
     size = measurement.dim**2
     needed = 64.0 * size * max(size, measurement.outcomes)
     require_memory(needed, "This basis", "Use a smaller system")

@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,11 +12,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..base.checks import as_numbers, is_traced, require_backend
+from ..base.text import as_index
 from ..base.types import Matrices
-from ..linalg import hermitian_part
+from ..matrices import hermitian_part
 from ..physics.states import held_factor, held_thermal
 from ..physics.systems import System
 from ..runtime.compiling import program
+from ..runtime.members import (
+    ONE_AT_A_TIME,
+    PerMember,
+    batch_of,
+    joint_batch,
+    members_at,
+    over_members,
+    per_member,
+    unmarked,
+)
 from .counts import Multinomial
 from .model import Caveats, Grouping, Model, Noise
 from .operators import OperatorMap
@@ -26,6 +38,15 @@ class HeldArray:
 
     Building a measurement then starts no JAX backend, whose threads would not survive a fork.
     """
+
+    def __init__(self, ndim: int) -> None:
+        self.ndim = ndim  # in one measurement; any further axes are a batch
+
+    def marked(self, measurement: Any, value: Any) -> Any:
+        """The value, with the arrays marked that differ between the members of a batch."""
+        if isinstance(value, tuple | list):
+            return tuple(per_member(own, self.ndim) for own in value)
+        return per_member(value, self.ndim)
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -63,6 +84,9 @@ class Measurement(ABC):
     Use it in annotations and with `isinstance`. Instances are pytrees, and what is known of their
     data, such as that a file's counts were not raw, stays with them through `jit`.
 
+    Leading axes of a measurement's arrays are a batch, which broadcasts against that of the
+    counts. `m[7]` is one member, and `len(m)` is the length of the first axis.
+
     Examples:
         >>> isinstance(jm.Pauli(["Z"]), jm.Measurement)
         True
@@ -93,9 +117,15 @@ class Measurement(ABC):
         vars(self).update(zip(cls._static, others))
         return self
 
+    @property
+    def _marked(self) -> dict[str, Any]:
+        """`_arrays`, in which those of a batch are `PerMember`."""
+        held = ((name, getattr(type(self), name), value) for name, value in self._arrays.items())
+        return {name: kind.marked(self, value) for name, kind, value in held}
+
     @abstractmethod
     def _operators(self) -> OperatorMap:
-        """The linear map, built from `_arrays`."""
+        """The linear map, built from `_marked`."""
 
     def _noise(self) -> Noise:
         return Multinomial()
@@ -104,7 +134,7 @@ class Measurement(ABC):
     def _model(self) -> Model:
         """The one member that the rest of the package reads."""
         parts = self._operators(), self._noise(), self._grouping, self._system
-        return Model(*parts, validated=self._validated, caveats=self._caveats)
+        return Model(*parts, validated=self._validated, caveats=self._caveats.marked(self.dim))
 
     @property
     def dim(self) -> int:
@@ -128,24 +158,61 @@ class Measurement(ABC):
         thermal = held_thermal(rho)
         if thermal is not None and operators.strings and thermal.strings.dim == operators.dim:
             return thermal.means(operators.strings)
-        if factor is not None and factor.shape[-2] == operators.dim:
-            return _probabilities_of_factors(operators, factor)
-        return _probabilities(operators.written_out(), as_states(rho, operators.dim))
+        on_factor = factor is not None and factor.shape[-2] == operators.dim
+        state: Any = factor if on_factor else as_states(rho, operators.dim)
+        batch = joint_batch({"the measurement": batch_of(self._model), "`rho`": state.shape[:-2]})
+        operators = operators if on_factor else operators.written_out()
+        return _probabilities(on_factor, batch, operators, per_member(state, 2))
+
+    def __getitem__(self, index: Any) -> Self:
+        if not (batch := batch_of(self._model)):
+            raise IndexError(f"This {type(self).__name__} is no batch, so it has no members.")
+        return self._at(batch, as_index(index, batch))
+
+    def _at(self, batch: tuple[int, ...], index: tuple) -> Self:
+        own, marked = copy.copy(self), (self._marked, self._caveats.marked(self.dim))
+        own._arrays, own._caveats = unmarked(members_at(marked, batch, index))
+        own._arrays = {name: own._arrays[name] for name in self._arrays}  # JAX sorts the keys
+        return own
+
+    def __len__(self) -> int:
+        if not (batch := batch_of(self._model)):
+            raise TypeError(
+                f"This {type(self).__name__} is no batch. Read `outcomes` for its size."
+            )
+        return batch[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         sizes = f"dim={self.dim}, outcomes={self.outcomes}, settings={self._grouping.count}"
-        return f"{type(self).__name__}({sizes})"
+        batch = batch_of(self._model)
+        return f"{type(self).__name__}({sizes}{f', batch={batch}' if batch else ''})"
 
 
-@program
-def _probabilities(operators: OperatorMap, rho: Matrices) -> Array:
-    return jnp.vectorize(operators.forward, signature="(d,d)->(m)")(hermitian_part(rho))
+@partial(program, static=2)
+def _probabilities(on_factor: bool, batch: tuple, operators: OperatorMap, state: Any) -> Array:
+    def of_one(operators: OperatorMap, state: Array) -> Array:
+        if on_factor:
+            return operators.with_kernels().factor_probabilities(state)
+        return operators.forward(hermitian_part(state))
+
+    return jnp.broadcast_to(over_members(of_one, operators, state), (*batch, operators.outcomes))
 
 
-@program
-def _probabilities_of_factors(operators: OperatorMap, factor: Array) -> Array:
-    one = operators.with_kernels().factor_probabilities
-    return jnp.vectorize(one, signature="(d,r)->(m)")(factor)
+def selected(measurement: Measurement, batch: tuple[int, ...], index: tuple) -> Measurement:
+    """The members at an index, once the measurement is broadcast to this batch shape."""
+    return measurement._at(batch, index) if batch_of(measurement._model) else measurement
+
+
+def require_single(measurement: Any) -> None:
+    require_measurement(measurement)
+    if batch_of(measurement._model):
+        raise ValueError(ONE_AT_A_TIME)
 
 
 def annotated(measurement: Any, caveats: Caveats, system: System | None = None) -> Any:
@@ -183,11 +250,19 @@ def as_counts(measurement: Measurement, counts: Any) -> Float[Any, "*batch m"]:
         )
     if counts.dtype.kind == "c":
         raise ValueError("`counts` is complex. Pass real numbers, such as `counts.real`.")
-    if is_traced(counts):
+    model = measurement._model
+    if not is_traced(counts):
+        values = np.asarray(counts, float)
+        model.noise.require_valid(values)
+        counts = counts if isinstance(counts, jax.Array) else values
+    return for_each_member(counts, "the measurement", batch_of(model))
+
+
+def for_each_member(counts: Any, name: str, batch: tuple[int, ...]) -> Float[Any, "*batch m"]:
+    """The counts, broadcast against the batch axes of another argument."""
+    if not batch:
         return counts
-    values = np.asarray(counts, float)
-    measurement._noise().require_valid(values)
-    return counts if isinstance(counts, jax.Array) else values
+    return PerMember(counts, 1).spread(joint_batch({name: batch, "the counts": counts.shape[:-1]}))
 
 
 def as_states(rho: Any, dim: int) -> Matrices:

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import policy, speed
 from ..base.checks import array_module, is_traced, memory_limit, require_memory
 from ..physics.states import THERMAL_FORMED
+from ..runtime.members import batch_of
 from .model import Grouping, Model
 from .operators import Kets, OperatorMap
 from .pauli import PauliMap
@@ -24,6 +25,21 @@ def is_tall(operators: OperatorMap) -> bool:
 def is_tiny(operators: OperatorMap) -> bool:
     """Whether a step's arithmetic costs less than its calls, so members should share calls."""
     return operators.dim <= speed.TINY_DIM and operators.outcomes <= speed.TINY_OUTCOMES
+
+
+def fits_lanes(operators: OperatorMap) -> bool:
+    """Whether the kernels can hold one such problem in each lane of a vector."""
+    return 2 <= operators.dim <= speed.LANES_DIM and operators.outcomes <= speed.LANES_OUTCOMES
+
+
+def suits_lanes(model: Model) -> bool:
+    """Whether these are the outcomes of a small state that nothing else constrains."""
+    return fits_lanes(model.operators) and model.noise.has_cells and not model.system.equalities
+
+
+def quickest(model: Model) -> Model:
+    """The model with its kernels, unless it is so small that a batch does better without them."""
+    return model if fits_lanes(model.operators) else model.with_kernels()
 
 
 def is_quick(operators: OperatorMap) -> bool:
@@ -88,7 +104,7 @@ def with_usual_size(model: Model, counts: Any) -> tuple[Model, Any]:
     """The model and counts with outcomes added that never occur, so that files share programs."""
     operators = model.operators
     least, usual = speed.USUAL_PROJECTORS.get(model.dim, (0, 0))
-    if type(operators) is not Kets or model.grouping.count > 1:
+    if type(operators) is not Kets or model.grouping.count > 1 or batch_of(model):
         return model, counts
     if not least <= model.outcomes < usual:
         return model, counts
@@ -105,12 +121,6 @@ def favours_factor(model: Model) -> bool:
     # Samples in the tails of a continuum hold the Gibbs path to a hundred steps or more.
     slow_newton = span_flops(operators) > speed.QUICK_FLOPS or not model.noise.has_cells
     return slow_newton or (operators.fast and operators.dim >= speed.FACTORED_WINS_DIM)
-
-
-def trial_steps(operators: OperatorMap) -> int:
-    """The steps of the factored method that cost about as much as one Gibbs solve."""
-    small = operators.fast and operators.dim < speed.FACTORED_WINS_DIM
-    return speed.SMALL_TRIAL_STEPS if small else speed.TRIAL_STEPS
 
 
 def can_stay_factored(operators: OperatorMap) -> bool:

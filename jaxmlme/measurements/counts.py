@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..base.checks import array_module
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
-from ..linalg import generic_hermitian
+from ..matrices import generic_hermitian
 from ..native.call import poisson_divergence
 from ..runtime.compiling import program
 from ..runtime.transforms import only_if, pytree

@@ -14,6 +14,7 @@ from ..base.checks import as_numbers, is_traced
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Matrix, Outcomes, Parts, Scalar
 from ..physics.systems import System
+from ..runtime.members import per_member
 from ..runtime.transforms import pytree, static
 from .operators import OperatorMap
 
@@ -97,6 +98,16 @@ class Caveats:
     assumptions: tuple[str, ...] = static(())  # each completes "This assumes that"
     warnings: tuple[str, ...] = static(())  # about the state itself
 
+    def marked(self, dim: int) -> "Caveats":
+        """These caveats, with the arrays marked that differ between the members of a batch."""
+        if self.background is None and self.calibration is None:
+            return self
+        calibration = self.calibration
+        if calibration is not None:
+            ndim = readout_ndim(calibration[0], dim)
+            calibration = per_member(calibration[0], ndim), per_member(calibration[1], ndim - 1)
+        return replace(self, background=per_member(self.background, 2), calibration=calibration)
+
     def __or__(self, other: "Caveats") -> "Caveats":
         return Caveats(
             self.background if other.background is None else other.background,
@@ -105,6 +116,11 @@ class Caveats:
             tuple(dict.fromkeys(self.assumptions + other.assumptions)),
             tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
+
+
+def readout_ndim(matrices: Any, dim: int) -> int:
+    """The axes of one measurement's readout: 3 with a matrix for each qubit, and else 2."""
+    return 3 if getattr(matrices, "shape", ())[-3:] == (dim.bit_length() - 1, 2, 2) else 2
 
 
 class Normalised(NamedTuple):

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ..base import speed
 from ..base.checks import memory_limit
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..linalg import cholesky, dagger, hermitian_part, inner, outer, pack, product, trace, unpack
+from ..linalg import cholesky
+from ..matrices import dagger, hermitian_part, inner, outer, pack, product, trace, unpack
 from ..native.call import Divergence
 from ..native.measuring import state_twin
 from ..physics.strings import Strings

@@ -17,7 +17,7 @@ from ..base.checks import (
     require_whole,
 )
 from ..base.types import Flag, Matrix, Outcomes, Scalar
-from ..linalg import dagger, pack, unpack
+from ..matrices import dagger, pack, unpack
 from ..physics.names import coherent_kets
 from ..physics.systems import Mode
 from ..runtime.transforms import pytree
@@ -76,7 +76,7 @@ class Homodyne(Projectors):
         3
     """
 
-    efficiency = HeldArray()
+    efficiency = HeldArray(0)
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class Homodyne(Projectors):
         Measurement.__init__(self, grouping, Mode(), kets=copied(kets, complex), efficiency=eta)
 
     def _operators(self) -> OperatorMap:
-        return LossyKets(**self._arrays)
+        return LossyKets(**self._marked)
 
     def _noise(self) -> Noise:
         return Samples()

@@ -5,6 +5,7 @@ transform of the shifted diagonals ρ[k, k⊕x]. A setting's probabilities are a
 strings that it measures.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -17,15 +18,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..base import speed
-from ..base.checks import require_float64, require_host_memory
+from ..base.checks import is_traced, require_float64, require_host_memory
 from ..base.types import Flag, Matrix, Outcomes
-from ..linalg import pack, unpack
+from ..matrices import pack, unpack
 from ..native.call import Sites
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
+from ..runtime.members import batch_of, joint_batch, per_member, unmarked
 from ..runtime.transforms import pytree
 from .base import HeldArray, Measurement
-from .model import Caveats, Grouping
+from .model import Caveats, Grouping, readout_ndim
 from .operators import OperatorMap
 from .product import Readout, Sitewise, as_readout, dense_products
 
@@ -48,18 +50,29 @@ class _Tables(NamedTuple):
     order: Float[Any, " s"]  # of the settings, by their letters
 
 
-def _tables(labels: tuple[str, ...]) -> _Tables:
-    dim = 2 ** len(labels[0])
-    letters = letter_codes(labels)
-    places = 2 ** np.arange(letters.shape[1])[::-1]
-    x, z = np.isin(letters, (0, 1)) @ places, np.isin(letters, (1, 2)) @ places
-    codes = ((x[:, None] & np.arange(dim)) * dim + (z[:, None] & np.arange(dim))).ravel()
-    size = min(dim**2, 1 + len(labels) * (dim - 1))
-    strings, which = np.unique(codes, return_inverse=True)
-    _, first, same = np.unique(x * dim + z, return_index=True, return_inverse=True)
-    padded, order = np.pad(strings, (0, size - len(strings))), np.lexsort(letters.T[::-1])
-    tables = padded, which, first[same], letters, order
+def _tables(letters: Int[np.ndarray, "*batch s n"]) -> _Tables:
+    *batch, settings, qubits = letters.shape
+    dim, places = 2**qubits, 2 ** np.arange(qubits)[::-1]
+    x, z = (np.isin(letters, own) @ places for own in ((0, 1), (1, 2)))
+    codes = (x[..., None] & np.arange(dim)) * dim + (z[..., None] & np.arange(dim))
+    strings, which = _distinct(codes.reshape(*batch, -1), min(dim**2, 1 + settings * (dim - 1)))
+    names = letters @ places**2  # numbers that sort as the labels do
+    order, same = np.argsort(names, axis=-1, kind="stable"), _distinct(names, settings)[1]
+    firsts = np.zeros_like(order)  # of each label; the last write to a place wins
+    np.put_along_axis(firsts, same[..., ::-1], np.arange(settings)[::-1], -1)
+    tables = strings, which, np.take_along_axis(firsts, same, -1), letters, order
     return _Tables(*(table.astype(float) for table in tables))
+
+
+def _distinct(codes: Int[np.ndarray, "*batch n"], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's distinct codes, sorted and padded with 0, and each code's place there."""
+    order = np.argsort(codes, axis=-1)
+    ascending = np.take_along_axis(codes, order, -1)
+    ranks = np.cumsum(np.sign(np.diff(ascending, prepend=ascending[..., :1])), axis=-1)
+    distinct, places = np.zeros((*codes.shape[:-1], size), int), np.empty_like(ranks)
+    np.put_along_axis(distinct, ranks, ascending, -1)
+    np.put_along_axis(places, order, ranks, -1)
+    return distinct, places
 
 
 @pytree
@@ -120,8 +133,8 @@ class PauliMap(OperatorMap):
         spectra = _hadamard(weights.reshape(-1, self.dim, 1))[..., 0] / self.dim**2
         k, size = np.arange(self.dim), self.generator_count
         which = self.tables.which.astype(jnp.int32).reshape(-1, self.dim)
-        places = jnp.zeros(size * size).at[size * which[:, :, None] + which[:, None]]
-        sums = places.add(spectra[:, k[:, None] ^ k], mode="promise_in_bounds")
+        places = jnp.zeros(size * size).at[size * which[:, :, None] + which[:, k[:, None] ^ k]]
+        sums = places.add(spectra[:, None, :], mode="promise_in_bounds")
         return sums.reshape(size, size)
 
     @property
@@ -210,27 +223,34 @@ class _SmallPauliMap(PauliMap):
         return jnp.trace(self.parts[:, 0], axis1=1, axis2=2)
 
 
-def pauli_map(labels: tuple[str, ...], matrices: Float[Any, "*n k k"] | None) -> PauliMap:
-    """The map of these settings, with readout errors if their confusion matrices are given."""
-    ideal = _ideal_map(labels)
+def _with_readout(ideal: PauliMap, matrices: Float[Any, "*n k k"] | None) -> PauliMap:
+    """The map with readout errors, if their confusion matrices are given."""
     if matrices is None:
         return ideal
-    idle = ideal.tables.letters == IDLE
-    return PauliMap(ideal.tables, Readout(matrices, 1.0 * idle if idle.any() else None))
+    idle = jax.tree.map(lambda letters: 1.0 * (letters == IDLE), ideal.tables.letters)
+    some_idle = is_traced(idle) or unmarked(idle).any()
+    return PauliMap(ideal.tables, Readout(matrices, idle if some_idle else None))
+
+
+def _ideal_map(letters: Int[np.ndarray, "*batch s n"]) -> PauliMap:
+    if 2 ** letters.shape[-1] > speed.DENSE_PAULI_DIM:
+        return PauliMap(_tables(letters), None)
+    operators: Any = _projectors(letters)
+    parts: Any = np.stack([operators.real, operators.imag], axis=-3)
+    return _SmallPauliMap(_tables(letters), None, parts)
 
 
 @lru_cache(maxsize=16)
-def _ideal_map(labels: tuple[str, ...]) -> PauliMap:
-    tables = _tables(labels)
-    if 2 ** len(labels[0]) > speed.DENSE_PAULI_DIM:
-        return PauliMap(tables, None)
-    operators: Any = _projectors(tables.letters)
-    parts: Any = np.stack([operators.real, operators.imag], axis=1)
-    return _SmallPauliMap(tables, None, parts)
+def _map_of_labels(labels: tuple[str, ...]) -> PauliMap:
+    return _ideal_map(letter_codes(labels))
 
 
-def _projectors(letters: Float[Any, "s n"]) -> Complex[np.ndarray, "m d d"]:
-    return dense_products(_PROJECTORS[row] for row in np.asarray(letters, int))
+def _projectors(letters: Float[Any, "*batch s n"]) -> Complex[np.ndarray, "*batch m d d"]:
+    *batch, settings, qubits = letters.shape
+    rows, which = np.unique(np.asarray(letters, int).reshape(-1, qubits), False, True, axis=0)
+    dim = 2**qubits
+    distinct = dense_products(_PROJECTORS[row] for row in rows).reshape(-1, dim, dim, dim)
+    return distinct[which].reshape(*batch, settings * dim, dim, dim)
 
 
 def _take(array: Array, index: Array) -> Array:
@@ -289,6 +309,19 @@ def _posterior_means(z: Float[Array, " n"], used: Bool[Array, " n"]) -> Float[Ar
     return z * (chances @ (prior * _VARIANCES / (1 + _VARIANCES))) / (chances @ prior)
 
 
+class _ReadoutArray(HeldArray):
+    def marked(self, measurement: Any, value: Any) -> Any:
+        return per_member(value, readout_ndim(value, measurement.dim))
+
+
+class _IdealMaps(HeldArray):
+    """The maps of a batch of labels, whose tables all start with the batch axes."""
+
+    def marked(self, measurement: Any, value: Any) -> Any:
+        axes = getattr(value.tables.letters, "ndim", self.ndim) - self.ndim
+        return jax.tree.map(lambda a: per_member(a, a.ndim - axes), value) if axes else value
+
+
 class Pauli(Measurement):
     """Settings such as ["ZZ", "XY"], each with 2^n outcomes in binary order.
 
@@ -297,43 +330,67 @@ class Pauli(Measurement):
     (n, 2, 2), or in full, (2^n, 2^n). Give the counts of a calibration in that shape, and claims
     allow for its error.
 
+    Nested lists of labels are a batch of measurements, and so are leading axes of `readout`.
+
     Examples:
         >>> print(jm.Pauli(["Z", "X"]).probabilities(np.diag([0.8, 0.2])))
         [0.8 0.2 0.5 0.5]
     """
 
-    readout = HeldArray()
-    _static = ("labels",)
+    readout = _ReadoutArray(3)
+    _ideal = _IdealMaps(2)
+    _static = ("_labels",)  # None if they differ between members
 
     def __init__(
-        self, labels: Sequence[str], *, readout: Float[ArrayLike, "..."] | None = None
+        self, labels: Sequence[Any], *, readout: Float[ArrayLike, "..."] | None = None
     ) -> None:
         require_float64()
-        self.labels = _as_labels(labels)
-        qubits = len(self.labels[0])
-        outcomes = len(self.labels) * 2**qubits
-        require_host_memory(64 * outcomes, f"Listing {outcomes} outcomes", "Use fewer settings")
+        listed, batch = _as_labels(labels)
+        qubits = len(listed[0])
+        listing = len(listed) * 2**qubits
+        require_host_memory(64 * listing, f"Listing {listing} outcomes", "Use fewer settings")
+        outcomes = listing // math.prod(batch)
         grouping = Grouping(np.arange(outcomes) >> qubits, outcomes)
         matrices, shots = as_readout(readout, qubits)
         super().__init__(grouping, System((2,) * qubits), readout=matrices)
+        self._labels = None if batch else listed
+        if batch:
+            self._arrays["_ideal"] = _ideal_map(letter_codes(listed).reshape(*batch, -1, qubits))
         self._caveats = Caveats(calibration=None if shots is None else (matrices, shots))
+        joint_batch({"`labels`": batch, "`readout`": batch_of(self._marked["readout"])})
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The settings, as a tuple of strings; for a batch of them, nested tuples."""
+        if self._labels is not None:
+            return self._labels
+        return _as_text(np.asarray(self._arrays["_ideal"].tables.letters, int))
 
     @property
     def dim(self) -> int:
-        return 2 ** len(self.labels[0])
+        return self.outcomes // self._grouping.count
 
     def _operators(self) -> OperatorMap:
-        return pauli_map(self.labels, self._arrays["readout"])
+        marked = self._marked
+        ideal = marked["_ideal"] if self._labels is None else _map_of_labels(self._labels)
+        return _with_readout(ideal, marked["readout"])
 
 
-def _as_labels(labels: Any) -> tuple[str, ...]:
+def _as_text(letters: Int[np.ndarray, "*batch s n"]) -> Any:
+    if letters.ndim == 1:
+        return "".join(LETTERS[code] for code in letters)
+    return tuple(map(_as_text, letters))
+
+
+def _as_labels(labels: Any) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """All the checked labels, member after member, and the batch shape."""
     example = 'Pass a list of equally long strings of X, Y and Z, such as ["ZZ", "XY"].'
     if isinstance(labels, str) or not hasattr(labels, "__iter__"):
         raise ValueError(f"`labels` is {labels!r}, not a list. {example}")
-    given = tuple(labels)
+    given, batch = flattened_labels(labels)
     if not given:
         raise ValueError(f"`labels` is empty. {example}")
-    for label in given:
+    for label in dict.fromkeys(given) if all(isinstance(own, str) for own in given) else given:
         if not isinstance(label, str) or not label or set(label.upper()) - set("IXYZ"):
             raise ValueError(f"{label!r} is not a Pauli setting. {example}")
         if len(label) != len(given[0]):
@@ -343,7 +400,22 @@ def _as_labels(labels: Any) -> tuple[str, ...]:
             f"One state of {len(given[0])} qubits would need 2^{2 * len(given[0]) - 26} GiB of "
             f"memory, and the limit is {MAX_QUBITS} qubits. Use jm.from_shots and jm.marginal."
         )
-    return tuple(str(label).upper() for label in given)
+    return tuple(str(label).upper() for label in given), batch
+
+
+def flattened_labels(labels: Any) -> tuple[list[Any], tuple[int, ...]]:
+    """The entries of evenly nested lists, and the shape of all but the innermost."""
+    given = list(labels)
+    sizes = [len(given)]
+    while given and all(isinstance(own, list | tuple | np.ndarray) for own in given):
+        if len(lengths := {len(own) for own in given}) > 1:
+            raise ValueError(
+                f"The members of this batch have {min(lengths)} to {max(lengths)} labels. Give "
+                "each the same number; a setting with no counts does no harm."
+            )
+        sizes += lengths
+        given = [label for own in given for label in own]
+    return given, tuple(sizes[:-1])
 
 
 def letter_codes(labels: Any) -> Int[np.ndarray, "s n"]:

@@ -5,7 +5,7 @@ The operators d_in·ρ_kᵀ ⊗ Π_j are applied through their two factors alone
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,14 @@ from ..base.checks import (
     require_whole,
 )
 from ..base.types import Flag, Matrix, Outcomes
-from ..linalg import hermitian_part, inner, pack, trace
+from ..matrices import hermitian_part, inner, pack, trace
 from ..physics.channels import ChannelShape
 from ..physics.names import named_inputs
 from ..physics.paulis import holds_text
 from ..physics.systems import Channel, ClassicalChannel, LossyChannel, System
+from ..runtime.members import batch_of
 from ..runtime.transforms import pytree, static
-from .base import HeldArray, Measurement, copied, require_measurement
+from .base import HeldArray, Measurement, copied, require_single, selected
 from .counts import Multinomial
 from .model import Grouping, Model
 from .operators import DenseOperators, OperatorMap, are_positive
@@ -156,9 +157,10 @@ def loss_warning(model: Model, counts: Any) -> str | None:
     """A warning if the totals of a process's inputs look like loss, which its fit may hide."""
     if type(model.system) is not Channel or not isinstance(model.operators, Circuits):
         return None
-    inputs = np.asarray(model.operators.inputs)
-    if model.grouping.count < len(inputs):  # then the totals are in the fit already
+    # With fewer groups than inputs, the totals are in the fit already.
+    if model.grouping.count < len(model.operators.inputs) or batch_of(model.operators.inputs):
         return None
+    inputs = np.asarray(model.operators.inputs)
     pooled = np.asarray(counts).reshape(-1, model.outcomes).sum(axis=0)
     totals = np.bincount(model.grouping.index, pooled)
     input_of = np.arange(len(totals)) * len(inputs) // len(totals)
@@ -189,11 +191,11 @@ class Process(Measurement):
         4 24
     """
 
-    inputs = HeldArray()
-    measurement = HeldArray()
+    inputs = HeldArray(3)
+    measurement = HeldArray(0)  # it marks its own arrays
 
     def __init__(self, inputs: InputStates, measurement: Measurement, lossy: bool = False) -> None:
-        require_measurement(measurement)
+        require_single(measurement)
         after = measurement._model
         if type(after.noise) is not Multinomial or after.system.shape is not None:
             raise ValueError(
@@ -218,17 +220,23 @@ class Process(Measurement):
         assert shape is not None
         complete = (outputs.complete or shape.classical) and not self._system.lossy
         fast = shape.dim >= speed.FAST_CHANNEL_DIM
-        return Circuits(self._arrays["inputs"], outputs, shape, complete, fast)
+        return Circuits(self._marked["inputs"], outputs, shape, complete, fast)
 
     @property
     def _model(self) -> Model:
         after = self._arrays["measurement"]
         inherited = after._caveats
         if (background := inherited.background) is not None:
-            tiled = array_module(background).tile(background, len(self._arrays["inputs"]))
+            tiled = array_module(background).tile(background, len(self._marked["inputs"]))
             inherited = replace(inherited, background=tiled)
         validated = self._validated and after._validated
-        return replace(super()._model, validated=validated, caveats=inherited | self._caveats)
+        caveats = (inherited | self._caveats).marked(after.dim)
+        return replace(super()._model, validated=validated, caveats=caveats)
+
+    def _at(self, batch: tuple[int, ...], index: tuple) -> Self:
+        own = super()._at(batch, index)
+        own._arrays["measurement"] = selected(self._arrays["measurement"], batch, index)
+        return own
 
 
 class Detector(Process):

@@ -23,10 +23,11 @@ from ..base.checks import (
     tolerance_for,
 )
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..linalg import dagger, from_parts, hermitian_part, pack, to_parts, trace
+from ..matrices import dagger, from_parts, hermitian_part, pack, to_parts, trace
 from ..native import measuring
 from ..native.call import MOST_SITES, Divergence, Sites, is_native, poisson_divergence
 from ..physics.systems import System
+from ..runtime.members import joint_batch
 from ..runtime.transforms import pytree, static
 from .base import HeldArray, Measurement, copied
 from .model import Grouping
@@ -44,7 +45,8 @@ def as_readout(readout: Any, qubits: int) -> tuple[Float[Any, "..."] | None, np.
     if readout is None:
         return None, None
     given = as_numbers(readout, "readout")
-    if given.shape not in ((qubits, 2, 2), (2**qubits, 2**qubits)) or jnp.iscomplexobj(given):
+    shaped = given.shape[-3:] == (qubits, 2, 2) or given.shape[-2:] == (2**qubits, 2**qubits)
+    if not shaped or not given.size or jnp.iscomplexobj(given):
         raise ValueError(
             f"`readout` has shape {given.shape} and type {given.dtype}. For {qubits} qubits pass "
             f"a real array, ({qubits}, 2, 2) per qubit or (2^{qubits}, 2^{qubits}) in full."
@@ -225,7 +227,8 @@ class Product(Measurement):
 
     `sites[i]` has shape (POVMs, outcomes, d, d), or (outcomes, d, d) for a single POVM. Each row
     of `choices`, (settings, sites), picks one POVM per site; the default is the first of each.
-    Within a setting, the first site's outcome is the most significant digit.
+    Within a setting, the first site's outcome is the most significant digit. Axes before a site's
+    POVMs are a batch of measurements.
 
     Examples:
         >>> qutrit = [np.diag(level) for level in np.eye(3)]
@@ -233,7 +236,7 @@ class Product(Measurement):
         9
     """
 
-    sites = HeldArray()
+    sites = HeldArray(4)
     _static = ("choices", "_tolerance")
 
     def __init__(
@@ -241,34 +244,35 @@ class Product(Measurement):
     ) -> None:
         given = [as_numbers(site, f"sites[{i}]") for i, site in enumerate(sites)]
         given = [site[None] if site.ndim == 3 else site for site in given]
-        if not given or any(a.ndim != 4 or a.shape[2] != a.shape[3] or not a.size for a in given):
+        if not given or any(a.ndim < 4 or a.shape[-2] != a.shape[-1] or not a.size for a in given):
             raise ValueError(
                 f"`sites` has the shapes {[site.shape for site in given]}. Pass a list with one "
                 "array per site, (POVMs, outcomes, d, d) or (outcomes, d, d)."
             )
         if len(given) > MOST_SITES:
             raise ValueError(f"There are {len(given)} sites. Analyse at most {MOST_SITES}.")
-        self.choices = _as_choices(choices, [len(site) for site in given])
-        each, dim = (math.prod(site.shape[axis] for site in given) for axis in (1, 2))
+        joint_batch({f"`sites[{i}]`": site.shape[:-4] for i, site in enumerate(given)})
+        self.choices = _as_choices(choices, [site.shape[-4] for site in given])
+        each, dim = (math.prod(site.shape[axis] for site in given) for axis in (-3, -2))
         outcomes = each * len(self.choices)
         task = f"Listing {outcomes} outcomes in dimension {dim}"
         require_host_memory(64 * (outcomes + dim**2), task, "Use fewer sites")
         self._tolerance = max(map(tolerance_for, given))
         for i, site in enumerate(() if is_traced(given) else given):
-            operators = np.asarray(site).reshape(-1, *site.shape[2:])
+            operators = np.asarray(site).reshape(-1, *site.shape[-2:])
             require_hermitian(operators, f"sites[{i}]")
             require_positive_operators(operators, f"sites[{i}]", self._tolerance)
         held = tuple(copied(site, complex) for site in given)
         system = System(tuple(site.shape[-1] for site in held if site.shape[-1] > 1))
         super().__init__(Grouping(np.arange(outcomes) // each, outcomes), system, sites=held)
         if self._validated:
-            self._form = all(map(_is_complete, held)), all(map(_commutes, held))
+            povms = [site.reshape(-1, *site.shape[-3:]) for site in held]
+            self._form = all(map(_is_complete, povms)), all(map(_commutes, povms))
 
     def _operators(self) -> OperatorMap:
         # What was read off the values holds only until they are replaced.
         complete, rotates = self._form if self._validated else (False, False)
-        sites = tuple(self._arrays["sites"])
-        return ProductMap(sites, self.choices, self._tolerance, complete, rotates)
+        return ProductMap(self._marked["sites"], self.choices, self._tolerance, complete, rotates)
 
 
 def _is_complete(site: Complex[np.ndarray, "povms k d d"]) -> bool:

@@ -15,7 +15,7 @@ from ..base import policy
 from ..base.checks import as_numbers, is_traced, require_host_memory
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
-from .base import Measurement, annotated, as_counts
+from .base import Measurement, annotated, as_counts, require_single
 from .counts import Multinomial
 from .model import Caveats, Grouping, Model
 from .pauli import IDLE, LETTERS, MAX_QUBITS, Pauli, letter_codes
@@ -44,7 +44,7 @@ class Shots:
         self.axes, self.choices, self.settings = axes, choices, settings  # `axes` starts as XYZI
         self.by_qubit = np.ascontiguousarray(packed.T)
         self.qubits, self.outcomes = choices.shape[1], len(settings)
-        if np.ndim(readout) == 2 and self.qubits > 1:
+        if np.ndim(readout) != 3 and readout is not None and self.qubits > 1:
             raise ValueError(f"Pass `readout` for each qubit, as ({self.qubits}, 2, 2).")
         given = None if readout is None else np.reshape(readout, (-1, *np.shape(readout)[-2:]))
         # The second holds the shots behind each column of the first, if they are known.
@@ -99,6 +99,7 @@ def as_shots(measurement: Any, counts: Any) -> tuple[Shots, Float[np.ndarray, "*
             f"{measurement!r} does not say what each qubit gave. Pass a jm.Pauli or the result of "
             "jm.from_shots, or take jm.partial_trace of the whole estimate."
         )
+    require_single(measurement)
     qubits, readout = len(measurement.labels[0]), measurement._arrays["readout"]
     places = np.arange(measurement.outcomes)
     bits = places[:, None] >> np.arange(qubits)[::-1] & 1
@@ -329,9 +330,9 @@ def pair_problems(
         qubits, alike = strings.qubits, False
     else:
         measurement, counts = as_shots(measurement, counts)
-        qubits, alike = measurement.qubits, measurement.readout is None
+        qubits, alike = measurement.qubits, True
     pairs = pairs or [(qubit, qubit + 1) for qubit in range(qubits - 1)]
-    # Pairs with their own strings or readout errors have their own operators, and so are no batch.
+    # Pairs may differ in how many strings they have, and are then no batch.
     batches = [pairs] if alike or not pairs else [[pair] for pair in pairs]
     return qubits, pairs, (marginal(measurement, counts, batch) for batch in batches)
 
@@ -388,15 +389,11 @@ def _conditioned(
 def _measurement(shots: Shots, choices: Int[np.ndarray, "s k"], subsets: np.ndarray) -> Measurement:
     readout = calibration = None
     if shots.readout is not None:
-        matrices = np.asarray(shots.readout)[subsets]
-        if np.ptp(matrices, axis=0).any():
-            raise ValueError(
-                "These subsets differ in their readout errors, so they are no batch of one "
-                "measurement. Take them one at a time, which compiles only once."
-            )
-        readout = matrices[0]
-        if shots.calibration is not None:
-            calibration = readout, np.asarray(shots.calibration)[subsets].min(axis=0)
+        readout = np.asarray(shots.readout)[subsets]
+        sizes = None if shots.calibration is None else np.asarray(shots.calibration)[subsets]
+        if not np.ptp(readout, axis=0).any():  # then the subsets share one measurement
+            readout, sizes = readout[0], None if sizes is None else sizes.min(axis=0)
+        calibration = None if sizes is None else (readout, sizes)
     result: Measurement
     # An idle qubit with readout errors stays a Product, as that is what saved studies hold.
     if choices.max() < IDLE or (choices.max() == IDLE and readout is None):
@@ -404,15 +401,15 @@ def _measurement(shots: Shots, choices: Int[np.ndarray, "s k"], subsets: np.ndar
     else:
         codes, columns = zip(*(np.unique(column, return_inverse=True) for column in choices.T))
         matrices = np.tile(np.eye(2), (len(codes), 1, 1)) if readout is None else readout
-        sites = [_site(shots.axes[own], matrix) for own, matrix in zip(codes, matrices)]
+        sites = [_site(shots.axes[own], matrices[..., i, :, :]) for i, own in enumerate(codes)]
         result = Product(sites, np.transpose(columns))
     return annotated(result, shots._caveats | Caveats(calibration=calibration))
 
 
-def _site(axes: Float[np.ndarray, "a 3"], readout: Float[np.ndarray, "2 2"]) -> np.ndarray:
+def _site(axes: Float[np.ndarray, "a 3"], readout: Float[np.ndarray, "*batch 2 2"]) -> np.ndarray:
     """For each axis, the operators of bits 0 and 1. An idle qubit always gives 0."""
     observables = np.tensordot(axes, _PAULIS, 1)
     ideal = (np.eye(2) + np.stack([observables, -observables], axis=1)) / 2
-    operators = np.einsum("ij,cjab->ciab", readout, ideal)
-    operators[~axes.any(axis=1)] = [np.eye(2), np.zeros((2, 2))]
+    operators = np.einsum("...ij,cjab->...ciab", readout, ideal)
+    operators[..., ~axes.any(axis=1), :, :, :] = [np.eye(2), np.zeros((2, 2))]
     return operators

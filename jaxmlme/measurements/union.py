@@ -1,5 +1,8 @@
 """One measurement for several data sets, such as the members of a sweep."""
 
+import copy
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Complex
@@ -10,7 +13,7 @@ from .counts import Samples
 from .model import Caveats
 from .pauli import Pauli
 from .povm import POVM, Projectors
-from .values import Gaussian
+from .values import Values
 
 
 def operators_of(measurement: Measurement) -> Complex[np.ndarray, "m d d"]:
@@ -19,20 +22,48 @@ def operators_of(measurement: Measurement) -> Complex[np.ndarray, "m d d"]:
     return measurement._model.operators.on_host()
 
 
-def are_equal(first: Measurement, second: Measurement) -> bool:
+def _are_equal(first: Measurement, second: Measurement) -> bool:
     leaves, structures = zip(*(jax.tree.flatten(own._model) for own in (first, second)))
     return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
-def union_of(kinds: list[Measurement]) -> tuple[Measurement, list[np.ndarray]]:
+def for_sweep(members: list[Measurement]) -> tuple[Measurement, list[np.ndarray]]:
+    """One measurement for all the members, and where the outcomes of each are in it."""
+    first = members[0]
+    if isinstance(first, Values) and not all(_are_equal(first, own) for own in members):
+        return _with_their_errors(members), [np.arange(first.outcomes) for _ in members]
+    kinds: list[Measurement] = []
+    places = []
+    for member in members:
+        same = (n for n, kind in enumerate(kinds) if _are_equal(kind, member))
+        places.append(place := next(same, len(kinds)))
+        kinds[place : place + 1] = [member]
+    measurement, columns = _union_of(kinds)
+    return measurement, [columns[place] for place in places]
+
+
+def _with_their_errors(members: list[Measurement]) -> Measurement:
+    """A batch of `Values` that share their observables."""
+    first, errors = members[0], [own._arrays.get("errors") for own in members]
+    alike = all(_are_equal(_with_errors(own, errors[0]), first) for own in members)
+    if not alike or any(own is None for own in errors):
+        raise ValueError("These values differ in their observables. Split the file.")
+    return _with_errors(first, np.array(errors))
+
+
+def _with_errors(values: Measurement, errors: Any) -> Measurement:
+    own = copy.copy(values)
+    own._arrays = values._arrays | {"errors": errors}
+    return own
+
+
+def _union_of(kinds: list[Measurement]) -> tuple[Measurement, list[np.ndarray]]:
     """One measurement that holds them all, and where the outcomes of each are in it."""
     first, dim = kinds[0], kinds[0].dim
     if len(kinds) == 1:
         return first, [np.arange(first.outcomes)]
     if isinstance(first._noise(), Samples):
         raise ValueError("Homodyne records differ in their operators. Split the file.")
-    if isinstance(first._noise(), Gaussian):
-        raise ValueError("These values differ in their observables or errors. Split the file.")
     if first._system.shape is not None:
         raise ValueError("The members of this sweep differ in their circuits. Split the file.")
     paulis = [kind for kind in kinds if isinstance(kind, Pauli)]

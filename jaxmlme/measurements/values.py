@@ -16,15 +16,17 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ..base.checks import as_numbers, is_traced, require_hermitian, require_host_memory
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Outcomes, Parts, Scalar
-from ..linalg import from_parts, to_parts
+from ..matrices import from_parts, to_parts
 from ..physics.paulis import holds_text, with_paulis
 from ..physics.strings import Strings, as_strings
 from ..physics.systems import System
+from ..runtime.members import batch_of, joint_batch, unmarked
 from ..runtime.transforms import pytree, static
 from .base import HeldArray, Measurement, annotated, as_counts, copied
 from .counts import LEAST_MEAN
 from .model import Grouping, Model, Noise, Normalised
 from .operators import DenseOperators, OperatorMap
+from .pauli import flattened_labels
 from .strings import PauliStrings
 
 MOST_SAMPLED_QUBITS = 22  # a few blocks of sixteen columns then take 8 GiB
@@ -102,10 +104,9 @@ class Gaussian(Noise):
         shape = p.shape if self.mixing is None else (*p.shape[:-1], self.mixing.shape[1])
         on_host = isinstance(source, np.random.Generator)
         noise = source.normal(size=shape) if on_host else jax.random.normal(source, shape)
-        errors, mixing = jax.tree.map(
-            np.asarray if on_host else jnp.asarray, (self.errors, self.mixing)
-        )
-        return p + errors * (noise if mixing is None else noise @ mixing.T)
+        arrays = unmarked((self.errors, self.mixing))
+        errors, mixing = jax.tree.map(np.asarray if on_host else jnp.asarray, arrays)
+        return p + errors * (noise if mixing is None else (mixing @ noise[..., None])[..., 0])
 
     def bare(self) -> Noise:
         return replace(self, mixing=None)
@@ -213,7 +214,7 @@ class Values(Measurement):
     `observables` are Hermitian matrices or Pauli strings of any width, and `errors` their standard
     errors: one number, or one for each. Pass the measured values where counts would go. Without
     errors, all weigh the same, and there are no error bars or confidence levels. The fit has a
-    `hamiltonian`.
+    `hamiltonian`. Leading axes of the observables or of the errors are a batch of measurements.
 
     Examples:
         >>> fit = jm.estimate(jm.Values(["X", "Z"], 0.01), [0.0, 1.01])
@@ -221,9 +222,9 @@ class Values(Measurement):
         1.000000
     """
 
-    operators = _Matrices()
-    errors = HeldArray()
-    _mixing = HeldArray()
+    operators = _Matrices(3)
+    errors = HeldArray(1)
+    _mixing = HeldArray(2)
     _static = ("_strings",)
 
     def __init__(
@@ -234,18 +235,20 @@ class Values(Measurement):
             arrays, count = {}, len(self._strings)
         else:
             arrays = {"operators": copied(_as_matrices(observables), complex)}
-            count = len(arrays["operators"])
+            count = arrays["operators"].shape[-3]
         errors = None if errors is None else copied(_as_errors(errors, count), float)
         system = System((2,) * self._strings.qubits if self._strings else None)
         super().__init__(Grouping(None, count), system, **arrays, errors=errors)
+        observed, stated = (batch_of(self._marked.get(name)) for name in ("operators", "errors"))
+        joint_batch({"`observables`": observed, "`errors`": stated})
 
     def _operators(self) -> OperatorMap:
         if self._strings and "operators" not in self._arrays:
             return PauliStrings(self._strings)
-        return DenseOperators(self._arrays["operators"], complete=True)
+        return DenseOperators(self._marked["operators"], complete=True)
 
     def _noise(self) -> Noise:
-        errors, mixing = self._arrays["errors"], self._arrays.get("_mixing")
+        errors, mixing = self._marked["errors"], self._marked.get("_mixing")
         return Gaussian.of(errors, self.outcomes, self.dim, mixing)
 
     @property
@@ -281,30 +284,33 @@ def marginal_values(
         labels = np.array([own.tobytes().decode() for own in letters[rows][:, subset]])
         order = np.argsort(labels, kind="stable") if batched else slice(None)
         members.append((labels[order], rows[order]))
-    labels, rows = members[0]
+    if not all(np.array_equal(members[0][0], labels) for labels, _ in members):
+        raise ValueError("These subsets differ in their strings. Take them one at a time.")
+    rows = np.array([own for _, own in members]) if batched else members[0][1]
     mixing = measurement._arrays.get("_mixing")
-    for other_labels, other_rows in members[1:]:
-        alike = np.array_equal(labels, other_labels) and mixing is None
-        if not alike or (errors is not None and np.any(errors[rows] != errors[other_rows])):
-            raise ValueError(
-                "These subsets differ in their strings or errors, so they are no batch of one "
-                "measurement. Take them one at a time."
-            )
-    kept = Values(labels.tolist(), None if errors is None else errors[rows])
-    kept = annotated(
-        correlated(kept, None if mixing is None else mixing[rows]), measurement._caveats
-    )
-    return kept, values[..., np.array([own for _, own in members]) if batched else rows]
+    if errors is not None:
+        errors = errors[..., rows]
+        # Subsets with the same errors share one measurement.
+        errors = (
+            errors[0] if batched and errors.ndim == 2 and np.all(errors == errors[0]) else errors
+        )
+    mixing = None if mixing is None else mixing[..., rows, :]
+    kept = correlated(Values(members[0][0].tolist(), errors), mixing)
+    return annotated(kept, measurement._caveats), values[..., rows]
 
 
 def _as_matrices(observables: Any) -> Any:
     listed = isinstance(observables, list | tuple) or holds_text(observables)
+    if listed and _starts_with_text(observables, depth=2):
+        labels, batch = flattened_labels(observables)
+        matrices = _as_matrices(labels)
+        return matrices.reshape(*batch, -1, *matrices.shape[1:])
     if names := [own for own in (observables if listed else ()) if isinstance(own, str)]:
         dim = 2 ** min(len(names[0]), 40)
         require_host_memory(64.0 * len(names) * dim**2, "These observables", "Use strings alone")
         observables = with_paulis(observables, dim)
     given = as_numbers(observables, "observables")
-    if given.ndim != 3 or given.shape[1] != given.shape[2] or given.size < 2 * len(given) + 1:
+    if given.ndim < 3 or not given.size or not given.shape[-2] == given.shape[-1] > 1:
         raise ValueError(
             f"`observables` has shape {given.shape}. Pass square matrices as (m, D, D), or a "
             "list of Pauli strings."
@@ -313,9 +319,18 @@ def _as_matrices(observables: Any) -> Any:
     return given
 
 
+def _starts_with_text(nested: Any, depth: int) -> bool:
+    """Whether the first entry of nested lists is text, and lies at least this deep."""
+    if isinstance(nested, str):
+        return depth <= 0
+    listed = isinstance(nested, list | tuple) or holds_text(nested)
+    return listed and len(nested) > 0 and _starts_with_text(nested[0], depth - 1)
+
+
 def _as_errors(errors: Any, count: int) -> Any:
     given = as_numbers(errors, "errors")
-    if given.shape not in ((), (count,)) or given.dtype.kind == "c":
+    shaped = given.shape[-1:] in ((), (count,)) or (given.ndim > 1 and given.shape[-1] == 1)
+    if not shaped or not given.size or given.dtype.kind == "c":
         raise ValueError(f"`errors` has shape {given.shape}. Pass one real number, or {count}.")
     if not is_traced(given) and not np.all(np.isfinite(given) & (given > 0)):
         raise ValueError("An error is zero, negative or not finite. Pass positive standard errors.")

@@ -16,7 +16,17 @@ from ..base.types import Outcomes, Scalar
 from ..runtime.transforms import pytree, static
 from .library import library
 
-_KERNELS = ("on_state", "on_factor", "descend", "series", "means")
+_KERNELS = (
+    "on_state",
+    "on_factor",
+    "descend",
+    "series",
+    "means",
+    "eigenpairs",
+    "ascend",
+    "match",
+    "leverages",
+)
 MOST_SITES = 64
 
 
@@ -38,8 +48,10 @@ def warn_if_slow() -> None:
         warnings.warn(message, stacklevel=5)
 
 
-def foreign(name: str, results: Any, **options: Any) -> Callable[..., Any]:
-    return jax.ffi.ffi_call(f"jaxmlme_{name}", results, vmap_method="sequential", **options)
+def foreign(
+    name: str, results: Any, vmap_method: str = "sequential", **options: Any
+) -> Callable[..., Any]:
+    return jax.ffi.ffi_call(f"jaxmlme_{name}", results, vmap_method=vmap_method, **options)
 
 
 def kernel_or_twin(kernel: Callable[..., Any], twin: Callable[..., Any], *args: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..base.types import Matrix, Outcomes, Parts
-from ..linalg import dagger, from_parts, outer, pack, product, to_parts, unpack
+from ..matrices import dagger, from_parts, outer, pack, product, to_parts, unpack
 from .call import Divergence, Sites, call_with, kernel_or_twin, poisson_divergence
 
 _BLOCK = 4  # qubits; larger blocks cost arithmetic, and smaller ones passes over memory

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..base.checks import as_numbers, is_traced
 from ..base.foreign import is_channel
 from ..base.types import Matrices, Matrix, Scalar
-from ..linalg import dagger, hermitian_part
+from ..matrices import dagger, hermitian_part
 from ..optimize.lbfgs import lbfgs
 from ..runtime.compiling import program
 from .channels import ChannelShape

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..linalg import hermitian_part
+from ..matrices import hermitian_part
 from ..runtime.compiling import program
 from .measures import States
 from .paulis import with_paulis

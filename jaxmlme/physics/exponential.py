@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.types import Factor, Flag, Integer, Scalar
-from ..linalg import EPS, eigh, generic_columns
+from ..linalg import eigh
+from ..matrices import EPS, generic_columns
 from ..native.strings import PauliTerms, Weights, apply_sum, sum_series
 from .strings import Strings
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base.types import Matrices, Matrix, Scalar
-from ..linalg import compose, dagger, eigh, inner, partial_transpose, product
-from ..runtime.lapack import svd
+from ..linalg import eigh
+from ..matrices import compose, dagger, inner, partial_transpose, product
+from ..native.factorisations import svd
 from .measures import CORRELATORS, chsh, concurrence, entropy, negativity, purity
 from .paulis import pauli_matrix
 

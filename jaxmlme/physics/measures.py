@@ -18,21 +18,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..base import speed
 from ..base.checks import is_traced
 from ..base.types import Matrix, Scalar
-from ..linalg import (
-    cholesky,
-    dagger,
-    eigh,
-    hermitian_part,
-    inner,
-    is_nonzero,
-    matrix_function,
-    on_support,
-    pack,
-    partial_transpose,
-    trace,
-)
+from ..linalg import cholesky, eigh, is_nonzero, matrix_function, on_support
+from ..matrices import dagger, hermitian_part, inner, pack, partial_transpose, trace
+from ..native.factorisations import cholesky_inverse
 from ..runtime.compiling import program
-from ..runtime.lapack import cholesky_inverse
 from .names import named_ket
 from .paulis import pauli_matrix
 from .states import (

@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex
 
 from ..base.checks import is_traced, require_memory
 from ..base.types import Factor, Matrices, Matrix
-from ..linalg import dagger, eigh, hermitian_part, is_nonzero, product
+from ..linalg import eigh, is_nonzero
+from ..matrices import dagger, hermitian_part, product
 from ..runtime.compiling import program
 from .thermal import Thermal
 
@@ -166,12 +167,16 @@ def all_cuts(count: int) -> tuple[Cut, ...]:
 
 def across(ket: np.ndarray, dims: tuple[int, ...], cut: Cut) -> np.ndarray:
     """The amplitudes as a matrix, with a row for each state of the subsystems in the cut."""
-    rows = math.prod(dims[j] for j in cut)
-    return np.moveaxis(ket.reshape(dims), cut, range(len(cut))).reshape(rows, -1)
+    batch, rows = ket.shape[:-1], math.prod(dims[j] for j in cut)
+    sources, targets = (np.add(own, len(batch)) for own in (cut, range(len(cut))))
+    return np.moveaxis(ket.reshape(*batch, *dims), sources, targets).reshape(*batch, rows, -1)
 
 
-def biseparable_fidelity(projector: np.ndarray, dims: tuple[int, ...]) -> float:
-    """The largest fidelity of this pure state with a mixture of products across any cuts."""
-    column = projector[:, np.argmax(np.diagonal(projector).real)]
-    ket = column / np.linalg.norm(column)
-    return max(float(np.linalg.norm(across(ket, dims, c), 2)) ** 2 for c in all_cuts(len(dims)))
+def biseparable_fidelity(projector: np.ndarray, dims: tuple[int, ...]) -> Any:
+    """The largest fidelity of each pure state with a mixture of products across any cuts."""
+    largest = np.argmax(np.diagonal(projector, axis1=-2, axis2=-1).real, axis=-1)
+    column = np.take_along_axis(projector, np.expand_dims(largest, (-2, -1)), -1)[..., 0]
+    ket = column / np.linalg.norm(column, axis=-1, keepdims=True)
+    sizes = [np.linalg.matrix_norm(across(ket, dims, cut), ord=2) for cut in all_cuts(len(dims))]
+    fidelity = np.max(sizes, axis=0) ** 2
+    return fidelity if fidelity.ndim else float(fidelity)

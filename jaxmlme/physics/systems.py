@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.types import Factor, Matrices, Matrix
-from ..linalg import hermitian_part, inverse_root, on_support, outer, product, trace
+from ..linalg import inverse_root, on_support
+from ..matrices import hermitian_part, outer, product, trace
 from .channels import ChannelShape
 from .names import names_light
 from .paulis import are_generators

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from ..base.checks import as_numbers, is_traced, require_hermitian
-from ..base.types import Matrices, Matrix
+from ..base.checks import array_module, as_numbers, is_traced, require_hermitian, tolerance_for
+from ..base.types import Matrices
 from .channels import ChannelShape
 from .names import gate_ket, is_gate, named_gate, named_ket
 from .paulis import Generators, are_generators
@@ -63,14 +63,30 @@ def projector_on(ket: Complex[Any, " d"]) -> Complex[Any, "d d"]:
     return ket[:, None] * ket.conj() / (ket.conj() @ ket).real
 
 
-def pure_target(target: Any, dim: int, gate: ChannelShape | None) -> Matrix:
-    """The projector on a pure target: a state, or for a channel the state of a gate."""
+def pure_target(target: Any, dim: int, gate: ChannelShape | None) -> Matrices:
+    """The projector on a pure target: a state, or for a channel the state of a gate.
+
+    Matrices may have batch axes.
+    """
     state = resolve_target(target, "target", dim, gate)
-    is_choi_state = gate is not None and state.shape == (dim, dim) and not is_traced(state)
-    if state.shape != (dim,) and not (is_choi_state and np.allclose(state @ state, state)):
+    if gate is not None and state.ndim > 2 and state.shape[-2:] == (gate.d_out, gate.d_in):
+        xp, gates = array_module(state), state.reshape(-1, gate.d_out, gate.d_in)
+        projectors = xp.stack([projector_on(gate_ket(own)) for own in gates])
+        return as_density(projectors.reshape(*state.shape[:-2], dim, dim), "target")
+    if state.shape != (dim,) and not (state.shape[-2:] == (dim, dim) and _may_be_pure(state)):
         wanted = f"a ket of length {dim}" if gate is None else f"a unitary matrix, {gate[1::-1]}"
-        raise ValueError(f"`target` has shape {state.shape}. Pass {wanted}.")
+        raise ValueError(
+            f"`target` has shape {state.shape}, and is no pure state. Pass {wanted}; or for each "
+            f"member of a batch the matrix of a pure state, as (*batch, {dim}, {dim})."
+        )
     return as_density(state, "target")
+
+
+def _may_be_pure(matrices: Matrices) -> bool:
+    if is_traced(matrices):
+        return True
+    given = np.asarray(matrices)
+    return np.allclose(given @ given, given, atol=max(tolerance_for(given), 1e-8))
 
 
 def gate_shape_for(state: Any, target: Any, dim: int) -> ChannelShape | None:

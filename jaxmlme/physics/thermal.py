@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ..base.types import Factor, Matrix, Scalar
-from ..linalg import dagger, hermitian_part, inner, matrix_function, outer, product
+from ..linalg import matrix_function
+from ..matrices import dagger, hermitian_part, inner, outer, product
 from ..native.strings import Weights
 from ..runtime.compiling import program
 from ..runtime.transforms import pytree, static, symmetric_map, without_derivative

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Complex, Float
 from ..base.checks import as_numbers, as_one_state
 from ..base.types import Counts
 from ..certify.results import Bounds, level_phrase
-from ..measurements.base import Measurement
+from ..measurements.base import Measurement, require_single
 from ..measurements.counts import fitted_counts
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
@@ -148,6 +148,7 @@ def _name_ticks(ax: Axes, names: Sequence[Any]) -> None:
 def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[Model, Any, Any]:
     """The model, one state's data, and the probabilities that the state gives."""
     measurement, seen = as_one_problem(measurement, observed)
+    require_single(measurement)
     if seen.ndim > 1:
         raise ValueError(f"The counts are a batch, {seen.shape}. Pass those of one state.")
     p = measurement.probabilities(as_one_state(rho))

@@ -23,7 +23,7 @@ from ..certify.entanglement import verify_entanglement
 from ..certify.results import Bounds, Verdict, as_fidelity, doubts_of, entanglement_sentence
 from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
-from ..linalg import dagger, inner
+from ..matrices import dagger, inner
 from ..measurements.cost import is_quick, passes_fits, usual_resamples
 from ..measurements.model import Model
 from ..physics.figures import FIGURES, Figure

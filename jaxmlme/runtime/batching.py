@@ -17,6 +17,7 @@ from ..base.types import Shape
 from . import devices
 from .compiling import compiled, is_eager
 from .devices import Spread, device_of, serial_blas, spread_of, worker_count
+from .members import filled, marked_in, taken_apart
 from .waiting import COMPILING, SOLVING, say, waiting
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
@@ -51,11 +52,20 @@ def run(
     shape: Shape,
     memory: Memory,
     mesh: Any = None,
+    together: int | None = None,
 ) -> Any:
-    """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`."""
+    """Apply `core` to each member. Every leaf of `members` starts with the axes `shape`.
+
+    Arrays in `shared` that are `PerMember` reach the core as that member's own. Given a number of
+    members to solve `together`, batches of every size share one program outside `jit`.
+    """
     require_backend()
     device, size, shape = device_of(members), math.prod(shape), tuple(shape)
     work_bytes, result_bytes = memory
+    if marked := marked_in(shared):
+        result_bytes += sum(8 * math.prod(own.shape) for own in marked)  # for their copies
+        shared, own = taken_apart(shared, shape)
+        core, options, members = _with_own_arrays, (core, options), (members, own)
     with nullcontext() if device is None else jax.default_device(device), waiting():
         require_memory(work_bytes, "One problem", "Use a smaller system")
         require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
@@ -69,14 +79,20 @@ def run(
         if not is_eager(shared, members):
             return _nested(job, shared, members)
         program = compiled(_solve_batch, 1, size * work_bytes) if devices.on_cpu() else _nested
-        if size > 1 and devices.on_cpu():
-            job = job._replace(chunk=min(chunk, _brief_chunk(work_bytes)))
-            workers = _workers(job.chunk * work_bytes)
+        if (size > 1 or together) and devices.on_cpu():
+            chunk = min(chunk, together or _brief_chunk(work_bytes))
+            workers = _workers(chunk * work_bytes)
+            job = job._replace(chunk=chunk if together else min(chunk, -(-size // workers)))
             return _threaded(program, job, shared, members, workers, device)
         with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
             result = program(job, shared, members)
             say(SOLVING, after=COMPILING)
             return jax.block_until_ready(result)
+
+
+def _with_own_arrays(inner: tuple[Core, Hashable], emptied: Any, member: tuple) -> Any:
+    (core, options), (member, own) = inner, member
+    return core(options, filled(emptied, own), member)
 
 
 def is_on_one_cpu(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
@@ -186,12 +202,11 @@ def _threaded(
     program: Callable[..., Any], job: _Job, shared: Any, members: Any, workers: int, device: Any
 ) -> Any:
     flat, shape = _flat(jax.tree.map(np.asarray, members), job.axes)
-    size = math.prod(shape)
-    chunk = min(job.chunk, -(-size // workers))
-    padded, job = _pad(flat, chunk, np), job._replace(chunk=chunk, axes=1)
+    size, chunk, job = math.prod(shape), job.chunk, job._replace(axes=1)
 
     def solve(start: int) -> Any:
-        part = jax.tree.map(lambda a: a[start : start + chunk], padded)
+        part = jax.tree.map(lambda a: a[start : start + chunk], flat)
+        part = part if start + chunk <= size else _pad(part, chunk, np)
         return jax.tree.map(np.asarray, program(job, shared, part))
 
     def join(*pieces: np.ndarray) -> jax.Array:

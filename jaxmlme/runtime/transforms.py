@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -69,45 +70,74 @@ def opaque(function: Callable[..., Any], *, in_turn: bool = True) -> Callable[..
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """One of two pytrees, which must have the same structure if the condition is traced."""
-    if not is_traced(condition):
+    if is_traced(condition):
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    if not np.ndim(condition):
         return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    # A concrete batch, with one condition for each member.
+    return jax.tree.map(lambda a, b: np.where(condition, a.T, b.T).T, if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(flag: Array) -> Array:
+    """The flag; or under vmap, one flag for all members that says whether any has it."""
+    return flag
+
+
+@_any_member.def_vmap
+def _any_rule(_size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _any_member(flags.any() if batched[0] else flags), False
 
 
 def only_if(needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """A `cond` as a loop that runs at most once.
+    """`compute()` if it is needed, and else `otherwise`.
 
-    Under vmap it is skipped if no member needs it, and shared arrays are not copied.
+    Unlike `lax.cond` under vmap, it is skipped if no member needs it, and copies no shared array.
+    A loop that runs at most once would not do: XLA moves its work in front of it.
     """
+    needed = jnp.asarray(needed)
 
-    def once(_: tuple) -> tuple:
-        return compute(), jnp.array(False)
+    def where_needed() -> Any:
+        return jax.tree.map(partial(jnp.where, needed), compute(), otherwise)
 
-    return lax.while_loop(lambda carry: carry[1], once, (otherwise, needed))[0]
+    return lax.cond(_any_member(needed), where_needed, lambda: otherwise)
 
 
-def or_else(done: Any, result: Any, fallback: Callable[..., Any], *args: Any) -> Any:
+def or_else(
+    done: Any, result: Any, fallback: Callable[..., Any], *args: Any, group: int | None = None
+) -> Any:
     """`result` if `done`, and else `fallback(*args)`, which must not close over traced values.
 
     A concrete `done` is a Python branch, so a fallback that is not needed is not compiled. Under
-    vmap the fallback runs for all members. So would a `lax.cond`, but that also copies shared
-    arrays for each member, which the batching rules here cannot take.
+    vmap, the members that need it are gathered, and take it a `group` at a time. Without a group,
+    all members take it if one must.
     """
     if not is_traced(done):
         return result if done else fallback(*args)
     traced_once = jax.jit(fallback)
 
-    @jax.custom_batching.custom_vmap
-    def branch(done: Any, result: Any, args: Any) -> Any:
-        return lax.cond(done, lambda: result, lambda: traced_once(*args))
+    def for_all(done: Any, result: Any, args: Any) -> Any:
+        return only_if(~done, lambda: traced_once(*args), result)
 
-    @branch.def_vmap
-    def rule(_size: int, batched: list[Any], *operands: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        merged = jax.vmap(lambda d, r, a: select(d, r, traced_once(*a)), axes)(*operands)
+    if group is None:
+        return for_all(done, result, args)
+    gathering = jax.custom_batching.custom_vmap(for_all)
+
+    @gathering.def_vmap
+    def rule(size: int, batched: list[Any], done: Any, result: Any, args: Any) -> tuple[Any, Any]:
+        if 1 < size <= group:
+            merged = jax.vmap(for_all, _axes_of(tuple(batched)))(done, result, args)
+        else:
+            _, merged = _in_groups(
+                lambda _, state: ~state[0],
+                lambda args, _: (jnp.array(True), traced_once(*args)),
+                (args, batched[2]),
+                for_each_member(size, (done, result), tuple(batched[:2])),
+                min(size, group),
+            )
         return merged, jax.tree.map(lambda _: True, merged)
 
-    return branch(done, result, args)
+    return gathering(done, result, args)
 
 
 @jax.custom_jvp
@@ -161,25 +191,57 @@ def batched_while_loop(
 
     @loop.def_vmap
     def rule(size: int, batched: list[Any], fixed: Any, state: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
-
-        def for_each_member(a: Array, is_batched: bool) -> Array:
-            return a if is_batched else lax.broadcast(a, (size,))
-
-        state = jax.tree.map(for_each_member, state, batched[1])
-        lanes = min(size, _LANES) if devices.on_cpu() else size
-
-        def unfinished(state: Any) -> Array:
-            return jax.vmap(running, (axes, 0))(fixed, state)
-
-        def advance(state: Any) -> Any:
-            chosen = jnp.nonzero(unfinished(state), size=lanes, fill_value=size)[0]
-            read = jnp.where(chosen < size, chosen, chosen[0])  # idle lanes repeat the first
-            own = jax.tree.map(lambda a, flag: a[read] if flag else a, fixed, batched[0])
-            moved = jax.vmap(step, (axes, 0))(own, jax.tree.map(lambda a: a[read], state))
-            return jax.tree.map(lambda a, new: a.at[chosen].set(new, mode="drop"), state, moved)
-
-        state = lax.while_loop(lambda state: unfinished(state).any(), advance, state)
+        state = for_each_member(size, state, batched[1])
+        group = min(size, _LANES) if devices.on_cpu() else size
+        state = _in_groups(running, step, (fixed, batched[0]), state, group)
         return state, jax.tree.map(lambda _: True, state)
 
     return loop(fixed, state)
+
+
+def _axes_of(batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def for_each_member(size: int, tree: Any, batched: Any) -> Any:
+    """In a batching rule, the tree with the batch axis on every leaf."""
+    return jax.tree.map(lambda a, flag: a if flag else lax.broadcast(a, (size,)), tree, batched)
+
+
+def _in_groups(running: Callable, step: Callable, given: tuple, state: Any, group: int) -> Any:
+    """Step the members of a batch that are still running, a group of them at a time.
+
+    `given` holds what is fixed, and which of its leaves have the batch axis.
+    """
+    (fixed, batched), size = given, len(jax.tree.leaves(state)[0])
+    axes = _axes_of(batched)
+
+    def unfinished(state: Any) -> Array:
+        return jax.vmap(running, (axes, 0))(fixed, state)
+
+    def advance_all(state: Any) -> Any:
+        def advance(fixed: Any, state: Any) -> Any:
+            return select(running(fixed, state), step(fixed, state), state)
+
+        return jax.vmap(advance, (axes, 0))(fixed, state)
+
+    def advance_some(state: Any) -> Any:
+        chosen = jnp.nonzero(unfinished(state), size=group, fill_value=size)[0]
+        read = jnp.where(chosen < size, chosen, chosen[0])  # idle places repeat the first
+        if group == 1:
+            chosen, read = chosen[0], read[0]
+        own = jax.tree.map(lambda a, flag: a[read] if flag else a, fixed, batched)
+        stepper = step if group == 1 else jax.vmap(step, (axes, 0))
+        moved = stepper(own, jax.tree.map(lambda a: a[read], state))
+        return jax.tree.map(lambda a, new: _written(a, chosen, new), state, moved)
+
+    advance = advance_all if group == size > 1 else advance_some
+    return lax.while_loop(lambda state: unfinished(state).any(), advance, state)
+
+
+def _written(whole: Array, places: Array, new: Array) -> Array:
+    """The array with new rows. On a GPU, XLA scatters complex numbers one member at a time."""
+    if jnp.iscomplexobj(whole) and not devices.on_cpu():
+        parts = (_written(part(whole), places, part(new)) for part in (jnp.real, jnp.imag))
+        return lax.complex(*parts)
+    return whole.at[places].set(new, mode="drop")

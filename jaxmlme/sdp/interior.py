@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..base.types import Flag, Integer, Matrices, Matrix, Scalar
-from ..linalg import dagger, eigh, hermitian_part, inner, product
-from ..runtime.lapack import cholesky, cholesky_inverse, cholesky_solve
+from ..linalg import eigh
+from ..matrices import dagger, hermitian_part, inner, product
+from ..native.factorisations import cholesky, cholesky_inverse, cholesky_solve
 from ..runtime.transforms import select
 
 # For an objective of norm 1, a less accurate solution counts as failed. Clarabel stalls near 1e-7.

@@ -18,8 +18,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ..likelihood.problem import Problem
-from ..linalg import dagger, hermitian_part, inner, pack, product, unpack
-from ..runtime.lapack import cholesky, cholesky_inverse, cholesky_solve, eigh
+from ..matrices import dagger, hermitian_part, inner, pack, product, unpack
+from ..native.factorisations import cholesky, cholesky_inverse, cholesky_solve, eigh
 from ..runtime.transforms import select
 
 Packed = Float[Array, " d*d"]

@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..base.types import Matrices, Matrix, Outcomes, Scalar
 from ..likelihood.dual import Face
 from ..likelihood.problem import Problem
-from ..linalg import EPS, dagger, inner, pack, trace, unpack
-from ..runtime.lapack import svd
+from ..matrices import EPS, dagger, inner, pack, trace, unpack
+from ..native.factorisations import svd
 from . import clarabel, interior
 from .interior import Certified, Program, RawSolution, certify_solution
 

@@ -18,11 +18,12 @@ from ..base.types import Counts
 from ..estimators.estimate import estimate
 from ..estimators.protocol import Method
 from ..estimators.result import Fit, joined
-from ..measurements.base import Measurement
+from ..measurements.base import Measurement, selected
 from ..measurements.process import Process
 from ..measurements.shots import as_one_problem
 from ..measurements.values import strings_of
 from ..physics.paulis import pauli_matrix
+from ..runtime.members import marked_in
 from ..runtime.waiting import progress
 from .fits import load_fit, save_fit
 
@@ -55,11 +56,11 @@ def run_study(
         raise ValueError("A study needs concrete counts. Call it outside jit, or use jm.estimate.")
     rows, place = np.asarray(counts, float).reshape(-1, measurement.outcomes), Path(folder)
     identity = {"format": FORMAT, "version": VERSION, "chunk_size": chunk_size}
-    digests = _digests(measurement, rows)
+    digests = _digests(measurement, rows.reshape(counts.shape))
     identity |= {"method": getattr(method, "_name", method), "data": next(digests)}
     _claim(place, identity, {} if isinstance(method, str) else vars(method), digests)
 
-    starts = range(0, len(rows), chunk_size)
+    starts, shape = range(0, len(rows), chunk_size), counts.shape[:-1]
     paths = [place / f"chunk-{start // chunk_size:06d}.npz" for start in starts]
     saved = np.array([path.exists() for path in paths])
     if jax.process_count() > 1:  # all must skip the same chunks
@@ -68,12 +69,13 @@ def run_study(
         saved = process_allgather(saved).all(axis=0)
     fits = []
     for start, path, done in progress(zip(starts, paths, saved), len(paths), "chunk"):
-        part = rows[start : start + chunk_size]
-        fit = load_fit(path) if done else estimate(measurement, part, method=method, mesh=mesh)
+        places = np.arange(start, min(start + chunk_size, len(rows)))
+        own = selected(measurement, shape, np.unravel_index(places, shape) if shape else ())
+        fit = load_fit(path) if done else estimate(own, rows[places], method=method, mesh=mesh)
         fits.append(fit)
         if not done and jax.process_index() == 0:
             save_fit(path, fits[-1])
-    return jax.device_put(joined(fits, counts.shape[:-1]))
+    return jax.device_put(joined(fits, shape))
 
 
 def _digests(measurement: Measurement, rows: np.ndarray) -> Iterator[str]:
@@ -110,6 +112,8 @@ def _digest(
     extras = jax.tree.leaves([caveats.background, *(caveats.calibration for _ in parts)])
     arrays += extras if caveats.background is None else extras[:-1]
 
+    if batches := [own.batch for own in marked_in(measurement._model)]:
+        layout += [batches, rows.shape]  # these decide which counts go with which member
     digest = hashlib.sha256(json.dumps([type(measurement).__name__, *layout]).encode())
     for array in chain([measurement.settings], strings or (), arrays, [rows]):
         digest.update(np.ascontiguousarray(array).data)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...base import policy
 from ...base.types import Flag, Key, Matrix, Outcomes, Scalar
 from ...likelihood.problem import Problem
-from ...linalg import inner, pack, trace, unpack
+from ...matrices import inner, pack, trace, unpack
 from ...measurements.model import Grouping, Model
 from ...runtime.transforms import select
 from ...sdp.nearest import Aim, Cone, all_states, dual_sum, nearest, packed_problem

@@ -16,10 +16,11 @@ from ...base import policy
 from ...base.types import Integer, Key, Matrix, Outcomes, Scalar
 from ...likelihood.misfit import goodness_of, is_misfit
 from ...likelihood.problem import Problem
-from ...linalg import eigh, pack, trace
+from ...linalg import eigh
+from ...matrices import pack, trace
 from ...measurements.model import Model
 from ...measurements.values import Gaussian
-from ...runtime.lapack import svd
+from ...native.factorisations import svd
 from ...runtime.transforms import select
 from .betting import Inequalities, Splits, Tangent, against_mean, key_for
 from .rivals import hedged, likeliest, shares_of

@@ -14,16 +14,8 @@ from jaxtyping import Array
 from ...base import policy
 from ...base.types import Factor, Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.problem import Problem
-from ...linalg import (
-    dagger,
-    eigh,
-    from_parts,
-    generic_columns,
-    inner,
-    outer,
-    product,
-    to_parts,
-)
+from ...linalg import eigh
+from ...matrices import dagger, from_parts, generic_columns, inner, outer, product, to_parts
 from ...native.descent import RowArray
 from ...optimize.lbfgs import LBFGSState, resume
 

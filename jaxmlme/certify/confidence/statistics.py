@@ -18,7 +18,7 @@ from ...base.types import Flag, Integer, Key, Matrix, Outcomes, Scalar
 from ...likelihood.misfit import goodness_of, is_misfit
 from ...likelihood.problem import Problem
 from ...likelihood.span import least_norm_coefficients
-from ...linalg import inner
+from ...matrices import inner
 from ...measurements.cost import overlap_flops
 from ...measurements.counts import ROUNDING
 from ...measurements.model import Model

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from ...base import policy
 from ...base.types import Flag, Matrix, Outcomes, Scalar
 from ...likelihood.problem import Problem
-from ...linalg import dagger, inner, product
+from ...matrices import dagger, inner, product
 from ...measurements.model import Grouping
 
 _SUMS_TO_ONE = 1e-6

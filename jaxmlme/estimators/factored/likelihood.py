@@ -21,10 +21,10 @@ from ...base.types import Factor, Flag, Integer, Matrix, Outcomes, Parts, Scalar
 from ...likelihood.certificates import gap_of
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT, by_rank
-from ...linalg import (
+from ...linalg import eigh
+from ...matrices import (
     EPS,
     dagger,
-    eigh,
     from_parts,
     generic_columns,
     hermitian_part,

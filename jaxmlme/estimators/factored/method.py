@@ -16,7 +16,7 @@ from ...likelihood.certificates import Certificate, certify_factor, certify_matr
 from ...likelihood.dual import gibbs_state
 from ...likelihood.problem import Problem
 from ...likelihood.span import SUPPORT, by_rank, face_constraints
-from ...linalg import dagger, hermitian_part, inner, product, trace
+from ...matrices import dagger, hermitian_part, inner, product, trace
 from ...measurements.cost import can_stay_factored, matrix_free_bytes, narrow_bytes
 from ...measurements.model import Model
 from ...measurements.operators import OperatorMap

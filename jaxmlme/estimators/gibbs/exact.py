@@ -18,7 +18,8 @@ from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.certificates import Certificate
 from ...likelihood.dual import Face, PathPoint, Witness, rounding
 from ...likelihood.problem import Problem
-from ...linalg import compose, dagger, eigh, hermitian_part, inner, trace
+from ...linalg import eigh
+from ...matrices import compose, dagger, hermitian_part, inner, trace
 from ...measurements.cost import is_tiny
 from ...measurements.model import Model
 from ...measurements.operators import Filtered, OperatorMap
@@ -69,17 +70,21 @@ class _Round(NamedTuple):
     error: Scalar  # likewise
 
 
+def derivative_t(problem: Problem) -> Scalar:
+    """The t at which a derivative is taken, if the path did not have to be followed."""
+    zeros = jnp.any(problem.unobserved != 0)
+    return natural_t(problem) * jnp.where(zeros, _T_DERIVATIVE_WITH_ZEROS, _T_DERIVATIVE)
+
+
 def solve_exactly(problem: Problem, skip: Flag, max_steps: int = MAX_STEPS) -> ExactSolution:
     # A state that matches the frequencies gives nothing to the unobserved outcomes.
     values, basis = eigh(-problem.unobserved)
     face, zero = Face(basis, values > -KERNEL), jnp.float64(0.0)
-    zeros = jnp.any(problem.unobserved != 0)
-    t = natural_t(problem) * jnp.where(zeros, _T_DERIVATIVE_WITH_ZEROS, _T_DERIVATIVE)
     tilt = rounding(problem, 0 * problem.traces) / jnp.where(face.inside, jnp.inf, -values).min()
     origin, false = jnp.zeros_like(problem.frequencies), jnp.array(False)
     nothing = ExactSolution(
         rho=jnp.eye(problem.dim, dtype=complex) / problem.dim,
-        point=PathPoint(origin, t, zero + 1),
+        point=PathPoint(origin, derivative_t(problem), zero + 1),
         witness=Witness(origin, face),
         tilt=tilt,
         matched=~false,
@@ -195,6 +200,7 @@ class Gibbs(Method):
     samples: int | None = None
 
     _name = "gibbs"
+    _gives_point = True
 
     def _require_supported(self, model: Model) -> None:
         if self.samples and self.regularisation:

@@ -16,7 +16,7 @@ from ...base.types import Flag, Outcomes
 from ...likelihood.dual import PathPoint, gibbs_state
 from ...likelihood.problem import Problem
 from ...likelihood.span import least_norm_coefficients
-from ...linalg import generic_hermitian, trace
+from ...matrices import generic_hermitian, trace
 from ...physics.strings import Strings
 from ...physics.traces import Means
 from .newton import newton_solver

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.dual import Face, GibbsState, gibbs_state_on, rounding
 from ...likelihood.problem import Problem
-from ...linalg import EPS
+from ...matrices import EPS
 from ...runtime.transforms import batched_while_loop, select
 from .newton import newton_solver
 

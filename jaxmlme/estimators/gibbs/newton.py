@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from ...base.types import Matrix, Outcomes, Scalar
 from ...likelihood.dual import GibbsState, PathPoint, gibbs_state, with_exponents
 from ...likelihood.problem import Problem
-from ...linalg import EPS, cholesky, cholesky_solve, dagger, eigh
+from ...linalg import cholesky, cholesky_solve, eigh
+from ...matrices import EPS, dagger
 from ...measurements.cost import is_tall
 from ...runtime.transforms import only_if
 

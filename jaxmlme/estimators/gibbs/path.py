@@ -17,7 +17,7 @@ from ...base import speed
 from ...base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ...likelihood.dual import Face, GibbsState, PathPoint, gibbs_state
 from ...likelihood.problem import Problem
-from ...linalg import EPS, compose, dagger, hermitian_part, inner, trace
+from ...matrices import EPS, compose, dagger, hermitian_part, inner, trace
 from ...measurements.cost import span_flops
 from ...runtime.transforms import batched_while_loop, only_if, select
 from .newton import newton_solver, root_of_unobserved, rounding_of, state_at

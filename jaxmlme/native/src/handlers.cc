@@ -14,10 +14,14 @@ using Integers = ffi::Buffer<ffi::S32>;
 using Matrix = ffi::Buffer<ffi::C128>;
 using Flag = ffi::Buffer<ffi::PRED>;
 using Shapes = ffi::Span<const std::int64_t>;
+using Thresholds = ffi::Span<const double>;
 template <class T>
 using Out = ffi::Result<T>;
 
 const Kernels* chosen = &portable::kKernels;
+const Kernels* narrow = chosen;  // with at most four lanes, as idle ones only crowd the cache
+
+const Kernels* for_members(Index members) { return members > 4 ? chosen : narrow; }
 
 struct Misshapen {};
 
@@ -158,6 +162,98 @@ ffi::Error measure_columns(ffi::ThreadPool pool, Integers table, Matrix columns,
   });
 }
 
+// A result of this size, with zeros for the members that are not needed.
+template <class Buffer>
+auto cleared(Out<Buffer>& result, Index size) {
+  require(Index(result->element_count()) == size);
+  std::fill_n(result->typed_data(), size, 0);
+  return result->typed_data();
+}
+
+Index levels_of(Index entries) {
+  for (Index dim = 2; dim <= kMostLevels; ++dim)
+    if (dim * dim == entries) return dim;
+  throw Misshapen{};
+}
+
+Stack stack_of(Reals arrays, Index members, Index size) {
+  const Index copies = Index(arrays.element_count()) == size ? 1 : members;
+  return {exactly(arrays, copies * size), copies};
+}
+
+ffi::Error eigenpairs(ffi::ThreadPool pool, Matrix matrices, Out<Reals> values,
+                      Out<Matrix> vectors) {
+  return guarded(pool, [&](Workspace&) {
+    const Index size = matrices.element_count(), rows = values->element_count();
+    require(rows);
+    const Index dim = levels_of((size / rows) * (size / rows));
+    chosen->eigenpairs({rows / dim, dim, exactly(matrices, rows * dim), values->typed_data(),
+                        exactly(*vectors, size)});
+  });
+}
+
+ffi::Error ascend(ffi::ThreadPool pool, Index budget, Thresholds limits, Flag needed, Reals rows,
+                  Flag unit_trace, Out<Integers> steps, Reals coordinates, Reals f, Reals w,
+                  Reals mixed, Reals goals, Out<Reals> states, Out<Reals> residuals) {
+  return guarded(pool, [&](Workspace& space) {
+    const Index members = needed.element_count();
+    require(members && limits.size() == 3 && Index(unit_trace.element_count()) == members);
+    const Index m = f.element_count() / members, size = states->element_count() / members;
+    require(m <= UINT16_MAX);
+    for_members(members)->ascend(
+        {members, levels_of(size), m, budget, limits[0], limits[1], limits[2],
+         stack_of(rows, members, m * size), exactly(coordinates, size * size),
+         exactly(f, members * m), exactly(w, members * m), exactly(mixed, members * m),
+         exactly(goals, members), unit_trace.typed_data(), needed.typed_data(),
+         cleared(states, members * size), cleared(residuals, members), cleared(steps, members)},
+        space);
+  });
+}
+
+ffi::Error match(ffi::ThreadPool pool, Index budget, Thresholds limits, Flag needed, Reals rows,
+                 Matrix columns, Out<Integers> steps, Out<Flag> arrived, Reals scales, Reals shares,
+                 Reals total, Out<Reals> states, Out<Reals> u) {
+  return guarded(pool, [&](Workspace& space) {
+    const Index members = needed.element_count();
+    require(members && limits.size() == 6);
+    const Index m = u->element_count() / members, size = states->element_count() / members;
+    for_members(members)->match({members,
+                                 levels_of(size),
+                                 m,
+                                 budget,
+                                 limits[0],
+                                 limits[1],
+                                 limits[2],
+                                 limits[3],
+                                 limits[4],
+                                 limits[5],
+                                 stack_of(rows, members, m * size),
+                                 exactly(scales, members * m),
+                                 exactly(shares, members * m),
+                                 exactly(total, members * size),
+                                 exactly(columns, members * size),
+                                 needed.typed_data(),
+                                 cleared(states, members * size),
+                                 cleared(u, members * m),
+                                 cleared(arrived, members),
+                                 cleared(steps, members)},
+                                space);
+  });
+}
+
+ffi::Error leverages(ffi::ThreadPool pool, Matrix bases, Reals rows, Reals roots, Reals scales,
+                     Out<Reals> result) {
+  return guarded(pool, [&](Workspace& space) {
+    require(scales.element_count() && scales.dimensions().size());
+    const Index m = scales.dimensions().back(), members = scales.element_count() / m;
+    const Index size = roots.element_count() / members;
+    for_members(members)->leverages({members, levels_of(size), m, stack_of(rows, members, m * size),
+                                     exactly(bases, members * size), exactly(roots, members * size),
+                                     scales.typed_data(), exactly(*result, members * m)},
+                                    space);
+  });
+}
+
 // Add so many real arguments, and then so many real results.
 template <int Arguments, int Results, class Binding>
 auto with_reals(Binding&& binding) {
@@ -179,6 +275,11 @@ auto bind_strings() {
   return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<Matrix>();
 }
 
+auto bind_lanes() {
+  auto start = ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<std::int64_t>("budget");
+  return std::move(start).Attr<Thresholds>("thresholds").Arg<Flag>().Arg<Reals>();
+}
+
 XLA_FFI_DEFINE_HANDLER(kOnState, on_state, bind_sites().Arg<Matrix>().Ret<Matrix>());
 XLA_FFI_DEFINE_HANDLER(kOnFactor, on_factor,
                        bind_sites().Attr<bool>("rotate").Arg<Reals>().Arg<Flag>().Ret<Reals>());
@@ -187,6 +288,15 @@ XLA_FFI_DEFINE_HANDLER(kDescend, descend,
 XLA_FFI_DEFINE_HANDLER(kSeries, sum_series,
                        (with_reals<2, 1>(bind_strings().Arg<Integers>()).Ret<Matrix>()));
 XLA_FFI_DEFINE_HANDLER(kMeans, measure_columns, bind_strings().Ret<Reals>());
+XLA_FFI_DEFINE_HANDLER(
+    kEigenpairs, eigenpairs,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Matrix>().Ret<Reals>().Ret<Matrix>());
+XLA_FFI_DEFINE_HANDLER(kAscend, ascend,
+                       (with_reals<5, 2>(bind_lanes().Arg<Flag>().Ret<Integers>())));
+XLA_FFI_DEFINE_HANDLER(kMatch, match,
+                       (with_reals<3, 2>(bind_lanes().Arg<Matrix>().Ret<Integers>().Ret<Flag>())));
+XLA_FFI_DEFINE_HANDLER(kLeverages, leverages,
+                       (with_reals<3, 1>(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Matrix>())));
 
 }  // namespace
 
@@ -195,6 +305,10 @@ EXPORT XLA_FFI_Error* jaxmlme_on_factor(XLA_FFI_CallFrame* frame) { return kOnFa
 EXPORT XLA_FFI_Error* jaxmlme_descend(XLA_FFI_CallFrame* frame) { return kDescend(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_series(XLA_FFI_CallFrame* frame) { return kSeries(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_means(XLA_FFI_CallFrame* frame) { return kMeans(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_eigenpairs(XLA_FFI_CallFrame* frame) { return kEigenpairs(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_ascend(XLA_FFI_CallFrame* frame) { return kAscend(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_match(XLA_FFI_CallFrame* frame) { return kMatch(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_leverages(XLA_FFI_CallFrame* frame) { return kLeverages(frame); }
 
 EXPORT const char* jaxmlme_sources() { return SOURCES_DIGEST; }
 
@@ -203,15 +317,15 @@ EXPORT const char* jaxmlme_choose([[maybe_unused]] int most_bits) {
 #ifdef WITH_AVX
   if (most_bits >= 512 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl")) {
-    chosen = &avx512::kKernels;
+    chosen = &avx512::kKernels, narrow = &avx2::kKernels;
     return "AVX-512";
   }
   if (most_bits >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    chosen = &avx2::kKernels;
+    chosen = narrow = &avx2::kKernels;
     return "AVX2";
   }
 #endif
-  chosen = &portable::kKernels;
+  chosen = narrow = &portable::kKernels;
   return "portable";
 }
 

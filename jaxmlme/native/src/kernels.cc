@@ -1,11 +1,15 @@
 // Compiled once for each instruction set, which INSTRUCTIONS names.
+#include "ascent.h"
 #include "descent.h"
 #include "factor.h"
+#include "leverages.h"
+#include "matching.h"
 #include "state.h"
 #include "strings.h"
 
 namespace jaxmlme::INSTRUCTIONS {
 
-const Kernels kKernels = {on_state, through_state, on_factor, descend, sum_series, measure_columns};
+const Kernels kKernels = {on_state,        through_state, on_factor, descend, sum_series,
+                          measure_columns, eigenpairs,    ascend,    match,   leverages};
 
 }  // namespace jaxmlme::INSTRUCTIONS

@@ -8,6 +8,7 @@
 namespace jaxmlme {
 
 constexpr int kMostSites = 64;
+constexpr int kMostLevels = 8;  // of the problems that are solved across lanes
 
 // Settings that measure each site with one of its own POVMs. The first site is the leading digit.
 struct Sites {
@@ -66,6 +67,52 @@ struct Series {
   double* last_square;  // the squared norm of the last T_n(A)·columns
 };
 
+// An array that the members of a batch share, or one for each of them.
+struct Stack {
+  const double* entries;
+  Index copies;
+
+  __attribute__((always_inline)) const double* of(Index member, Index size) const {
+    return entries + (copies > 1 ? member * size : 0);
+  }
+};
+
+// Matrices are complex, row by row, and the eigenvectors are their columns.
+struct Eigenpairs {
+  Index members, dim;
+  const double* matrices;
+  double *values, *vectors;
+};
+
+// The next three are described in native/lanes.py, which also names their thresholds.
+struct Ascent {
+  Index members, dim, outcomes, budget;
+  double least_move, most_fall, growth;
+  Stack rows;
+  const double *coordinates, *frequencies, *weights, *mixed, *goals;
+  const bool *unit_trace, *needed;
+  double *states, *residuals;
+  std::int32_t* steps;
+};
+
+struct Matching {
+  Index members, dim, outcomes, budget;
+  double goal, damping, ridge, sufficient, rounding, impossible;
+  Stack rows;
+  const double *scales, *shares, *total, *columns;
+  const bool* needed;
+  double *states, *u;
+  bool* arrived;
+  std::int32_t* steps;
+};
+
+struct Leverages {
+  Index members, dim, outcomes;
+  Stack rows;
+  const double *bases, *roots, *scales;
+  double* result;
+};
+
 // One set of these is compiled for each instruction set.
 struct Kernels {
   // Matrices are complex, row by row. Either may be null.
@@ -78,6 +125,10 @@ struct Kernels {
   // Re v†Pv, with a row for each term P and a column for each column v.
   void (*measure_columns)(const Strings&, Index width, const double* columns, double* means,
                           Workspace&);
+  void (*eigenpairs)(const Eigenpairs&);
+  void (*ascend)(const Ascent&, Workspace&);
+  void (*match)(const Matching&, Workspace&);
+  void (*leverages)(const Leverages&, Workspace&);
 };
 
 namespace portable {

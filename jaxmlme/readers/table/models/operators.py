@@ -13,7 +13,7 @@ from ....base.checks import require_host_memory
 from ....measurements.base import Measurement, annotated
 from ....measurements.model import Caveats
 from ....measurements.povm import POVM, Projectors
-from ....measurements.union import are_equal, operators_of, union_of
+from ....measurements.union import for_sweep, operators_of
 from ...data import Data
 from ..amounts import Amounts
 from ..columns import Codes, Numbers
@@ -180,16 +180,10 @@ def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
         raise ValueError(f"A register is read as one record. Split the file by {by!r}.")
     if len({member.measurement.dim for member in members}) > 1:
         raise ValueError(f"The values of {by!r} have different numbers of qubits. Split the file.")
-    kinds: list[Measurement] = []
-    places = []
-    for member in members:
-        same = (n for n, kind in enumerate(kinds) if are_equal(kind, member.measurement))
-        places.append(place := next(same, len(kinds)))
-        kinds[place : place + 1] = [member.measurement]
-    measurement, columns = union_of(kinds)
+    measurement, columns = for_sweep([member.measurement for member in members])
     counts = np.zeros((len(members), measurement.outcomes))
-    for row, member, place in zip(counts, members, places):
-        row[columns[place]] = member.counts
+    for row, member, own in zip(counts, members, columns):
+        row[own] = member.counts
     note = f"a batch of {len(members)}, one for each value of {by!r}"
     others = [own for member in members for own in member.notes if not re.match(r"\d", own)]
     notes = (*dict.fromkeys([*first.notes, *others]), note)  # without each member's own numbers

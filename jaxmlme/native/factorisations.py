@@ -1,4 +1,6 @@
-"""LAPACK factorisations that are safe under vmap.
+"""Factorisations that are quick and safe under vmap.
+
+Small matrices are diagonalised by a kernel, one in each vector lane. The rest go to LAPACK.
 
 jaxlib 0.10 spreads a large batch of factorisations over its thread pool and waits for it there,
 so two such calls at once can deadlock. It does not spread small batches. On a CPU, every batch is
@@ -14,7 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from . import devices
+from ..base import speed
+from ..runtime import devices
+from .call import foreign, is_native
 
 _PIECE = 2**14  # the most that (matrices in one call) × n³ may be
 
@@ -78,8 +82,22 @@ def _cholesky_solve(factor: Float[Array, "*batch n n"], rhs: Float[Array, "*batc
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
 
 
-# Ascending eigenpairs, from the lower triangle.
-eigh = _in_pieces(_eigh, _cube)
+_lapack_eigh = _in_pieces(_eigh, _cube)
+
+
+def eigh(a: Inexact[Array, "*batch n n"]) -> tuple[Array, Array]:
+    """Ascending eigenpairs, from the lower triangle."""
+    small = 2 <= a.shape[-1] <= speed.LANES_DIM and a.dtype == jnp.complex128 and a.size > 0
+    return _small_eigh(a) if small and is_native() else _lapack_eigh(a)
+
+
+@jax.jit
+def _small_eigh(a: Inexact[Array, "*batch n n"]) -> tuple[Array, Array]:
+    results = jax.ShapeDtypeStruct(a.shape[:-1], float), jax.ShapeDtypeStruct(a.shape, a.dtype)
+    kernel = foreign("eigenpairs", results, vmap_method="expand_dims")
+    return lax.platform_dependent(a, cpu=lambda a: tuple(kernel(a)), default=_eigh)
+
+
 # The lower factor, filled with NaN if the matrix is not positive definite.
 cholesky = _in_pieces(_cholesky, lambda shape: _cube(shape) // 4 + 1)
 # That factor and its inverse.
