@@ -35,6 +35,7 @@ _T_START = 10.0  # in units of the t at which the likelihood starts to outweigh 
 # Between these the diagonal p/t drowns in the rounding of the Hessian, and any step may break down.
 # A ridge would prevent that, but it would also hide the bias that is left.
 _T_RISKY, _T_LAST = 3e14, 1e16
+_DAMPING, _MOST_DAMPING = 4.0, 100.0  # of that diagonal, for one step after a breakdown
 
 # When a point is on the path.
 _DECREMENT, _IMBALANCE = 1e-13, 1e-5
@@ -79,14 +80,14 @@ class Local(NamedTuple):
     exponent_drift: Matrix  # dH/dlog t, centred and in the eigenbasis
 
 
-def linearise(problem: Problem, point: PathPoint, state: GibbsState) -> Local:
+def linearise(problem: Problem, point: PathPoint, state: GibbsState, damping: Scalar) -> Local:
     spread = state.spread
     p = problem.probabilities(state.rho)
     b = problem.probabilities(compose(state.weights * spread, state.basis))  # dp as H is scaled
     y, wanted = point.y(problem), point.wanted(problem)
 
     # The primal-dual diagonal p/(t·y) equals the Hessian's on the path, and is better off it.
-    diagonal = jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y)
+    diagonal = damping * jnp.maximum(p, _LEAST_SHARE * wanted) / (point.t * y)
     diagonal = problem.on_equalities(point.give(problem), diagonal)
     solve = newton_solver(problem, state, p, diagonal)
     newton, w, per_log_g = solve(jnp.stack([wanted - p, -b, wanted], axis=1)).T
@@ -153,6 +154,7 @@ class _Walk(NamedTuple):
     state: GibbsState
     local: Local
     length: Scalar  # of the next trial; below 1 while backtracking
+    damping: Scalar  # of the next Newton step; above 1 after a factorisation has broken down
     last_drift: Matrix  # t·dρ/dlog t when t last grew: constant if the path goes as 1/t
     last_decrement: Scalar
     error: Scalar
@@ -187,7 +189,7 @@ def follow_path(
         lambda _, walk: ~walk.done & (walk.steps < max_steps),
         partial(_step, regularisation),
         (problem, root_of_unobserved(problem)),
-        _Walk(start, state, local, one, zero, unknown, unknown, skip, spent),
+        _Walk(start, state, local, one, one, zero, unknown, unknown, skip, spent),
     )
     change = _last_change(problem, walk, extrapolate=regularisation is None)
     rho, second_order = _corrected(walk.state, change)
@@ -213,7 +215,7 @@ def natural_t(problem: Problem) -> Scalar:
 def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Walk) -> _Walk:
     """Linearise, decide, move. Backtracking shares this loop, so a batch has no inner loop."""
     (problem, root), point, state = fixed, walk.point, walk.state
-    afresh = partial(linearise, problem, point, state)
+    afresh = partial(linearise, problem, point, state, walk.damping)
     # XLA does not move a loop's constant work, such as packing the operators, out of a branch.
     cheap = span_flops(problem.operators) < speed.CHEAP_FLOPS
     local = afresh() if cheap else only_if(walk.length == 1, afresh, walk.local)
@@ -223,13 +225,16 @@ def _step(regularisation: float | None, fixed: tuple[Problem, Matrix], walk: _Wa
     trial, trial_state, accepted = try_move(problem, root, walk, local, decision.growth)
     accepted &= ~decision.done
     grown = accepted & decision.advance
-    broken = ~accepted & ((walk.length < _SHORTEST) | ~jnp.isfinite(local.decrement))
+    # Whether a factorisation breaks down is a matter of rounding, which one damped step changes.
+    unfactorised = ~jnp.isfinite(local.decrement)
+    broken = ~accepted & ((walk.length < _SHORTEST) | (walk.damping > _MOST_DAMPING))
     decrement = jnp.where(accepted, local.decrement, walk.last_decrement)
     return _Walk(
         point=select(accepted, trial, point),
         state=select(accepted, trial_state, state),
         local=local,
-        length=jnp.where(accepted, 1.0, walk.length / 2),
+        length=jnp.where(accepted | unfactorised, 1.0, walk.length / 2),
+        damping=jnp.where(accepted, 1.0, walk.damping * jnp.where(unfactorised, _DAMPING, 1.0)),
         last_drift=jnp.where(grown, decision.drift * point.t, walk.last_drift),
         last_decrement=jnp.where(grown, jnp.inf, decrement),
         error=jnp.where(decision.done, decision.error, jnp.inf),
@@ -266,6 +271,7 @@ def _decide(walk: _Walk, local: Local, rounding: Scalar, regularisation: float |
         growth = jnp.minimum(1 / (regularisation * point.g * point.t), _REGULARISED_GROWTH)
         arrived, error = jnp.abs(growth - 1) < _ARRIVED, rounding
     near = (local.decrement < _NEAR * jnp.minimum(speed, 1.0)) & (local.imbalance < _NEAR_IMBALANCE)
+    on_path, near = (own & (walk.damping == 1) for own in (on_path, near))  # damping hides the bias
     advance = ~arrived & (on_path | (near & ~risky))
     return _Decision(advance, jnp.where(advance, growth, 1.0), on_path & arrived, error, drift)
 
