@@ -26,6 +26,7 @@ from .measurements.povm import Projectors
 from .optimize.direct_search import as_start
 from .optimize.lbfgs import lbfgs
 from .physics.measures import fidelity
+from .runtime.precision import any_precision
 
 Parameters = Float[Array, " k"]
 Builder = Callable[[Parameters], Measurement]
@@ -45,6 +46,7 @@ class Calibration(NamedTuple):
     converged: Flag
 
 
+@any_precision
 def calibrate(
     build: Builder, counts: Counts, initial: Float[ArrayLike, " k"], *, max_steps: int = 200
 ) -> Calibration:
@@ -118,6 +120,7 @@ class Design(NamedTuple):
     converged: Flag  # every estimate along the way did
 
 
+@any_precision
 def design_povm(
     states: Complex[ArrayLike, "n d d"],
     outcomes: int,

@@ -26,6 +26,7 @@ from .readers.data import Conventions
 from .readers.formats.dictionaries import read_counts
 from .readers.formats.qiskit import is_result, read_result
 from .readers.load import finished, handed_over
+from .runtime.precision import on_host
 
 __all__ = ["from_counts", "from_shadow", "qiskit_fitter", "to_qiskit", "to_qutip"]
 
@@ -116,6 +117,7 @@ def from_shadow(shadow: Int[ArrayLike, "2 shots n"]) -> tuple[Any, Float[np.ndar
     return measurement, np.bincount(places, minlength=measurement.outcomes).astype(float)
 
 
+@on_host
 def to_qutip(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = None) -> Any:
     """A `Qobj`. `dims` lists the subsystems; the default is a single system.
 
@@ -135,6 +137,7 @@ def to_qutip(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = 
     return qutip.Qobj(matrix, dims=[_subsystems(len(matrix), dims, qubits=False)] * 2)
 
 
+@on_host
 def to_qiskit(rho: Complex[ArrayLike, "d d"] | Fit, dims: Sequence[int] | None = None) -> Any:
     """A `DensityMatrix` whose qubit 0 is the first qubit. The default `dims` are qubits.
 
@@ -164,6 +167,7 @@ def _subsystems(dim: int, dims: Sequence[int] | None, *, qubits: bool) -> list[i
     return list(dims)
 
 
+@on_host
 def qiskit_fitter(
     outcome_data: Int[np.ndarray, "c b k"],
     shot_data: Int[np.ndarray, " b"],

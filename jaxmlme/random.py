@@ -13,7 +13,6 @@ from .base.checks import (
     as_key,
     as_numbers,
     is_traced,
-    require_float64,
     require_memory,
     require_whole,
 )
@@ -27,6 +26,7 @@ from .native.factorisations import svd
 from .physics.states import HeldState, as_cut, as_dims
 from .physics.targets import pure_target
 from .runtime.members import over_members, per_member
+from .runtime.precision import any_precision
 
 __all__ = ["bases", "counts", "povm", "state", "witness"]
 
@@ -34,6 +34,7 @@ Seed = PRNGKeyArray | int
 _ENSEMBLES = ("hilbert-schmidt", "bures")
 
 
+@any_precision
 def state(
     key: Seed,
     dim: int,
@@ -51,7 +52,6 @@ def state(
         >>> jm.random.state(jax.random.key(0), 2, shape=(64,)).shape
         (64, 2, 2)
     """
-    require_float64()
     rank = dim if rank is None else rank
     require_whole(dim, "dim")
     require_whole(rank, "rank")
@@ -76,6 +76,7 @@ def _unitaries(key: Seed, dim: int, shape: Shape) -> Complex[Array, "*shape d d"
     return (left @ right).reshape(*shape, dim, dim)
 
 
+@any_precision
 def bases(key: Seed, dim: int, count: int, shape: Shape = ()) -> Projectors:
     """Projectors on `count` Haar-random bases, each a setting. `shape` asks for a batch of them.
 
@@ -83,7 +84,6 @@ def bases(key: Seed, dim: int, count: int, shape: Shape = ()) -> Projectors:
         >>> print(jm.random.bases(0, 4, 3, shape=(100,)))
         Projectors(dim=4, outcomes=12, settings=3, batch=(100,))
     """
-    require_float64()
     require_whole(dim, "dim")
     require_whole(count, "count")
     require_memory(96 * math.prod(shape) * count * dim**2, "Drawing these bases", "Draw fewer")
@@ -91,6 +91,7 @@ def bases(key: Seed, dim: int, count: int, shape: Shape = ()) -> Projectors:
     return Projectors(kets, np.arange(count * dim) // dim)
 
 
+@any_precision
 def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None, shape: Shape = ()) -> POVM:
     """Random operators of the given rank, rescaled to sum to 1. `shape` asks for a batch of POVMs.
 
@@ -111,6 +112,7 @@ def povm(key: Seed, dim: int, outcomes: int, *, rank: int | None = None, shape: 
     return POVM(operators)
 
 
+@any_precision
 def witness(
     key: Seed, dims: Sequence[int], *, subsystem: int = -1, pure: bool = True, shape: Shape = ()
 ) -> Complex[Array, "*shape d d"]:
@@ -125,6 +127,7 @@ def witness(
     return partial_transpose(q, dims, as_cut(subsystem, dims))
 
 
+@any_precision
 def counts(
     key: Seed, measurement: Measurement, rho: Any, shots: ArrayLike, *, shape: Shape = ()
 ) -> Float[Array, "*batch m"]:

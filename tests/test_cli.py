@@ -35,7 +35,7 @@ def test_exit_statuses(command, bell, tmp_path, monkeypatch):
     code, out, err = command("estimate", tmp_path / "absent.csv", "--json")
     assert (code, out) == (2, "") and "Check the path" in err
     monkeypatch.setitem(attempts.METHODS_BY_NAME, "gibbs", jm.Gibbs(max_steps=1))
-    code, out, _ = command("estimate", bell)
+    code, out, _ = command("estimate", bell, "--method", "gibbs")
     assert code == 1 and "NOT CONVERGED" in out
 
 

@@ -212,9 +212,3 @@ Z = np.array([np.diag([1.0, 0]), np.diag([0, 1.0])])
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
-
-
-def test_a_call_without_float64_raises():
-    m = jm.POVM(Z)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="float64"):
-        jm.estimate(m, [1, 2])

@@ -137,3 +137,18 @@ def test_matrix_free_derivative_matches_central_differences():
             ]
             error = np.linalg.norm(gradient(np.zeros(2), *data, "factored") - np.array(expected))
             assert error < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.sweep
+def test_after_a_trial_the_derivative_is_the_factors_and_the_second_the_paths(monkeypatch):
+    monkeypatch.setattr(attempts, "is_quick", lambda _: False)  # as from five qubits on
+    m, counts = problems.noisy_pauli(0, 2, 5)
+    shift = counts * np.sin(np.arange(m.outcomes))
+
+    def purity(h):
+        return jm.purity(jm.estimate(m, counts + h * shift, method="factored or gibbs"))
+
+    ahead, here, behind = (purity(h) for h in (1e-3, 0.0, -1e-3))
+    slope, curvature = jax.jit(jax.value_and_grad(jax.grad(purity)))(0.0)
+    assert np.isclose(slope, (ahead - behind) / 2e-3, rtol=1e-4)
+    assert np.isclose(curvature, (ahead - 2 * here + behind) / 1e-6, rtol=1e-3)

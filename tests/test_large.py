@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import reduce
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -163,8 +164,6 @@ def test_with_no_room_for_the_proof_the_gap_is_called_an_estimate(noisy, monkeyp
     assert rough.status == jm.Status.GAP_ESTIMATED and "estimate and no proof" in repr(rough)
     assert jm.trace_distance(rough, fit) < 1e-9
     assert f"rank {fit.factor.shape[1]}, gap" in stages[-1]
-    with pytest.raises(ValueError, match="derivative needs"):
-        jax.grad(lambda counts: jm.estimate(m, counts).entropy)(counts)
 
 
 @pytest.mark.sweep
@@ -185,3 +184,31 @@ def test_it_lowers_for_cuda_with_no_kernel(noisy):
     program = jax.jit(jax.value_and_grad(lambda counts: jm.estimate(noisy[0], counts).entropy))
     text = jax.export.export(program, platforms=["cuda"])(noisy[1]).mlir_module()
     assert "cusolver" in text and "jaxmlme_" not in text and "callback" not in text
+
+
+@pytest.mark.sweep
+def test_the_derivative_on_the_factor_in_the_counts_and_the_readout(noisy):
+    m, counts, fit = noisy
+    shift, ket = np.sin(np.arange(m.outcomes)), np.asarray(fit.factor[:, 0] + fit.factor[:, 1])
+
+    def figure(h):
+        flips = jnp.array([[[1 - h[0], 0.002], [h[0], 0.998]]] * len(m.labels[0]))
+        fit = jm.estimate(jm.Pauli(m.labels, readout=flips), counts * (1 + h[1] * shift))
+        assert held_factor(fit) is not None
+        return jm.fidelity(fit, ket) + fit.entropy
+
+    at, steps = np.array([0.002, 0.0]), np.diag([1e-6, 1e-4])
+    expected = [(figure(at + h) - figure(at - h)) / (2 * h.sum()) for h in steps]
+    assert np.allclose(jax.grad(figure)(at), expected, rtol=1e-3)
+
+
+@pytest.mark.sweep
+def test_the_derivative_on_the_factor_follows_the_entropy_in_a_wide_set():
+    # Only Z is measured, so the state is diag(p), and its coherences must stay 0.
+    m, counts = jm.Pauli(["Z" * 9]), np.zeros(512)
+    counts[[0, 5, 511]] = 50, 30, 20
+    ket = 1.0 * (counts > 0) * np.arange(1, 513)
+    slope = jax.grad(lambda counts: jm.fidelity(jm.estimate(m, counts), ket))(counts)
+    weights = ket**2 / (ket @ ket)
+    expected = (counts > 0) * (weights - weights @ counts / 100) / 100
+    assert np.allclose(slope, expected, rtol=0, atol=1e-8)

@@ -182,7 +182,9 @@ def test_under_jit_both_kinds_have_gradients_and_bad_input_has_a_status():
     for own in (warm()[0].means, values):
         gradient, status = slope(own)
         change = figure(own + step * direction)[0] - figure(own - step * direction)[0]
-        assert status == 0 and gradient @ direction == pytest.approx(change / (2 * step), rel=1e-3)
+        assert status == 0 and gradient @ direction == pytest.approx(
+            float(change) / (2 * step), rel=1e-3
+        )
     assert slope(values * np.nan)[1] == jm.Status.INVALID_COUNTS
 
 

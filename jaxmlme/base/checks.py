@@ -2,6 +2,9 @@
 
 import numbers
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,16 +20,25 @@ GIB = 2**30
 _backend_owner: int | None = None  # the process in which this package started JAX's backend
 
 
+class _Flag(threading.local):
+    """A flag of one thread."""
+
+    value = False
+
+    @contextmanager
+    def set(self, value: bool) -> Iterator[None]:
+        before, self.value = self.value, value
+        try:
+            yield
+        finally:
+            self.value = before
+
+
+CALLER_IS_32_BIT = _Flag()  # so the arrays of this call were rounded, whatever their type is now
+
+
 class TooLarge(ValueError):
     """A task would need more memory than it may take."""
-
-
-def require_float64() -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise ValueError(
-            "jaxmlme needs float64, but JAX has it turned off. Unset JAX_ENABLE_X64, or call "
-            "jax.config.update('jax_enable_x64', True)."
-        )
 
 
 def require_backend() -> None:
@@ -63,7 +75,6 @@ def as_key(seed: Any) -> Any:
 
 def as_numbers(value: Any, name: str) -> Any:
     """Return a JAX or NumPy array of numbers. Concrete input is neither copied nor staged."""
-    require_float64()
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
     if isinstance(value, jax.Array):
@@ -109,9 +120,15 @@ def require_hermitian(matrices: Any, name: str, *, tolerance: float | None = Non
         )
 
 
+def is_rounded(array: Any) -> bool:
+    """Whether an array has only 32 bits, or may lose the others in the caller's program."""
+    narrow = CALLER_IS_32_BIT.value or not jax.config.read("jax_enable_x64")
+    return narrow or array.dtype in (np.float32, np.complex64)
+
+
 def tolerance_for(array: Any) -> float:
     """The relative defect that rounding can explain in an array of this precision."""
-    return 1e-5 if array.dtype in (np.float32, np.complex64) else 1e-9
+    return 1e-5 if is_rounded(array) else 1e-9
 
 
 @cache

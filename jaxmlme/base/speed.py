@@ -39,6 +39,7 @@ LONG_MEMORY_DIM = 64  # up to here, L-BFGS remembers twice as many steps
 NARROW_START_DIM = 64  # from here, the factor starts with a few columns
 STATIC_RANKS_DIM = 128  # from here, a program for each of these ranks repays its compile time
 STATIC_RANKS = (24, 64, 256, 1024)
+NARROW_DERIVATIVE_WIDTH = 64  # and from this width on for the derivative (benchmarks/derivatives)
 FACTOR_ONLY_DIM = 512  # from here, a state is kept as its factor, if its rank allows
 FACTOR_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank near 50 on 14 qubits
 PROGRESS_DIM = 256  # from here, a round lasts long enough to report it

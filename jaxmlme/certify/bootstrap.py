@@ -37,6 +37,7 @@ from ..physics.states import held_factor, held_thermal, matrix_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import is_eager
 from ..runtime.devices import device_of
+from ..runtime.precision import any_precision
 from ..runtime.transforms import opaque
 from .linear_refits import linear_refits
 
@@ -106,32 +107,43 @@ def bootstrap(
         >>> print(f"{purity.value:.2f} +- {purity.error:.2f}")
         0.90 +- 0.01
     """
-    measurement, counts = as_one_problem(measurement, counts)
-    model = measurement._model
-    _require_resamples(model, counts, samples)
-    fit = estimate(measurement, counts, method=method)
-    if isinstance(function, str) and (function != "hamiltonian" or fit.hamiltonian is None):
-        raise ValueError(
-            f"`function` is {function!r}. Pass a function, or 'hamiltonian' for jm.Values."
-        )
-    found = resample(measurement, counts, fit, as_key(key), samples, method)
-    value, values = _applied(function, model, fit, found)
+    name = function if isinstance(function, str) else None
+    fit, found, as_fits = _fit_and_resample(measurement, counts, name, key, samples, method)
+    value, values = _applied(function, as_fits, fit, found)  # in the caller's own precision
     return Bootstrap(
         value=value,
         error=jax.tree.map(lambda a: jnp.std(a, axis=0, ddof=1), values),
         samples=values,
-        converged=fit.converged & found.converged & ~model.noise.lacks_statistics(counts),
+        converged=found.converged,
         misfit=fit.misfit,
     )
 
 
-def _applied(function: Any, model: Model, fit: Fit, found: Resamples) -> tuple[Any, Any]:
+@any_precision
+def _fit_and_resample(
+    measurement: Measurement, counts: Any, name: str | None, key: Key, samples: int, method: Any
+) -> tuple[Fit, Resamples, bool]:
+    """The fit, its resamples, and whether a function takes them as fits in place of matrices."""
+    measurement, counts = as_one_problem(measurement, counts)
+    model = measurement._model
+    _require_resamples(model, counts, samples)
+    fit = estimate(measurement, counts, method=method)
+    if name is not None and (name != "hamiltonian" or fit.hamiltonian is None):
+        raise ValueError(
+            f"`function` is {name!r}. Pass a function, or 'hamiltonian' for jm.Values."
+        )
+    found = resample(measurement, counts, fit, as_key(key), samples, method)
+    converged = fit.converged & found.converged & ~model.noise.lacks_statistics(counts)
+    return fit, found._replace(converged=converged), passes_fits(model.operators)
+
+
+def _applied(function: Any, as_fits: bool, fit: Fit, found: Resamples) -> tuple[Any, Any]:
     """The function of the fit, and of each resample."""
     if isinstance(function, str):
         return getattr(fit, function), getattr(found.fits, function)
     for _ in fit.status.shape:
         function = jax.vmap(function)
-    if passes_fits(model.operators):
+    if as_fits:
         return function(fit), jax.lax.map(function, found.fits)
     if held_thermal(found.fits) is not None:
         return function(fit.rho), jax.lax.map(lambda own: function(own.rho), found.fits)

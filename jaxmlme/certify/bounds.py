@@ -26,6 +26,7 @@ from ..physics.systems import Subsystems
 from ..physics.targets import pure_target
 from ..runtime.batching import Memory
 from ..runtime.members import batch_of, per_member
+from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
 from . import scores, wide_means
 from .confidence.betting import betting_bytes
@@ -57,6 +58,7 @@ class _Task(NamedTuple):
     single: bool  # the result has no axis of observables
 
 
+@any_precision
 def bounds(
     measurement: Measurement,
     counts: Counts,
@@ -150,6 +152,7 @@ def _sorted(
     return matrices, figures, tuple(order.tolist()), lone
 
 
+@any_precision
 def fidelity_bounds(
     measurement: Measurement,
     counts: Counts,

@@ -17,6 +17,7 @@ from ..measurements.shots import as_one_problem
 from ..physics.figures import Figure
 from ..physics.states import Cut, all_cuts, as_cut
 from ..runtime.batching import Memory
+from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
 from .confidence.betting import betting_bytes
@@ -58,6 +59,7 @@ class _Task(NamedTuple):
 _MODES = ("any", "every", "genuine")
 
 
+@any_precision
 def verify_entanglement(
     measurement: Measurement,
     counts: Counts,

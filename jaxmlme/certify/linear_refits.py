@@ -14,8 +14,8 @@ from jaxtyping import Float
 from ..base import policy
 from ..base.status import Status
 from ..estimators.gibbs.hamiltonian import distinct_means
-from ..estimators.large_derivatives import inverse_response
 from ..estimators.result import Fit, joined
+from ..estimators.thermal_derivative import inverse_response
 from ..likelihood.problem import Problem
 from ..measurements.model import Model
 from ..physics.exponential import exponential_of

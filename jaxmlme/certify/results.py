@@ -15,6 +15,7 @@ from ..base.types import Matrices
 from ..measurements.counts import ROUNDING, Multinomial
 from ..measurements.model import Model
 from ..physics.states import Cut, biseparable_fidelity
+from ..runtime.precision import Directed, towards
 from ..runtime.transforms import static
 
 # By which a bound must pass to prove entanglement. Rounding in the probabilities themselves moves a
@@ -41,7 +42,7 @@ class _AtLevel(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Claim(_AtLevel):
+class Claim(_AtLevel, Directed):
     # These two are None over the ML set.
     whole: Bool[Array, " *batch"] | None = None  # the counts were whole numbers
     refuted: Bool[Array, " *batch"] | None = None  # the counts show more than the stated tolerance
@@ -72,7 +73,7 @@ def attach_caveats(claim: AnyClaim, model: Model, assumptions: tuple[str, ...] =
     if not is_traced(claim.status):
         raise_on_bad_input(claim.status)
         for doubt in doubts_of(claim):
-            warnings.warn(doubt, Caution, stacklevel=3)
+            warnings.warn(doubt, Caution, stacklevel=4)
     return claim
 
 
@@ -183,13 +184,17 @@ class Bounds(Claim):
     def _threshold(self) -> Any:
         return self.biseparable if self._own_biseparable is None else self._own_biseparable
 
+    def _rounded_outwards(self) -> "Bounds":
+        ends = {"lower": towards(-np.inf, self.lower), "upper": towards(np.inf, self.upper)}
+        return replace(self, **ends, _own_biseparable=towards(np.inf, self._own_biseparable))
+
     @property
     def entangled(self) -> Bool[Array, " *batch"] | None:
         """Whether this fidelity proves genuine multipartite entanglement; None for other bounds."""
         if self._threshold is None:
             return None
         lower, refuted, threshold = jax.device_get((self.lower, self.refuted, self._threshold))
-        return (lower > threshold + MARGIN) & (True if refuted is None else ~refuted)
+        return (lower > np.float64(MARGIN) + threshold) & (True if refuted is None else ~refuted)
 
     def _summary(self) -> tuple[str, Rows]:
         title = f"Bounds {level_phrase(self)}"
@@ -280,6 +285,11 @@ class Verdict(Claim):
     tolerance: Float[Array, " *batch"] | None = None  # that `value` and `negativity` allow for
     tolerance_stated: bool = static(False)
     by_setting: Bool[Array, " *batch"] | None = None  # else a tolerance is for each operator
+
+    def _rounded_outwards(self) -> "Verdict":
+        uppers = {name: towards(np.inf, getattr(self, name)) for name in ("value", "cut_values")}
+        lowers = {own: towards(-np.inf, getattr(self, own)) for own in ("negativity", "break_even")}
+        return replace(self, **uppers, **lowers)
 
     def _summary(self) -> tuple[str, Rows]:
         if not is_printable(self):

@@ -377,7 +377,7 @@ def as_bounds(
         missing=missing,
     )
     if missing:
-        warnings.warn(missing_sentence(found), Caution, stacklevel=5)
+        warnings.warn(missing_sentence(found), Caution, stacklevel=6)
     return attach_caveats(found, model)
 
 

@@ -17,6 +17,7 @@ from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..native.factorisations import svd
 from ..runtime.batching import Memory
+from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import MLSet, maximise, share_constraints
 from .ml_set_fit import MLSetFit
@@ -51,6 +52,7 @@ class Suggestion(NamedTuple):
     misfit: Bool[Array, " *batch"]
 
 
+@any_precision
 def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax") -> Uniqueness:
     """Report whether the ML set is a single point, as positivity often makes it, or how wide.
 
@@ -62,6 +64,7 @@ def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax")
     return _run(_uniqueness, measurement, counts, (), solver)
 
 
+@any_precision
 def suggest_setting(
     measurement: Measurement,
     counts: Counts,

@@ -12,6 +12,7 @@ from ..readers.load import read
 from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
 from ..report.record import Record, name_of, render_json, render_text, write_table
 from ..report.summary import data_warnings
+from ..runtime.precision import on_host
 from ..runtime.waiting import progress, without_progress
 from . import claims
 from .estimate import FITS_TABLE, estimate_command, overview, write_outputs
@@ -40,6 +41,7 @@ _COMMANDS = {
 }
 
 
+@on_host
 def run_command(args: Namespace) -> int:
     check_outputs(args)
     # Names of targets follow the same convention as the file.

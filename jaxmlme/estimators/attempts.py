@@ -14,7 +14,7 @@ from ..base.types import Factor, Matrix, Outcomes, Scalar
 from ..likelihood import certificates
 from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..measurements.cost import favours_factor, is_affordable, quickest, suits_lanes
+from ..measurements.cost import favours_factor, is_affordable, is_quick, quickest, suits_lanes
 from ..measurements.model import Model
 from ..native.call import is_native
 from ..physics.measures import entropy_of
@@ -22,12 +22,13 @@ from ..physics.states import matrix_of, with_width
 from ..physics.thermal import of_low_rank
 from ..runtime import devices
 from ..runtime.transforms import opaque, or_else, select, without_derivative
+from .derivatives import knows_its_point, on_path, with_offset
 from .factored.likelihood import MaximumLikelihood
 from .factored.method import Factored
 from .gibbs import matrix_free
 from .gibbs.exact import Gibbs, solve_exactly
 from .gibbs.hamiltonian import distinct_means
-from .holding import held_state
+from .holding import Rule, held_state
 from .lanes import AcrossLanes
 from .linear import LinearInversion
 from .paper import SDP, PatternSearch, SteepestAscent
@@ -53,12 +54,16 @@ class Plan(NamedTuple):
 class _Trial(Factored):
     """The factored method, whose answer is kept only if its certificates are tight."""
 
+    _gives_point = True
+
     def _solve(self, problem: Problem, start: Start) -> Solution:
         trial, decided = self._both_stages(problem.with_kernels(), start)
         found = trial.certificate
         tight = (found.gap < _TRIAL_GAP) & (found.gamma < _TRIAL_GAMMA)
         kept = (trial.status == 0) & tight & (found.entropy_gap < ENTROPY_TOLERANCE) & decided
-        return trial._replace(status=first_failure((~kept, Status.REDUCED_ACCURACY)))
+        status = first_failure((~kept, Status.REDUCED_ACCURACY))
+        point = on_path(problem, trial.rho) if knows_its_point(problem.model) else None
+        return trial._replace(status=status, point=point)
 
 
 def plan_for(method: str | Method, model: Model, eager: bool = False) -> Plan:
@@ -159,12 +164,21 @@ def better_of(first: Attempted, later: Attempted) -> Attempted:
     return select(better, later, first)._replace(steps=first.steps + later.steps)
 
 
+def rule_for(plan: Plan, model: Model) -> Rule:
+    """The derivative of a plan's fits. That on the factor knows no equalities."""
+    first, last = plan.attempts[0], plan.attempts[-1]
+    # A Newton matrix would cost many times what the trial does.
+    after_trial = isinstance(first, _Trial) and not is_quick(model.operators)
+    on_factor = (last._derivative == "matrix-free" or after_trial) and not model.system.equalities
+    return Rule(not on_factor, last._regularisation, twice=last._derivative == "path")
+
+
 def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | None]) -> Fit:
     (model, key, option), (counts, factor), last = shared, member, plan.attempts[-1]
     if last._derivative not in RULES:
         model, counts = without_derivative((model, counts), last._derivative)
     model, counts, input_status = model.screen(counts)
-    bad, noise = input_status != 0, model.noise
+    bad = input_status != 0
 
     # Repeats that disagree would only add rounding, as the path pushes against both.
     pooled = model.operators.pooled(counts)
@@ -172,23 +186,18 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
     solve = opaque(partial(_solve, plan.attempts), in_turn=not together)
     solution, p_value = solve(model, pooled, counts, Start(bad, key, factor, option))
 
-    certificate, held = solution.certificate, held_state(last, model, pooled, solution, bad)
-    p = held.probabilities
+    certificate, held = (
+        solution.certificate,
+        held_state(rule_for(plan, model), model, pooled, solution, bad),
+    )
     status = first_failure((bad, input_status), solution.status)
     return Fit(
-        rho=held.rho,
-        factor=held.factor,
-        _thermal=held.thermal,
-        hamiltonian=held.hamiltonian,
-        probabilities=noise.outcomes_of(model, p),
-        entropy=held.entropy,
-        log_likelihood=jnp.where(bad, 0.0, noise.log_likelihood(model.grouping, counts, p)),
+        **held.fields(model, counts, bad),
         gap=jnp.where(bad, jnp.inf, certificate.gap),
         gamma=jnp.where(bad, jnp.inf, certificate.gamma),
         converged=status == 0,
         status=status,
         steps=solution.steps,
-        deviance=jnp.where(bad, 0.0, noise.deviance(model.grouping, counts, p)),
         misfit=is_misfit(p_value) & ~bad,
         can_jump=certificate.can_jump & ~bad & (last._regularisation is None),
         details=solution.details,
@@ -234,9 +243,8 @@ def fallback_group(method: Method, model: Model) -> int:
 def _in_form_of(methods: tuple[Method, ...], problem: Problem, found: Solution) -> Solution:
     """A solution with the same arrays for every attempt, as all branches of a program need."""
     last, operators, point = methods[-1], problem.operators, None
-    if found.point is not None and all(method._gives_point for method in methods):
-        offset = found.point.offset
-        point = found.point._replace(offset=0 * found.rho if offset is None else offset)
+    if methods[0]._gives_point and knows_its_point(problem.model):
+        point = with_offset(found.point, problem.dim)
     found = found._replace(point=point, witness=None)
     if found.thermal is not None:
         return found._replace(thermal=found.thermal.with_width(last._start_width(operators)))

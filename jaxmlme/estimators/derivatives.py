@@ -4,9 +4,7 @@ The usual rule differentiates the end of the Gibbs path, at the cost of one fact
 
     F(u, g) = p − g·f/y = 0,    E(u, g) = tr(ρH) = 0.
 
-Problems too large for a Newton matrix use conjugate gradients, which cannot cope with the
-conditioning at large t. So they take the same conditions at their limit, where these part into two
-systems: likelihood, then entropy.
+Problems too large for a Newton matrix take the rule in `factor_derivative`.
 """
 
 from collections.abc import Callable
@@ -16,25 +14,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from ..base.types import Matrix, Outcomes, Scalar, Spectrum
+from ..base.types import Flag, Matrix, Outcomes, Scalar, Spectrum
 from ..likelihood.dual import GibbsState, PathPoint, with_exponents
 from ..likelihood.problem import Problem
-from ..likelihood.span import SUPPORT, face_constraints, unmeasured_part
-from ..linalg import CLOSE, clustered_eigh, eigh, exp_divided_differences
-from ..matrices import dagger, hermitian_part, inner, trace
+from ..likelihood.span import SUPPORT, FaceConstraints, unmeasured_part
+from ..linalg import CLOSE, clustered_eigh
+from ..matrices import EPS, dagger, hermitian_part, inner, product
 from ..measurements.model import Model
-from ..optimize.cg import solve_symmetric
-from ..runtime.transforms import opaque, without_derivative
-from .factored.likelihood import loss_and_slope
-from .gibbs.exact import solve_exactly
+from ..physics.thermal import FIRST_ORDER_ONLY
+from ..runtime.operations import with_meaning
+from ..runtime.transforms import has_tangent, instantiated, only_if, opaque, without_derivative
+from .factor_derivative import Moving, change_of_matrix
+from .gibbs.exact import derivative_t, solve_exactly
 from .gibbs.newton import newton_solver
 from .gibbs.path import MAX_STEPS, follow_path
 
 _SERIES = 1e-4  # below this gap, two terms of a series are more exact than a difference
-_CG_STEPS = 20_000
+_IN_SPAN = 1e-9  # what a fit of log ρ may leave
 
 
 class Response(NamedTuple):
@@ -99,8 +97,7 @@ def _path_jvp(regularisation: float | None, primals: tuple, tangents: tuple) -> 
     rho, point = with_derivative(regularisation, model, counts, rho, point)  # for 2nd order
     assert point is not None
 
-    operators_move = not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[0]))
-    data_tangent = jax.tree.map(_instantiate, tangents[:2])
+    operators_move, data_tangent = has_tangent(tangents[0]), instantiated(tangents[:2])
 
     def conditions(model: Model, counts: Outcomes) -> tuple[Matrix, Outcomes]:
         moved = Problem.of(model, counts)
@@ -178,77 +175,67 @@ def _find_point(regularisation: float | None) -> Callable[[Problem], PathPoint]:
     return find
 
 
-def _instantiate(tangent: jax.Array | SymbolicZero) -> jax.Array:
-    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+def knows_its_point(model: Model) -> bool:
+    """Whether `on_path` applies, which knows neither equalities nor measured means."""
+    return not model.equalities
 
 
-@jax.custom_jvp
-def with_matrix_free_derivative(model: Model, counts: Outcomes, rho: Matrix) -> Matrix:
-    """Return `rho` unchanged, as a differentiable function of the data."""
+def with_offset(point: Any, dim: int) -> PathPoint:
+    """The point with an offset in any case, as all branches of a program need the same arrays."""
+    return point._replace(offset=jnp.zeros((dim, dim), complex)) if point.offset is None else point
+
+
+def on_path(problem: Problem, rho: Matrix, u: Outcomes | None = None) -> PathPoint:
+    """The point of the Gibbs path whose state is this MLME state, without following the path.
+
+    On its support, log ρ is Σ u_j (Π_j − q_j G). At a large t the error of R would swamp that, so
+    the point's offset takes it out again.
+    """
+    t, shares, (values, basis) = derivative_t(problem), problem.shares(rho), problem.split(rho)
+    logs = jnp.log(jnp.maximum(values, EPS))
+    if u is None:
+        constraints = FaceConstraints(problem, basis * (values > SUPPORT), values > SUPPORT, shares)
+        fit = partial(constraints.fit, jnp.diag(logs * constraints.face).astype(complex), _IN_SPAN)
+        unique = problem.operators.determines(problem.observed)
+        u = only_if(jnp.logical_not(unique), lambda: fit()[0] * constraints.scales, 0 * shares)
+    u -= (u @ shares) * problem.observed  # G is Σ Π_j + Z
+    pulls = problem.ratios(shares) - problem.observed
+    point = PathPoint(u + t * pulls, t, inner(rho, problem.total))
+    # The part of Σ u_j Π_j that joins the support to the rest is felt when the support turns.
+    across = (values > SUPPORT) != (values > SUPPORT)[:, None]
+    exponents = logs + t * jnp.minimum(values, 0.0) - jnp.maximum(values, 0.0) @ logs
+    exponent = jnp.diag(exponents) + across * product(
+        product(dagger(basis), problem.combine(u)), basis
+    )
+    exponent = product(product(basis, exponent), dagger(basis))
+    return point._replace(offset=exponent - point.exponent(problem))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_matrix_free_derivative(
+    may_be_wide: bool, twice: bool, model: Model, counts: Outcomes, rho: Matrix, can_jump: Flag
+) -> Matrix:
+    """Return `rho` unchanged, with the factor's derivative; and if `twice`, the path's second."""
     return rho
 
 
-@with_matrix_free_derivative.defjvp
-def _matrix_free_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
-    message = "The factored method has first derivatives only. Use method='gibbs'."
-    model, counts, rho = without_derivative(primals, message)
-    problem, d_problem = jax.jvp(Problem.of, (model, counts), tangents[:2])
-    values, basis = eigh(rho)
-    face = values > SUPPORT
-    d_rho = _keep_likelihood(problem, d_problem, rho, values * face, basis)
+@partial(with_matrix_free_derivative.defjvp, symbolic_zeros=True)
+def _matrix_free_jvp(may_be_wide: bool, twice: bool, primals: tuple, tangents: tuple) -> tuple:
+    operators_move, arrays = has_tangent(tangents[0].operators), instantiated(tangents[:2])
 
-    # Within the ML set, move until log ρ is back in the measured span.
-    constraints = face_constraints(problem, rho, basis, face, problem.dim)
-    columns, logs = constraints.columns, jnp.log(jnp.where(face, values, 1.0))
-    u = constraints.fit(jnp.diag(logs).astype(complex), 1e-9)[0] * constraints.scales
+    def on_factor(primals: tuple, tangents: tuple) -> Matrix:
+        moving = Moving(without_derivative(primals[:2], FIRST_ORDER_ONLY), tangents, operators_move)
+        return change_of_matrix(moving, primals[2], primals[3], may_be_wide)
 
-    def exponent(problem: Problem, rho: Matrix) -> Matrix:
-        return problem.combine(u) - (u @ problem.shares(rho)) * problem.total
+    def by_path(primals: tuple, tangents: tuple) -> Matrix:
+        def state(model: Model, counts: Outcomes) -> Matrix:
+            rho = lax.stop_gradient(primals[2])
+            point = opaque(on_path)(Problem.of(model, counts), rho)
+            return with_derivative(None, model, counts, rho, point)[0]
 
-    whole, d_whole = jax.jvp(exponent, (problem, rho), (d_problem, d_rho))
-    turn = (basis * ~face) @ dagger(basis) @ d_rho @ columns / jnp.where(face, values, 1.0)
-    turned = dagger(columns) @ whole @ turn
-    forced = dagger(columns) @ (d_whole @ columns) + 2 * hermitian_part(turned)
-    kernel = exp_divided_differences(logs, values * face) * jnp.outer(face, face)
+        return jax.jvp(state, primals[:2], tangents)[1]
 
-    def response(a: Matrix) -> Matrix:
-        return kernel * (a - (values @ jnp.diagonal(a).real) * jnp.eye(len(a)))
-
-    block = dagger(columns) @ d_rho @ columns
-    du = solve_symmetric(
-        lambda du: constraints.overlaps(response(constraints.combine(du))),
-        constraints.overlaps(block - response(forced)),
-        max_steps=_CG_STEPS,
-    )
-    correction = response(forced + constraints.combine(du)) - block
-    return rho, hermitian_part(d_rho + columns @ correction @ dagger(columns))
-
-
-def _keep_likelihood(
-    problem: Problem, d_problem: Problem, rho: Matrix, values: Float[Array, " d"], basis: Matrix
-) -> Matrix:
-    """Some dρ that stays within the moving ML set."""
-    detected = inner(rho, problem.total)
-    root = jnp.diag(jnp.sqrt(values / detected))
-    slope = dagger(basis) @ loss_and_slope(problem, rho / detected)[1] @ basis
-    # The curvature of T_ab in the eigenbasis is weight b, plus the slack of direction a.
-    scales = lax.rsqrt(values + jnp.abs(jnp.diagonal(slope).real)[:, None] + SUPPORT) * (values > 0)
-
-    def factor_at(x: Float[Array, "2 d d"]) -> Matrix:
-        return basis @ lax.complex(root + scales * x[0], scales * x[1])
-
-    def gradient(x: Float[Array, "2 d d"], problem: Problem) -> Float[Array, "2 d d"]:
-        factor = factor_at(x)
-        slope = loss_and_slope(problem, factor @ dagger(factor))[1]
-        rotated = scales * (dagger(basis) @ slope @ factor)
-        return jnp.stack([rotated.real, rotated.imag])
-
-    def state(x: Float[Array, "2 d d"]) -> Matrix:
-        sigma = factor_at(x) @ dagger(factor_at(x))
-        return sigma / trace(sigma)
-
-    origin = jnp.zeros((2, *rho.shape))
-    push = jax.jvp(lambda problem: gradient(origin, problem), (problem,), (d_problem,))[1]
-    hessian = jax.linearize(lambda x: gradient(x, problem), origin)[1]
-    dx = solve_symmetric(lambda x: hessian(x) + 1e-7 * x, -push, max_steps=_CG_STEPS)
-    return jax.jvp(state, (origin,), (dx,))[1]
+    rho = with_matrix_free_derivative(may_be_wide, twice, *primals)
+    if twice:
+        return rho, with_meaning(on_factor, by_path, rho, primals, arrays)
+    return rho, on_factor(primals, arrays)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..base import speed
 from ..base.checks import as_key, is_traced, require_memory
 from ..base.status import GAP_TOLERANCE, Caution, raise_on_bad_input
-from ..base.types import Counts, Key
+from ..base.types import Counts, Factor, Key
 from ..likelihood.certificates import entropy_shortfall, gap
 from ..measurements.base import Measurement, as_states
 from ..measurements.cost import needs_kernels, with_usual_size, without_empty_settings
@@ -27,12 +27,16 @@ from ..physics.states import held_factor, held_thermal, trimmed, with_width
 from ..runtime import devices
 from ..runtime.batching import Memory, is_on_one_cpu, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
+from ..runtime.eager_derivatives import concrete, is_differentiated_eagerly
 from ..runtime.members import members_at
+from ..runtime.precision import any_precision
 from .attempts import Plan, better_of, estimate_one, first_success, needs_another_attempt, plan_for
+from .eager_derivative import gains_from_eager_derivative, with_its_derivative
 from .protocol import Method, Start
 from .result import Fit, joined
 
 
+@any_precision
 def estimate(
     measurement: Measurement,
     counts: Counts,
@@ -80,8 +84,8 @@ def estimate_from(
     elif resized is not model:
         fit = fit._replace(probabilities=np.asarray(fit.probabilities)[..., : model.outcomes])
     raise_on_bad_input(fit.status)
-    if not is_traced(fit.status) and (warning := model_warning(model, counts, fit)):
-        warnings.warn(warning, Caution, stacklevel=3)
+    if not is_traced(fit) and (warning := model_warning(model, counts, fit)):
+        warnings.warn(warning, Caution, stacklevel=4)
     return fit if held_factor(fit) is None else fit._replace(factor=trimmed(fit.factor))
 
 
@@ -94,9 +98,13 @@ def _estimate(
     near: Fit | None, model: Model, counts: Array, method: str | Method, key: Key, mesh: Mesh | None
 ) -> Fit:
     shape, operators = counts.shape[:-1], model.operators
-    eager = is_eager(model, counts, key) and (not shape or is_on_one_cpu(counts, shape, mesh))
     asked = method if isinstance(method, Method) else None
     method, option = asked._with_traced_option() if asked else (method, None)
+    differentiated = is_differentiated_eagerly(model, counts, key)
+    differentiated = differentiated and gains_from_eager_derivative(plan_for(method, model), model)
+    known = concrete((model, counts, key, near)) if differentiated else (model, counts, key, near)
+    eager = (differentiated or is_eager(known)) and counts.size > 0 and not is_traced(known)
+    eager = eager and (not shape or is_on_one_cpu(known[1], shape, mesh))
     plan = plan_for(method, model, eager)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
     require_memory(_work_bytes(plan, operators), task, plan.attempts[0]._smaller)
@@ -104,82 +112,104 @@ def _estimate(
         warn_if_slow()
 
     width = plan.attempts[0]._start_width(operators)
-    factors: Any = near.factor if near is not None and width and not held_thermal(near) else None
-    if eager and counts.size:
-        fit = _attempt_by_attempt(plan, (model, key, option), counts, factors)
-    else:
+    if not eager:
+        factors = _starts(near, width)
         if factors is not None:
             factors = jnp.broadcast_to(with_width(factors, width), (*shape, model.dim, width))
         fit = _run(plan, (model, key, option), counts, factors, mesh)
+    else:
+        with jax.core.eval_context():
+            shared, factors = (known[0], known[2], option), _starts(known[3], width)
+            fit, retried = _attempt_by_attempt(plan, shared, known[1], factors)
+        if differentiated:
+            fit = with_its_derivative(plan, model, counts, fit, retried, _memory(plan, operators))
     return fit._replace(details=asked._own_details(fit.details)) if asked else fit
 
 
-def _attempt_by_attempt(plan: Plan, shared: tuple, counts: Array, factors: Any) -> Fit:
-    """Solve concrete counts, so that no fallback is compiled unless some member needs it."""
+def _starts(near: Fit | None, width: int) -> Any:
+    """The factors of nearby fits, if the first attempt can start from them."""
+    return near.factor if near is not None and width and not held_thermal(near) else None
+
+
+def _attempt_by_attempt(
+    plan: Plan, shared: tuple, counts: Array, factors: Any
+) -> tuple[Fit, np.ndarray]:
+    """The fits of concrete counts, and which were retried. Only those compile a fallback."""
     shape, operators, first = counts.shape[:-1], shared[0].operators, plan.attempts[0]
     singly = is_one_off() and math.prod(shape) <= speed.MEMBERS_WORTH_A_PROGRAM
     if singly or not shape or first._start_width(operators):
         return _member_by_member(plan, shared, counts, factors)
     if len(plan.attempts) == 1:
-        return _run(plan, shared, counts, None, None)
+        return _run(plan, shared, counts, None, None), np.zeros(shape, bool)
     if not first._shares_calls(operators):
         return _member_by_member(plan, shared, counts, factors)
 
     fit = _run(Plan(plan.name, (first,)), shared, counts, None, None)
-    if not (count := (failed := np.nonzero(needs_another_attempt(fit)))[0].size):
-        return fit
+    retried = needs_another_attempt(fit)
+    if not (count := retried.sum()):
+        return fit, retried
+    failed = np.nonzero(retried)
     rest, rows = Plan(plan.name, plan.attempts[1:]), np.asarray(counts)[failed]
     theirs, group = members_at(shared, shape, failed), None
     if rest.attempts[0]._shares_calls(operators):
         group = speed.FEW_FALLBACKS if count < speed.MANY_FALLBACKS else speed.MANY_FALLBACKS
         later = _run(rest, theirs, rows, None, None, group)
     else:
-        later = _member_by_member(rest, theirs, rows, None)
+        later = _member_by_member(rest, theirs, rows, None)[0]
     merged, later = jax.tree.map(np.array, (fit, later))
     kept = better_of(jax.tree.map(lambda a: a[failed], merged), later)
     for whole, own in zip(*map(jax.tree.leaves, (merged, kept))):
         whole[failed] = own
-    return jax.device_put(merged, devices.device_of(counts))
+    return jax.device_put(merged, devices.device_of(counts)), retried
 
 
-def _member_by_member(plan: Plan, shared: tuple, counts: Any, factors: Any) -> Fit:
+def _member_by_member(
+    plan: Plan, shared: tuple, counts: Any, factors: Any
+) -> tuple[Fit, np.ndarray]:
     """One program for each attempt serves all members, and the single fit too."""
     shape, operators = counts.shape[:-1], shared[0].operators
 
-    def attempt(method: Method, data: tuple[tuple, Array], start: Start) -> tuple[Fit, Any]:
+    retried = np.zeros(shape, bool)
+
+    def attempt(method: Method, index: tuple, start: Start) -> tuple[Fit, Factor | None]:
+        retried[index] = method is not plan.attempts[0]
         own: Any = None
         if width := method._start_width(operators):
             own = np.zeros((operators.dim, 1), complex) if start.factor is None else start.factor
             own = with_width(np.asarray(own), width)  # zeros are no start, in the same program
-        fit = _run(Plan(plan.name, (method,)), *data, own, None)
+        theirs, row = (members_at(shared, shape, index), rows[index]) if shape else (shared, counts)
+        fit = _run(Plan(plan.name, (method,)), theirs, row, own, None)
         return fit, held_factor(fit)
 
     def solve(index: tuple) -> Fit:
         factor: Any = None if factors is None else factors[index]
-        data = (members_at(shared, shape, index), rows[index]) if shape else (shared, counts)
-        return first_success(attempt, plan.attempts, data, Start(np.False_, None, factor))
+        return first_success(attempt, plan.attempts, index, Start(np.False_, None, factor))
 
     if factors is not None:
         factors = np.broadcast_to(factors, shape + factors.shape[-2:])
     if not shape:
-        return solve(())
+        return solve(()), retried
     rows = np.asarray(counts)
     work, size = _work_bytes(plan, operators), plan.attempts[0]._result_bytes(operators)
-    return one_by_one(solve, joined, counts, Memory(work, size))
+    return one_by_one(solve, joined, counts, Memory(work, size)), retried
 
 
 def _run(
     plan: Plan, shared: tuple, counts: Any, factors: Any, mesh: Any, together: int | None = None
 ) -> Fit:
-    operators, shape = shared[0].operators, counts.shape[:-1]
-    memory = Memory(_work_bytes(plan, operators), plan.attempts[-1]._result_bytes(operators))
+    memory, shape = _memory(plan, shared[0].operators), counts.shape[:-1]
     return run(estimate_one, plan, shared, (counts, factors), shape, memory, mesh, together)
+
+
+def _memory(plan: Plan, operators: OperatorMap) -> Memory:
+    return Memory(_work_bytes(plan, operators), plan.attempts[-1]._result_bytes(operators))
 
 
 def _work_bytes(plan: Plan, operators: OperatorMap) -> float:
     return max(attempt._work_bytes(operators) for attempt in plan.attempts)
 
 
+@any_precision
 def entropy_gap(
     measurement: Measurement, counts: Counts, rho: Complex[ArrayLike, "*batch d d"]
 ) -> Float[Array, "..."]:

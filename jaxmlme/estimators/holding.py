@@ -17,9 +17,10 @@ from ..physics.measures import entropy_of
 from ..physics.thermal import Thermal
 from ..runtime.transforms import select
 from .derivatives import with_derivative, with_matrix_free_derivative
+from .factor_derivative import with_factor_derivative
 from .gibbs.hamiltonian import distinct_means, exponent_on_path
-from .large_derivatives import AtMeans, with_factor_derivative, with_thermal_derivative
-from .protocol import Method, Solution
+from .protocol import Solution
+from .thermal_derivative import AtMeans, with_thermal_derivative
 
 
 class Held(NamedTuple):
@@ -30,21 +31,45 @@ class Held(NamedTuple):
     factor: Factor | Any = None
     thermal: Thermal | None = None
 
+    def fields(self, model: Model, counts: Outcomes, bad: Flag) -> dict[str, Any]:
+        """The fields of a `Fit` that have a derivative."""
+        noise, grouping, p = model.noise, model.grouping, self.probabilities
+        return {
+            "rho": self.rho,
+            "factor": self.factor,
+            "_thermal": self.thermal,
+            "hamiltonian": self.hamiltonian,
+            "probabilities": noise.outcomes_of(model, p),
+            "entropy": self.entropy,
+            "log_likelihood": jnp.where(bad, 0.0, noise.log_likelihood(grouping, counts, p)),
+            "deviance": jnp.where(bad, 0.0, noise.deviance(grouping, counts, p)),
+        }
 
-def held_state(method: Method, model: Model, data: Outcomes, found: Solution, bad: Flag) -> Held:
+
+class Rule(NamedTuple):
+    """How a state that is held as a matrix or a factor is differentiated."""
+
+    on_path: bool  # else on its factor, which a state without a matrix always is
+    regularisation: float | None = None
+    twice: bool = False  # whether the path stands behind the factor for a second derivative
+    may_be_wide: bool = True  # False if every member's ML set is known to be a point
+
+
+def held_state(rule: Rule, model: Model, data: Outcomes, found: Solution, bad: Flag) -> Held:
     """The state of a solution. If the input was `bad`, that is the maximally mixed one."""
     if found.thermal is not None:
-        return _thermal(model, data, found, found.thermal)
+        return _thermal(rule, model, data, found, found.thermal)
     if found.rho is None:
-        return _factor(method._derivative == "without a matrix", model, data, found.factor)
+        return _factor(rule, model, data, found.factor, found.certificate.can_jump)
 
     rho, point, dim, hamiltonian = found.rho, found.point, model.dim, None
-    if method._derivative == "matrix-free" and not model.system.equalities:
-        rho = with_matrix_free_derivative(model, data, rho)
+    if rule.on_path:
+        rho, point = with_derivative(rule.regularisation, model, data, rho, point)
     else:
-        rho, point = with_derivative(method._regularisation, model, data, rho, point)
+        given = model, data, rho, found.certificate.can_jump
+        rho = with_matrix_free_derivative(rule.may_be_wide, rule.twice, *given)
     if model.noise.has_hamiltonian and point is not None:
-        u, full_rank = exponent_on_path(Problem.of(model, data), point)
+        u, full_rank = exponent_on_path(Problem.of(model, data), point, rho)
         hamiltonian = model.noise.hamiltonian(_or_nan(full_rank & ~bad, u))
     # Taken before the swap below, so that it shares the certificate's diagonalisation.
     entropy = jnp.where(bad, math.log(dim), entropy_of(rho))
@@ -52,15 +77,14 @@ def held_state(method: Method, model: Model, data: Outcomes, found: Solution, ba
     return Held(model.operators.forward(rho), entropy, hamiltonian, rho=rho)
 
 
-def _factor(differentiable: bool, model: Model, data: Outcomes, factor: Factor) -> Held:
-    if differentiable:
-        factor = with_factor_derivative(model, data, factor)
+def _factor(rule: Rule, model: Model, data: Outcomes, factor: Factor, can_jump: Flag) -> Held:
+    factor = with_factor_derivative(rule.may_be_wide, model, data, factor, can_jump)
     p = model.operators.with_kernels().factor_probabilities(factor)
     hamiltonian = model.noise.hamiltonian(jnp.full(len(p), jnp.nan))
     return Held(p, entropy_of(product(dagger(factor), factor)), hamiltonian, factor=factor)
 
 
-def _thermal(model: Model, data: Outcomes, found: Solution, state: Thermal) -> Held:
+def _thermal(rule: Rule, model: Model, data: Outcomes, found: Solution, state: Thermal) -> Held:
     means = distinct_means(Problem.of(model, data))
     low_rank = jnp.array(False) if state.factor is None else jnp.any(state.factor != 0)
     fitted = means.of_distinct(found.probabilities[1:])
@@ -70,7 +94,7 @@ def _thermal(model: Model, data: Outcomes, found: Solution, state: Thermal) -> H
     held = Held(jnp.append(1.0, means.for_each(at.means)), at.entropy, hamiltonian)
     state = replace(state, u=at.u, log_trace=at.log_trace)
     if state.factor is not None:
-        other = _factor(True, model, data, state.factor)
+        other = _factor(rule, model, data, state.factor, found.certificate.can_jump)
         held = select(low_rank, other._replace(factor=None), held)
         state = replace(state, factor=other.factor)
     return held._replace(thermal=state)

@@ -18,29 +18,30 @@ from jaxtyping import Float
 
 from ..base import speed
 from ..base.status import Status, first_failure
-from ..base.types import Flag, Matrix, Outcomes, Scalar, Spectrum
+from ..base.types import Flag, Matrix, Outcomes, Scalar
 from ..likelihood.certificates import Certificate, certify, gap_of
-from ..likelihood.dual import Face, PathPoint, Witness
+from ..likelihood.dual import Face, Witness
 from ..likelihood.problem import Problem
 from ..linalg import eigh
-from ..matrices import EPS, compose, inner, pack, trace, unpack
+from ..matrices import pack, trace, unpack
 from ..measurements.cost import is_tall
 from ..measurements.operators import OperatorMap
 from ..native import lanes
 from ..physics.strings import Strings
 from ..runtime.transforms import only_if, select
-from .gibbs.exact import derivative_t
+from .derivatives import on_path
 from .protocol import Method, Solution, Start
 
 # Projected gradient's goal, if the outcomes determine the state and if its curvature may be faint.
 _GOAL, _FAINT_GOAL = 1e-11, 1e-13
 _SHORTFALL = 5.0  # by which the rounding of short steps may make it miss that goal
+_SHARE_ERROR = 100 * _FAINT_GOAL
 _MATCHED = 1e-11  # the sum of the differences between shares that are equal
 _ON_FACE = 1e-9  # a smaller slack is 0
 _CLEAR_WEIGHT, _CLEAR_SLACK = 1e-7, 1e-5  # below both, a small residual is no small error
 _RARE = 1e-7  # of an outcome's trace; the rounding of a smaller share would pass for a slack
 _MOST_SENSITIVE = 1e3  # the largest u; a larger one shows outcomes that are nearly dependent
-_GAP, _GAMMA, _ENTROPY_GAP = 1e-10, 1e-8, 1e-8
+_GAP, _GAMMA, _ENTROPY_GAP = 1e-10, 1e-8, 1e-7
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class AcrossLanes(Method):
         ascent = _ascend(problem, rows, wanted & ~direct.arrived, goal)
         likely = _as_state(jnp.where(direct.arrived, direct.state, ascent.state))
 
-        slacks, face = _face_of(problem, likely)
+        values, basis = problem.split(likely)
+        slacks, face = -values, Face(basis, values > -_ON_FACE)
         in_time = (ascent.steps > 0) & (ascent.steps < speed.ASCENT_STEPS)
         climbed = in_time & (ascent.residual < _SHORTFALL * goal)
         second = _match(problem, rows, climbed & ~unique, face, problem.shares(likely))
@@ -82,6 +84,10 @@ class AcrossLanes(Method):
         witness, zero = Witness(u, face), jnp.float64(0.0)
         plain = Certificate(gap_of(problem, rho), zero, zero, jnp.array(False))
         certificate = only_if(~unique, partial(certify, problem, rho, witness), plain)
+        # That entropy gap is for these shares, and the ML shares may differ by the ascent's error.
+        drift = jnp.where(climbed & ~unique, _SHARE_ERROR * (1 + jnp.abs(mixed.u).sum()), 0.0)
+        certificate = certificate._replace(entropy_gap=certificate.entropy_gap + drift)
+
         # A wide ML set on a face that the counts tilt may slope more gently than rounding can show.
         excess = jnp.abs(problem.shares(rho) - problem.wanted).sum()
         pinned = problem.is_pressed(rho) & ~certificate.can_jump
@@ -89,7 +95,7 @@ class AcrossLanes(Method):
         kept = jnp.where(unique, climbed, steady)
         status = first_failure((~kept, Status.REDUCED_ACCURACY))
         steps = direct.steps + ascent.steps + second.steps
-        return Solution(rho, status, steps, _on_path(problem, rho, u), certificate=certificate)
+        return Solution(rho, status, steps, on_path(problem, rho, u), certificate=certificate)
 
 
 def _as_state(packed: lanes.Packed) -> Matrix:
@@ -128,33 +134,3 @@ def _match(
     scales, total = inverses * problem.weights, pack(problem.total)
     constraints = lanes.Constraints(face.basis * face.inside, scales, inverses * shares, total)
     return lanes.match(needed, rows, constraints)
-
-
-def _pulls(problem: Problem, rho: Matrix) -> Outcomes:
-    """The y with R − G = Σ y_j Π_j − Z."""
-    return problem.ratios(problem.shares(rho)) - problem.observed
-
-
-def _split(problem: Problem, rho: Matrix) -> tuple[Spectrum, Matrix]:
-    """The eigenpairs of ρ + R − G. At an ML state, these are its weights and minus its slacks."""
-    return eigh(rho + problem.combine(_pulls(problem, rho)) - problem.unobserved)
-
-
-def _face_of(problem: Problem, rho: Matrix) -> tuple[Spectrum, Face]:
-    values, basis = _split(problem, rho)
-    return -values, Face(basis, values > -_ON_FACE)
-
-
-def _on_path(problem: Problem, rho: Matrix, u: Outcomes) -> PathPoint:
-    """The point of the Gibbs path whose state is ρ, where the derivative is taken.
-
-    At a large t, the error of R would swamp log ρ. The point's offset takes it out again.
-    """
-    t: Scalar = derivative_t(problem)
-    # With loss, the constraints also hold a multiple of G, which is Σ Π_j + Z.
-    u = u - (u @ problem.shares(rho)) * problem.observed
-    point = PathPoint(u + t * _pulls(problem, rho), t, inner(rho, problem.total))
-    values, basis = _split(problem, rho)
-    logs = jnp.log(jnp.maximum(values, EPS))
-    exponents = logs + t * jnp.minimum(values, 0.0) - jnp.maximum(values, 0.0) @ logs
-    return point._replace(offset=compose(exponents, basis) - point.exponent(problem))

@@ -60,7 +60,7 @@ class Method(ABC):
     _derivative: ClassVar[str] = "path"
     _smaller: ClassVar[str] = "Use method='auto' or fewer outcomes"  # if memory is short
     _keeps_factor: ClassVar[bool] = False  # whether its solution has a factor in place of ρ
-    _gives_point: ClassVar[bool] = False  # whether its solution has a point of the Gibbs path
+    _gives_point: ClassVar[bool] = False  # whether it finds the Gibbs path's point by `on_path`
     _is_likeliest: ClassVar[bool] = True  # whether its state can be tested as an ML fit
 
     @abstractmethod

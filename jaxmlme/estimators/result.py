@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..base.checks import is_rounded
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status
 from ..base.text import MISFIT_WARNING, Result, Rows, abridged, is_printable, status_rows
 from ..physics.channels import ChannelShape
 from ..physics.states import HeldState, held_thermal, shape_of, with_its_spectrum, with_width
 from ..physics.thermal import Thermal, of_low_rank
+from ..runtime.precision import any_precision, on_host
 from ..runtime.transforms import static
 
 BOTH = "factored or gibbs"  # the method of a fit for which "auto" may use either
@@ -22,7 +24,7 @@ _NEAR_THE_EDGE = (
     " These means lie near or beyond the edge of what states can give, where H grows large. Take "
     "fewer qubits with jm.marginal, or fewer strings."
 )
-_RANK = 1e-9  # the least eigenvalue that the printed rank counts
+_RANK, _ROUNDED_RANK = 1e-9, 3e-7  # the least eigenvalue that the printed rank counts
 
 
 class NotAChannel(AttributeError, ValueError):
@@ -91,16 +93,19 @@ class Fit(Result, HeldState):
         _hold_only(self, form)
 
     @property
+    @any_precision
     def choi(self) -> Complex[Array, "*batch d d"]:
         """A process's Choi matrix J, on input ⊗ output, with tr_out J = `success`ᵀ."""
         return self._channel("choi").d_in * self._scaled
 
     @property
+    @any_precision
     def success(self) -> Complex[Array, "*batch i i"]:
         """The effect E: an input ρ passes with probability ∝ tr ρE. Its top eigenvalue is 1."""
         return self._channel("success").marginal(self.choi).conj()
 
     @property
+    @any_precision
     def chi(self) -> Complex[Array, "*batch d d"]:
         """χ, with E(ρ) = Σ χ_ab P_a ρ P_b in the order I, X, Y, Z. Without loss its trace is 1."""
         return self._channel("chi").chi(self._scaled)
@@ -111,16 +116,19 @@ class Fit(Result, HeldState):
         return self.sides.brightest(self.rho) if self.sides and self.lossy else self.rho
 
     @property
+    @any_precision
     def ptm(self) -> Float[Array, "*batch o*o i*i"]:
         """A process's Pauli transfer matrix tr(P_a E(P_b))/d_in, in the order I, X, Y, Z."""
         return self._channel("ptm").transfer_matrix(self._scaled)
 
     @property
+    @any_precision
     def kraus(self) -> Complex[Array, "*batch d o i"]:
         """A process's Kraus operators, the largest first. Those beyond its rank are zero."""
         return self._channel("kraus").kraus(self._scaled)
 
     @property
+    @any_precision
     def povm(self) -> Complex[Array, "*batch outcomes i i"]:
         """A detector's elements, ready for `POVM`."""
         if self.sides is None or not self.sides.classical:
@@ -139,6 +147,7 @@ class Fit(Result, HeldState):
         held: dict[str, Any] = {name: vars(self).get(name) for name in _ARRAYS + _STATIC}
         return Fit(**held | values)
 
+    @on_host
     def _summary(self) -> tuple[str, Rows]:
         if not is_printable(self):
             name = next((name for name in ("rho", "factor") if name in vars(self)), "hamiltonian")
@@ -232,10 +241,11 @@ def state_rows(fit: Fit) -> Rows:
         fit = fit._replace(factor=thermal.factor)
     values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))[::-1]
     leading = abridged([f"{max(v, 0):.6f}" for v in values], 5)
+    rank = np.sum(values > (_ROUNDED_RANK if is_rounded(values) else _RANK))
     return [
         entropy,
         ("purity", f"{values @ values:.6f}"),
-        ("eigenvalues", f"{leading} (rank {np.sum(values > _RANK)})"),
+        ("eigenvalues", f"{leading} (rank {rank})"),
     ]
 
 

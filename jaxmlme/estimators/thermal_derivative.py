@@ -1,7 +1,6 @@
-"""The derivatives of fits that hold no matrix: of exp(H)/Z, and of a factor.
+"""The derivative of a fit that is held as exp(H)/Z.
 
-For exp(H)/Z the means y are matched, so du = C⁻¹dy, where C is the Hessian of log Z. A factor that
-positivity pins down moves so that the gradient of its loss stays zero.
+The means y are matched, so du = C⁻¹dy, where C is the Hessian of log Z.
 """
 
 from functools import partial
@@ -9,27 +8,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from ..base.types import Factor, Flag, Outcomes, Parts, Scalar
-from ..likelihood.problem import Problem
+from ..base.types import Flag, Scalar
 from ..linalg import eigh
-from ..matrices import EPS, from_parts, to_parts
-from ..measurements.model import Model
+from ..matrices import EPS
 from ..native.strings import Weights
-from ..optimize.cg import conjugate_gradients, solve_symmetric
+from ..optimize.cg import conjugate_gradients
 from ..physics.exponential import Exponential, exponential_of
 from ..physics.strings import Strings
 from ..physics.thermal import FIRST_ORDER_ONLY
 from ..physics.traces import Columns, Means, Square, response_matrix, response_of
 from ..runtime.transforms import symmetric_map, without_derivative
-from .factored.likelihood import loss_of_factor
 
 _SAMPLES = 64  # columns, which give C to about a tenth even in a pure state
 _RESPONSE_STEPS, _RESPONSE_TOLERANCE = 60, 1e-9  # each step gains about a digit
-_FACTOR_STEPS = 20_000
-_FAINT = 1e-2  # a column with less weight has the curvature of the slack instead
-_RIDGE = 1e-10  # holds the turns of a factor that leave TT† as it is
 
 
 class AtMeans(NamedTuple):
@@ -77,29 +69,3 @@ def inverse_response(strings: Strings, series: Exponential, columns: Columns) ->
     response = response_matrix(strings, series, sample)
     values, directions = eigh((response + response.T) / 2)
     return directions / (jnp.abs(values) + EPS) @ directions.T
-
-
-@jax.custom_jvp
-def with_factor_derivative(model: Model, data: Outcomes, factor: Factor) -> Factor:
-    """Return the only ML factor unchanged, as a differentiable function of the data."""
-    return factor
-
-
-@with_factor_derivative.defjvp
-def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[Factor, Factor]:
-    model, data, factor = without_derivative(primals, FIRST_ORDER_ONLY)
-    weights = jnp.sum(factor.real**2 + factor.imag**2, axis=0)
-    scales = ((weights > 0) * lax.rsqrt(weights + _FAINT))[:, None]
-    parts = to_parts(jnp.where(weights.any(), factor, jnp.eye(*factor.shape)))
-
-    def gradient(x: Parts, model: Model, data: Outcomes) -> Parts:
-        problem = Problem.of(model, data).for_factor()[0]
-        return scales * loss_of_factor(problem, parts + scales * x)[1]
-
-    origin = jnp.zeros_like(parts)
-    push = jax.jvp(partial(gradient, origin), (model, data), tangents[:2])[1]
-    hessian = jax.linearize(lambda x: gradient(x, model, data), origin)[1]
-    dx = solve_symmetric(
-        lambda x: hessian(x) + _RIDGE * x, -push, _FACTOR_STEPS, tolerance=_RESPONSE_TOLERANCE
-    )
-    return factor, from_parts(scales * dx)

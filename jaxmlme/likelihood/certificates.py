@@ -31,6 +31,7 @@ from ..physics.measures import entropy_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import program
 from ..runtime.members import joint_batch, over_members, per_member
+from ..runtime.precision import any_precision
 from ..runtime.transforms import only_if
 from .dual import Face, Witness, gibbs_state_on, rounding
 from .problem import Problem
@@ -68,6 +69,7 @@ class Likeliness(NamedTuple):
     tilt: Scalar  # the error of that face
 
 
+@any_precision
 def log_likelihood(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """The log-likelihood Σ_j n_j log(tr(ρΠ_j)/tr(ρG_s)). Leading axes broadcast.
 
@@ -82,6 +84,7 @@ def log_likelihood(measurement: Measurement, counts: Counts, rho: _States) -> Fl
     return _log_likelihoods(measurement._model.bare(), per_member(counts, 1), per_member(p, 1))
 
 
+@any_precision
 def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast.
 
@@ -92,6 +95,7 @@ def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, 
     return _evaluate(gap_of, measurement, counts, rho)
 
 
+@any_precision
 def gamma(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """The norm of the part of log ρ outside the measured span, on the support of ρ.
 
@@ -291,7 +295,7 @@ def certify_factor(
     exponent = constraints.combine(u / jnp.where(problem.binding, constraints.scales, 1.0))
     bound = gibbs_state_on(Face(jnp.eye(len(values)) + 0j, support), exponent).log_trace
     bound, entropy = jnp.where(fills_face, bound, jnp.inf), entr(jnp.maximum(values, 0.0)).sum()
-    pressed = jnp.abs(fitted - problem.wanted).sum() > 1e-8
+    pressed = problem.differs_from_data(fitted)
     entropy_gap = entropy_gap_below(problem, bound, u, entropy, gap)
     return Certificate(gap, gamma, entropy_gap, pressed & ~pinned)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..base.types import Factor, Flag, Matrix, Outcomes, Scalar
+from ..base.types import Factor, Flag, Matrix, Outcomes, Scalar, Spectrum
+from ..linalg import eigh
 from ..matrices import inner, product
 from ..measurements.model import Grouping, Model, Noise
 from ..measurements.operators import OperatorMap
@@ -105,10 +106,17 @@ class Problem(NamedTuple):
         """A, less its part along the equalities."""
         return a - self.system.along_equalities(a)
 
+    @property
+    def total_is_identity(self) -> bool:
+        return self.operators.complete
+
+    def total_times(self, factor: Factor) -> Factor:
+        """GT."""
+        return factor if self.total_is_identity else product(self.total, factor)
+
     def detected(self, factor: Factor) -> Scalar:
         """tr(TT†G)."""
-        seen = factor if self.operators.complete else product(self.total, factor)
-        return jnp.vdot(factor, seen).real
+        return jnp.vdot(factor, self.total_times(factor)).real
 
     def probabilities(self, rho: Matrix) -> Outcomes:
         """tr(ρΠ_j), or 0 where unobserved."""
@@ -132,9 +140,17 @@ class Problem(NamedTuple):
         unobserved_share = 1 - self.on_equalities(0.0, shares).sum()
         return self.noise.divergence(shares, self.wanted)[0] + unobserved_share
 
+    def split(self, rho: Matrix) -> tuple[Spectrum, Matrix]:
+        """The eigenpairs of ρ + R − G: for an ML state, its weights and minus its slacks."""
+        pulls = self.ratios(self.shares(rho)) - self.observed
+        return eigh(rho + self.combine(pulls) - self.unobserved)
+
     def is_pressed(self, rho: Matrix) -> Flag:
         """Whether ρ fails to match the frequencies, so that R is not a multiple of G."""
-        return jnp.abs(self.shares(rho) - self.wanted).sum() > 1e-8
+        return self.differs_from_data(self.shares(rho))
+
+    def differs_from_data(self, shares: Outcomes) -> Flag:
+        return jnp.abs(shares - self.wanted).sum() > 1e-8
 
 
 def _on_last(count: int, value: Any, others: Outcomes) -> Outcomes:

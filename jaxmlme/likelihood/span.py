@@ -19,6 +19,7 @@ from ..measurements.cost import is_tall
 from ..measurements.operators import OperatorMap
 from ..native.factorisations import svd
 from ..optimize.cg import least_squares
+from ..runtime.precision import any_precision
 from ..runtime.transforms import only_if
 from .problem import Problem
 
@@ -122,6 +123,7 @@ class OperatorBasis(NamedTuple):
         return self.operators[int(self.d_meas) :]
 
 
+@any_precision
 def operator_basis(measurement: Measurement) -> OperatorBasis:
     """Split the Hermitian operators into the span of the outcomes and its complement.
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -28,6 +28,7 @@ from ..runtime.members import (
     per_member,
     unmarked,
 )
+from ..runtime.precision import Exact, any_precision
 from .counts import Multinomial
 from .model import Caveats, Grouping, Model, Noise
 from .operators import OperatorMap
@@ -54,8 +55,12 @@ class HeldArray:
     def __get__(self, measurement: Any, owner: type | None = None) -> Any:
         if measurement is None:
             return self
-        if measurement._validated:  # else a pytree operation or the user has put it there
-            measurement._arrays[self.name] = _on_device(measurement._arrays[self.name])
+        value = measurement._arrays[self.name]
+        if not measurement._validated:  # a pytree operation or the user has put it there
+            return value
+        if not jax.config.read("jax_enable_x64"):  # then the device's copy is rounded
+            return _on_device(value, np.asarray)
+        measurement._arrays[self.name] = _on_device(value)
         return measurement._arrays[self.name]
 
     def __set__(self, measurement: Any, value: Any) -> None:
@@ -63,10 +68,10 @@ class HeldArray:
         measurement._validated = False
 
 
-def _on_device(value: Any) -> Any:
+def _on_device(value: Any, read: Callable[[Any], Any] = lambda array: array) -> Any:
     if isinstance(value, tuple):
-        return tuple(map(_on_device, value))
-    if not isinstance(value, np.ndarray):
+        return tuple(_on_device(own, read) for own in value)
+    if not isinstance(value, np.ndarray | jax.Array) or isinstance(value := read(value), jax.Array):
         return value
     require_backend()
     with jax.ensure_compile_time_eval():  # concrete input stays concrete inside jit
@@ -78,7 +83,7 @@ def copied(array: Any, dtype: type) -> Any:
     return array.astype(dtype) if is_traced(array) else np.array(array, dtype)
 
 
-class Measurement(ABC):
+class Measurement(Exact, ABC):
     """The base class of all measurements: operators Π_j, grouped into settings.
 
     Use it in annotations and with `isinstance`. Instances are pytrees, and what is known of their
@@ -101,6 +106,10 @@ class Measurement(ABC):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _is_exact(self) -> bool:
+        inner = (own for own in self._arrays.values() if isinstance(own, Measurement))
+        return self._validated and all(own._is_exact() for own in inner)
 
     def _flatten(self) -> tuple[list[Any], Hashable]:
         leaves = [getattr(self, name) for name in self._arrays]
@@ -151,6 +160,7 @@ class Measurement(ABC):
         """Each outcome's setting, numbered from 0."""
         return self._grouping.index
 
+    @any_precision
     def probabilities(self, rho: Complex[ArrayLike, "*batch d d"]) -> Float[Array, "*batch m"]:
         """Return tr(ρΠ_j) for every outcome."""
         operators, factor = self._operators(), held_factor(rho)

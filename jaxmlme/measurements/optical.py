@@ -101,7 +101,7 @@ class Homodyne(Projectors):
         if xp is np and not np.isfinite(theta + x).all():
             raise ValueError("A phase or quadrature is NaN or infinite. Drop those samples.")
         waves = _hermite_functions(x / math.sqrt(2 * vacuum_variance), cutoff, xp)
-        self._hold(xp.exp(1j * theta[:, None] * np.arange(cutoff)) * waves, efficiency)
+        self._hold(xp.exp(1j * xp.outer(theta, np.arange(cutoff))) * waves, efficiency)
 
     def _hold(self, kets: Complex[Any, "m d"], efficiency: Any) -> None:
         eta = as_numbers(efficiency, "efficiency")

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..base import speed
-from ..base.checks import is_traced, require_float64, require_host_memory
+from ..base.checks import is_traced, require_host_memory
 from ..base.types import Flag, Matrix, Outcomes
 from ..matrices import pack, unpack
 from ..native.call import Sites
@@ -344,7 +344,6 @@ class Pauli(Measurement):
     def __init__(
         self, labels: Sequence[Any], *, readout: Float[ArrayLike, "..."] | None = None
     ) -> None:
-        require_float64()
         listed, batch = _as_labels(labels)
         qubits = len(listed[0])
         listing = len(listed) * 2**qubits

@@ -288,7 +288,7 @@ def _as_inputs(inputs: Any, d_out: int) -> Any:
     if given.ndim == 2:
         given = given[:, :, None] * given[:, None, :].conj()
         sizes = given.trace(axis1=1, axis2=2).real
-        given = given / (sizes + (sizes == 0))[:, None, None]
+        given = given / array_module(sizes).where(sizes == 0, 1, sizes)[:, None, None]
     if not is_traced(given):
         require_hermitian(given, "inputs", tolerance=INPUT_ROUNDING)
         values = np.linalg.eigvalsh(given)

@@ -137,6 +137,8 @@ class Sitewise(OperatorMap):
         return rotation_wins(self, width)
 
     def factor_probabilities(self, factor: Factor) -> Outcomes:
+        if self.prefers_factor(factor.shape[1]):
+            return self._read(measuring.rotated_probabilities(self.sites, to_parts(factor)))
         found = self._through(to_parts(factor), None, jnp.zeros(self.outcomes), listed=True)
         return self._read(found.probabilities)
 

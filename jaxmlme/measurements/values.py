@@ -13,7 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ..base.checks import as_numbers, is_traced, require_hermitian, require_host_memory
+from ..base.checks import (
+    array_module,
+    as_numbers,
+    is_traced,
+    require_hermitian,
+    require_host_memory,
+)
 from ..base.status import Status, first_failure
 from ..base.types import Flag, Integer, Outcomes, Parts, Scalar
 from ..matrices import from_parts, to_parts
@@ -334,4 +340,4 @@ def _as_errors(errors: Any, count: int) -> Any:
         raise ValueError(f"`errors` has shape {given.shape}. Pass one real number, or {count}.")
     if not is_traced(given) and not np.all(np.isfinite(given) & (given > 0)):
         raise ValueError("An error is zero, negative or not finite. Pass positive standard errors.")
-    return given * np.ones(count)
+    return array_module(given).broadcast_to(given, (*given.shape[:-1], count))

@@ -45,7 +45,7 @@ def warn_if_slow() -> None:
     if not is_native():
         _, cause, remedy = library()
         message = f"jaxmlme is on its slow path, without native kernels, since {cause}. {remedy}."
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=6)
 
 
 def foreign(

@@ -116,6 +116,20 @@ def through_rotations(
     )
 
 
+def rotated_probabilities(sites: Sites, parts: Parts) -> Outcomes:
+    """tr(TT†Π_j), for which the kernel need not rotate back."""
+
+    def kernel(sites: Sites, parts: Parts) -> Outcomes:
+        like = jax.ShapeDtypeStruct(parts.shape, float)
+        call = call_with("on_factor", sites, None, None, True, like)
+        return call(parts, False, rotate=True).probabilities
+
+    def twin(sites: Sites, parts: Parts) -> Outcomes:
+        return rotation_twin(sites, parts, None, jnp.zeros(sites.outcomes), True).probabilities
+
+    return kernel_or_twin(kernel, twin, sites, parts)
+
+
 def rotation_twin(
     sites: Sites, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool
 ) -> Divergence:
@@ -132,7 +146,8 @@ def rotation_twin(
 
     rows = jax.tree.map(lambda a: a.reshape(-1, sites.dim), (f, w))
     settings = *_shared_bases(jnp.stack(sites.chosen(), axis=1)), rows
-    total, (values, p) = lax.scan(one_setting, jnp.zeros_like(start), settings)
+    # Reverse mode would otherwise keep a rotated copy of T for every setting.
+    total, (values, p) = lax.scan(jax.checkpoint(one_setting), jnp.zeros_like(start), settings)
     return Divergence(values.sum(), p.ravel()[: p.size * listed], total.reshape(-1, len(parts)).T)
 
 

@@ -1,7 +1,6 @@
 """Conjugate gradients, for linear maps that are never formed."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -58,11 +57,3 @@ def conjugate_gradients(
     # The true residual is a little above the one that the iteration keeps.
     solved = _dot(residual, residual) <= 1e-12 * _dot(target, target) + 1e-38
     return jnp.where(solved, x, jnp.nan)
-
-
-def solve_symmetric(
-    apply: LinearMap, target: Vector, max_steps: int, tolerance: float = 1e-7
-) -> Vector:
-    """`conjugate_gradients`, in a form that can be transposed and differentiated."""
-    solve = partial(conjugate_gradients, max_steps=max_steps, tolerance=tolerance)
-    return lax.custom_linear_solve(apply, target, solve, symmetric=True)

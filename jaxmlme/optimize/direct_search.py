@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..base.checks import as_numbers
 from ..base.types import Flag, Integer, Scalar
+from ..runtime.precision import any_precision
 from ..runtime.transforms import only_if
 
 Vector = Float[Array, " n"]
@@ -49,6 +50,7 @@ class _Simplex(NamedTuple):
     evaluations: Integer
 
 
+@any_precision
 def nelder_mead(
     function: Objective,
     x0: Float[ArrayLike, " n"],
@@ -155,6 +157,7 @@ class _Outer(NamedTuple):
     converged: Flag
 
 
+@any_precision
 def pattern_search(
     function: Objective,
     x0: Float[ArrayLike, " n"],

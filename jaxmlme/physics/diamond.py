@@ -15,6 +15,7 @@ from ..base.types import Matrices, Matrix, Scalar
 from ..matrices import dagger, hermitian_part
 from ..optimize.lbfgs import lbfgs
 from ..runtime.compiling import program
+from ..runtime.precision import any_precision
 from .channels import ChannelShape
 from .measures import PerState, half_trace_norm
 from .targets import as_matrices, projector_on, resolve_target
@@ -23,6 +24,7 @@ _STEPS, _SLOPE = 2000, 1e-10
 _ROUNDING = 1e-4  # of the trace that a channel keeps
 
 
+@any_precision
 def diamond_distance(choi: Any, target: Any) -> PerState:
     """Half the diamond norm of the difference: the most that any input can tell two channels apart.
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..matrices import hermitian_part
 from ..runtime.compiling import program
+from ..runtime.precision import any_precision
 from .measures import States
 from .paulis import with_paulis
 from .states import Factors, HeldState, held_factor, held_thermal, shape_of
@@ -16,6 +17,7 @@ from .strings import Strings, as_strings
 from .targets import as_density, as_matrices, resolve_target
 
 
+@any_precision
 def expectation(
     state: States | str, observables: Complex[ArrayLike, "k d d"] | str | Sequence[Any]
 ) -> Float[Array, "*batch k"]:

@@ -16,12 +16,13 @@ from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..base import speed
-from ..base.checks import is_traced
+from ..base.checks import is_rounded, is_traced
 from ..base.types import Matrix, Scalar
 from ..linalg import cholesky, eigh, is_nonzero, matrix_function, on_support
-from ..matrices import dagger, hermitian_part, inner, pack, partial_transpose, trace
+from ..matrices import compose, dagger, hermitian_part, inner, pack, partial_transpose, trace
 from ..native.factorisations import cholesky_inverse
 from ..runtime.compiling import program
+from ..runtime.precision import any_precision
 from .names import named_ket
 from .paulis import pauli_matrix
 from .states import (
@@ -40,9 +41,11 @@ States = Complex[ArrayLike, "*batch d d"] | HeldState
 PerState = Float[Array, " *batch"]
 
 OUTSIDE = -1.0  # the conditional entropy of a matrix that is not a state
+_ROUNDED = 3e-7  # how far 32 bits move an eigenvalue, relative to the norm of the state
 CORRELATORS = np.array([[pauli_matrix(a + b) for b in "XYZ"] for a in "XYZ"])
 
 
+@any_precision
 def entropy(rho: States) -> PerState:
     """The von Neumann entropy, in nats.
 
@@ -55,6 +58,7 @@ def entropy(rho: States) -> PerState:
     return over_states(entropy_of, _up_to_basis(rho))
 
 
+@any_precision
 def conditional_entropy(rho: States) -> PerState:
     """The entropy if ρ has a Cholesky factor, up to rounding, and −1 otherwise.
 
@@ -68,6 +72,7 @@ def conditional_entropy(rho: States) -> PerState:
     return over_states(conditional_entropy_of, matrices)
 
 
+@any_precision
 def purity(rho: States) -> PerState:
     """The purity tr ρ².
 
@@ -81,6 +86,7 @@ def purity(rho: States) -> PerState:
     return inner(matrices, matrices)
 
 
+@any_precision
 def fidelity(rho: States | str, sigma: States | str) -> PerState:
     """The squared Uhlmann fidelity. Either state may be a fit, a ket, or a name such as "bell".
 
@@ -93,11 +99,12 @@ def fidelity(rho: States | str, sigma: States | str) -> PerState:
         if thermal and (ket := _as_ket(other, thermal.strings.dim)) is not None:
             return thermal.overlap(ket)
     if (factors := _as_factors(rho, sigma)) is None:
-        return over_states(_fidelity, *_as_pair(rho, sigma))
+        return over_states(_fidelity, *map(_without_rounding, _as_pair(rho, sigma)))
     overlaps = dagger(factors[0]) @ factors[1]  # the root of the fidelity is its trace norm
     return over_states(_fidelity, dagger(overlaps) @ overlaps, jnp.eye(overlaps.shape[-1]) + 0j)
 
 
+@any_precision
 def trace_distance(rho: States | str, sigma: States | str) -> PerState:
     """‖ρ − σ‖₁/2. Either state may be a fit, a ket, or a name such as "bell".
 
@@ -112,6 +119,7 @@ def trace_distance(rho: States | str, sigma: States | str) -> PerState:
     return over_states(half_trace_norm, first - second)
 
 
+@any_precision
 def gram_eigenvalue(states: Complex[ArrayLike, "*batch k d d"]) -> PerState:
     """The smallest eigenvalue of the states' normalised Gram matrix: 0 if they are dependent.
 
@@ -176,6 +184,20 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
             f"`rho` has dimension {dim} and `sigma` {second.shape[-1]}. Pass states of one system."
         )
     return first, second
+
+
+def _without_rounding(states: Array) -> Array:
+    """The states less the eigenvalues that 32 bits cannot tell from 0, whose roots are 1e-4."""
+    return _cleaned(states) if is_rounded(states) else states
+
+
+@program
+def _cleaned(states: Array) -> Array:
+    def noise(rho: Matrix) -> Matrix:
+        values, vectors = eigh(hermitian_part(rho))
+        return compose(values * (abs(values) < _ROUNDED * jnp.linalg.norm(values)), vectors)
+
+    return states - jnp.vectorize(noise, signature="(d,d)->(d,d)")(jax.lax.stop_gradient(states))
 
 
 @partial(program, static=1)
@@ -270,6 +292,7 @@ def smallest_eigenvalue(a: Float[Array, "k k"]) -> Scalar:
     return _of_spectrum(lambda values: values[0], lowest, a)
 
 
+@any_precision
 def concurrence(rho: States) -> PerState:
     """Wootters' concurrence of two qubits: 0 if they are separable, and 1 for a Bell state.
 
@@ -277,9 +300,10 @@ def concurrence(rho: States) -> PerState:
         >>> print(f"{jm.concurrence([0.6, 0, 0, 0.8]):.2f}")
         0.96
     """
-    return over_states(_concurrence, _two_qubits(rho, "The concurrence"))
+    return over_states(_concurrence, _without_rounding(_two_qubits(rho, "The concurrence")))
 
 
+@any_precision
 def negativity(rho: States, dims: Sequence[int], *, cut: int | Sequence[int] = 0) -> PerState:
     """(‖ρ^Γ‖₁ − 1)/2, with the subsystems in `cut` transposed: 1/2 for a Bell state.
 
@@ -292,6 +316,7 @@ def negativity(rho: States, dims: Sequence[int], *, cut: int | Sequence[int] = 0
     return over_states(_negative_part, partial_transpose(matrices, dims, as_cut(cut, dims)))
 
 
+@any_precision
 def chsh(rho: States) -> PerState:
     """The CHSH value of two qubits at the best settings. Above 2, no local model explains it.
 
@@ -302,6 +327,7 @@ def chsh(rho: States) -> PerState:
     return over_states(_chsh, _two_qubits(rho, "The CHSH value"))
 
 
+@any_precision
 def partial_trace(
     rho: States, dims: Sequence[int], keep: int | Sequence[int]
 ) -> Complex[Array, "*batch k k"]:

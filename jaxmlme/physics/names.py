@@ -105,7 +105,7 @@ def named_inputs(labels: list[str], *, plus: bool = True) -> Complex[np.ndarray,
 
 
 def coherent_kets(alphas: Complex[Any, " m"], cutoff: int, xp: Any = np) -> Complex[Any, "m d"]:
-    steps = alphas[:, None] / np.sqrt(np.arange(1, cutoff))
+    steps = alphas[:, None] / np.sqrt(np.arange(1, cutoff))[None]
     vacuum = xp.exp(-(abs(alphas[:, None]) ** 2) / 2)
     return xp.cumprod(xp.concatenate([vacuum, steps], axis=1), axis=1)
 

@@ -16,6 +16,7 @@ from ..base.types import Factor, Matrices, Matrix
 from ..linalg import eigh, is_nonzero
 from ..matrices import dagger, hermitian_part, product
 from ..runtime.compiling import program
+from ..runtime.precision import any_precision
 from .thermal import Thermal
 
 Factors = Complex[Array, "*batch d r"]
@@ -45,6 +46,7 @@ class HeldState:
     """A state whose `__dict__` holds `rho`, `factor` or `_thermal`. Others are formed when read."""
 
     @_Formed
+    @any_precision
     def rho(self) -> Matrices:
         """The density matrix."""
         *batch, dim, _ = shape_of(self)
@@ -56,6 +58,7 @@ class HeldState:
         return matrix_of(self.factor)
 
     @_Formed
+    @any_precision
     def factor(self) -> Factors:
         """T, with ρ = TT† and the largest column first. A batch is padded with zero columns."""
         return trimmed(_roots(self.rho))

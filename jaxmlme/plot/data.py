@@ -15,6 +15,7 @@ from ..measurements.counts import fitted_counts
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..physics.paulis import pauli_labels
+from ..runtime.precision import on_host
 from .canvas import BLUE, Axes, Picture, State, axes_for, basis_ticks, colour_scale, pyplot
 
 _MOST_TICKS = 40
@@ -23,6 +24,7 @@ _MOST_ELEMENTS = 8
 _DOTTED = {"color": "0.6", "ls": ":"}
 
 
+@on_host
 def counts(
     measurement: Measurement, observed: Counts, rho: State, *, ax: Axes | None = None
 ) -> Picture:
@@ -67,6 +69,7 @@ def bounds(
     return ax.figure
 
 
+@on_host
 def residuals(
     measurement: Measurement,
     observed: Float[ArrayLike, " m"],
@@ -155,6 +158,7 @@ def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[M
     return measurement._model, np.asarray(seen), np.asarray(p)
 
 
+@on_host
 def transfer_matrix(ptm: Float[ArrayLike, "o*o i*i"], *, ax: Axes | None = None) -> Picture:
     """A Pauli transfer matrix, such as `fit.ptm`.
 

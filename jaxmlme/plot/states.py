@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..base.checks import as_one_state
 from ..measurements.optical import displaced_parity
 from ..physics.paulis import pauli_matrix
+from ..runtime.precision import on_host
 from . import canvas
 
 Heights = Float[np.ndarray, "d d"]
@@ -18,6 +19,7 @@ _MARKERS = "osD^vP*Xph"
 _MOST_STRINGS = 32
 
 
+@on_host
 def bars(
     rho: canvas.State, target: Any = None, *, labels: canvas.Labels = None, ax: Any = None
 ) -> canvas.Picture:
@@ -77,6 +79,7 @@ def _outline(ax: Any, heights: Heights) -> None:
         ax.plot(*np.transpose(lines), color="black", linewidth=0.6, zorder=3)
 
 
+@on_host
 def bloch(
     rho: canvas.State, target: Any = None, *, labels: str = "01", ax: Any = None
 ) -> canvas.Picture:
@@ -120,6 +123,7 @@ def _bloch_vectors(matrix: np.ndarray) -> Float[np.ndarray, "n 3"]:
     return means[np.outer(4 ** np.arange(qubits)[::-1], [1, 2, 3])]  # X, Y or Z on one qubit
 
 
+@on_host
 def density_matrix(
     rho: canvas.State, *, labels: canvas.Labels = None, ax: canvas.Axes | None = None
 ) -> canvas.Picture:
@@ -149,6 +153,7 @@ def density_matrix(
     return ax.figure
 
 
+@on_host
 def paulis(
     rho: canvas.State, target: Any = None, *, ax: canvas.Axes | None = None
 ) -> canvas.Picture:
@@ -186,6 +191,7 @@ def _pauli_means(matrix: np.ndarray) -> Float[np.ndarray, " d*d"]:
     return rest.ravel().real
 
 
+@on_host
 def spectrum(rho: canvas.State, *, ax: canvas.Axes | None = None) -> canvas.Picture:
     """The eigenvalues that are not zero, on a logarithmic scale.
 
@@ -201,6 +207,7 @@ def spectrum(rho: canvas.State, *, ax: canvas.Axes | None = None) -> canvas.Pict
     return ax.figure
 
 
+@on_host
 def wigner(
     rho: canvas.State, *, reach: float | None = None, ax: canvas.Axes | None = None
 ) -> canvas.Picture:

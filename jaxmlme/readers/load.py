@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..base.checks import require_float64
 from ..base.status import Caution
 from ..measurements.base import Measurement, annotated, as_counts
 from ..physics.systems import System
+from ..runtime.precision import on_host
 from .data import Conventions, Data
 from .formats import dictionaries, kwiat, qiskit
 from .formats.arrays import NUMPY, arrays_in, parse_npz, read_arrays
@@ -24,6 +24,7 @@ from .table.layout import NO_HEADER
 from .table.pipeline import read_table, table_from_sheets
 
 
+@on_host
 def load(
     path: str | os.PathLike[str],
     *,
@@ -76,7 +77,6 @@ def load(
 
 
 def read(path: Path, conventions: Conventions) -> Data:
-    require_float64()
     conventions = replace(conventions, folder=path.parent)
     data = _recognise(read_bytes(path), path, conventions)
     conventions.require_all_used()
@@ -102,7 +102,7 @@ def _annotated(data: Data) -> Data:
 
 def handed_over(data: Data) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     for warning in (*data.caveats.doubts, *data.caveats.warnings):
-        warnings.warn(warning, Caution, stacklevel=3)
+        warnings.warn(warning, Caution, stacklevel=4)
     return data.measurement, data.counts
 
 

@@ -33,6 +33,7 @@ from ..physics.states import held_factor, matrix_of, with_width
 from ..readers.data import Data
 from ..runtime.compiling import compiled
 from ..runtime.devices import serial_blas
+from ..runtime.precision import on_host
 from ..runtime.transforms import pytree, static
 
 _SWEEPS = 20  # over the qubits' phases. One is exact for Bell and GHZ states
@@ -151,7 +152,7 @@ def claims_under_way(data: Data, request: SummaryOptions) -> Iterator[PendingCla
     pool = ThreadPoolExecutor(len(jobs))
     try:
         with serial_blas():
-            yield PendingClaims(*(pool.submit(job).result for job in jobs))
+            yield PendingClaims(*(pool.submit(on_host(job)).result for job in jobs))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

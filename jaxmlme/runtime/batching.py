@@ -18,6 +18,7 @@ from . import devices
 from .compiling import compiled, is_eager
 from .devices import Spread, device_of, serial_blas, spread_of, worker_count
 from .members import filled, marked_in, taken_apart
+from .operations import our_rules
 from .waiting import COMPILING, SOLVING, say, waiting
 
 Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one member) -> result
@@ -222,7 +223,7 @@ def _on_threads(
     """Call `solve` with the index of each chunk's first member, on a pool of threads."""
 
     def in_context(start: int) -> Any:
-        with jax.enable_x64(True), jax.default_device(device):  # no context reaches this thread
+        with our_rules(), jax.default_device(device):  # no context reaches this thread
             result = solve(start)
         say(f"solving {min(start + chunk, size)} of {size}")
         return result

@@ -17,6 +17,7 @@ from jax.stages import Compiled
 
 from ..base.checks import default_device, is_traced
 from . import devices
+from .eager_derivatives import concrete, is_differentiated_eagerly, with_derivative_of
 
 Options = dict[str, Any]
 
@@ -93,8 +94,14 @@ def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]
     nested = jax.jit(function, static_argnums=range(static))
 
     def call(*args: Any) -> Any:
-        kept = _store is not None and is_eager(args[static:]) and devices.on_cpu()
-        return compiled(function, static, 0.0)(*args) if kept else nested(*args)
+        if _store is None or not devices.on_cpu():
+            return nested(*args)
+        kept, (fixed, arrays) = partial(compiled, work_bytes=0.0), (args[:static], args[static:])
+        if not is_differentiated_eagerly(arrays):
+            return kept(function, static)(*args) if is_eager(arrays) else nested(*args)
+        with jax.core.eval_context():
+            value = kept(function, static)(*fixed, *concrete(arrays))
+        return with_derivative_of(function, fixed, arrays, value, kept)
 
     return update_wrapper(call, function)
 

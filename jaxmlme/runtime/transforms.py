@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from ..base.checks import is_traced
@@ -160,6 +161,20 @@ def symmetric_map(apply: Callable[[Array], Array], x: Array) -> Array:
     So `apply` may hold loops and kernels. What it closes over must have no derivative.
     """
     return lax.custom_linear_solve(lambda v: v, x, lambda _, b: apply(b), symmetric=True)
+
+
+def has_tangent(tangents: Any) -> bool:
+    """In a rule with symbolic zeros, whether any of these tangents is not one."""
+    return not all(isinstance(own, SymbolicZero) for own in jax.tree.leaves(tangents))
+
+
+def instantiated(tangents: Any) -> Any:
+    """The tangents with arrays in place of their symbolic zeros."""
+
+    def as_array(own: Any) -> Array:
+        return jnp.zeros(own.shape, own.dtype) if isinstance(own, SymbolicZero) else own
+
+    return jax.tree.map(as_array, tangents)
 
 
 def without_derivative(tree: Any, message: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import memory_limit, require_float64
+from ..base.checks import memory_limit
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails, SamplingDetails
 from ..measurements.values import MOST_SAMPLED_QUBITS
@@ -19,6 +19,7 @@ from ..physics.thermal import Thermal
 from ..physics.traces import Columns
 from ..readers.formats.arrays import parse_npz
 from ..readers.source import open_archive
+from ..runtime.precision import any_precision, on_host
 
 FORMAT, VERSION = "jaxmlme-fit", 1
 # Each of these is stored in its own way.
@@ -27,6 +28,7 @@ _ARRAYS = [own.name for own in fields(Fit) if own.name not in _APART]
 _ADDED = ("entropy_gap", "p_value")  # keys that the earliest files of this version lack
 
 
+@on_host
 def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit, or a batch of them. An older file is replaced only by a complete one.
 
@@ -53,6 +55,7 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
         np.savez(stream, format=FORMAT, version=VERSION, method=fit.method, **arrays)
 
 
+@any_precision
 def load_fit(path: str | os.PathLike[str]) -> Fit:
     """Read what `save_fit` wrote, in this or any earlier release.
 
@@ -63,7 +66,6 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         >>> print(np.array_equal(jm.load_fit("fit.npz").rho, fit.rho))
         True
     """
-    require_float64()
     try:
         # What was small enough to compute and save must open, so only memory limits the size.
         with open_archive(Path(path)) as archive:

@@ -24,6 +24,7 @@ from ..measurements.shots import as_one_problem
 from ..measurements.values import strings_of
 from ..physics.paulis import pauli_matrix
 from ..runtime.members import marked_in
+from ..runtime.precision import any_precision
 from ..runtime.waiting import progress
 from .fits import load_fit, save_fit
 
@@ -32,6 +33,7 @@ _LABELLED_DIM = 512  # from here, a digest takes the labels of Pauli strings, an
 _MOST_ENTRIES = 2**32  # of those matrices; an earlier release could not have held more
 
 
+@any_precision
 def run_study(
     measurement: Measurement,
     counts: Counts,

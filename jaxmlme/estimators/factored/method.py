@@ -198,7 +198,7 @@ class _Narrow(Factored):
     prove: bool  # whether there is memory for the proof of the gap
 
     _keeps_factor = True
-    _derivative = "A derivative needs 34 matrices of D × D. Raise JAXMLME_MEMORY_GIB to fit them."
+    _derivative = "without a matrix"
 
     def _work_bytes(self, operators: OperatorMap) -> float:
         return narrow_bytes(operators, self.width) + self.prove * proof_bytes(operators.dim)
@@ -223,8 +223,6 @@ class _Narrow(Factored):
 @dataclass(frozen=True, kw_only=True)
 class _NarrowForMeans(_Narrow):
     """The same for means of Pauli strings that no state matches."""
-
-    _derivative = "without a matrix"
 
     def _solve(self, problem: Problem, start: Start) -> Solution:
         stiff, scale = problem.for_factor()

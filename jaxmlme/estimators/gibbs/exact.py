@@ -200,7 +200,6 @@ class Gibbs(Method):
     samples: int | None = None
 
     _name = "gibbs"
-    _gives_point = True
 
     def _require_supported(self, model: Model) -> None:
         if self.samples and self.regularisation:

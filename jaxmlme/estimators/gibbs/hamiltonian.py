@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...base.types import Flag, Outcomes
+from ...base.types import Flag, Matrix, Outcomes
 from ...likelihood.dual import PathPoint, gibbs_state
 from ...likelihood.problem import Problem
 from ...likelihood.span import least_norm_coefficients
@@ -59,21 +59,27 @@ def distinct_means(problem: Problem) -> DistinctMeans:
     return DistinctMeans(strings, places[1:], values, summed(weights))
 
 
-def exponent_on_path(problem: Problem, point: PathPoint) -> tuple[Outcomes, Flag]:
-    """The shortest u that gives the state at this point, and whether that state has full rank."""
+def exponent_on_path(problem: Problem, point: PathPoint, rho: Matrix) -> tuple[Outcomes, Flag]:
+    """The shortest u that gives ρ, from the path's last point; and whether ρ has full rank."""
     operators, dim = problem.operators, problem.dim
-    exponent = point.exponent(problem)
+    rest, full_rank = _rest_of_the_way(*lax.stop_gradient((problem, point, rho)))
+    exponent = point.exponent(problem) + rest
     traceless = exponent - trace(exponent) / dim * jnp.eye(dim)
     u = least_norm_coefficients(operators, problem.weights, problem.traces)(traceless)
     missed = jnp.linalg.norm(lax.stop_gradient(operators.adjoint(u) - traceless)) / dim**0.5
-    return u, _has_full_rank(*lax.stop_gradient((problem, point))) & (missed < _IN_SPAN)
+    return u, full_rank & (missed < _IN_SPAN)
 
 
-def _has_full_rank(problem: Problem, point: PathPoint) -> Flag:
-    """Whether a generic change of the means needs only a moderate change of H."""
+def _rest_of_the_way(problem: Problem, point: PathPoint, rho: Matrix) -> tuple[Matrix, Flag]:
+    """The Newton step of H from the point's means to those of ρ, and whether ρ has full rank.
+
+    It has if a generic change of the means needs only a moderate change of H.
+    """
     state, dim = gibbs_state(point.exponent(problem)), problem.dim
-    probe = problem.probabilities(generic_hermitian(dim)).at[0].set(0.0)
+    p, probe = map(problem.probabilities, (state.rho, generic_hermitian(dim)))
+    changes = jnp.stack([problem.probabilities(rho) - p, probe], axis=1).at[0].set(0.0)
     ridge = jnp.full_like(probe, _RIDGE).at[0].set(1.0)
-    solve = newton_solver(problem, state, problem.probabilities(state.rho), ridge)
-    change = problem.combine(solve(probe[:, None])[:, 0])
-    return LEAST_VARIANCE * jnp.linalg.norm(change) / dim**0.5 <= jnp.abs(probe).max()
+    step, response = map(problem.combine, newton_solver(problem, state, p, ridge)(changes).T)
+    size = jnp.linalg.norm(response) / dim**0.5
+    full_rank = LEAST_VARIANCE * size <= jnp.abs(changes[:, 1]).max()
+    return jnp.where(full_rank, step, 0.0), full_rank
