@@ -39,6 +39,8 @@ nav:
       - tutorials/hamiltonian.md
       - tutorials/study.md
       - tutorials/gradient.md
+      - tutorials/network.md
+      - tutorials/angles.md
       - tutorials/recipes.md
   - Explanations:
       - claims.md

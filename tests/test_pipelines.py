@@ -1,5 +1,6 @@
 """Other programs call us: in float32, under every transformation, and with JAX's strict checks."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -139,10 +140,13 @@ def test_each_kind_under_each_transform_in_both_precisions(kind, transform):
 @pytest.mark.sweep
 @pytest.mark.parametrize("x64", [True, False])
 def test_no_tracer_leaks(x64):
-    """The check searches all objects after each trace, so it is made once, on a small program."""
     slope = jax.grad(lambda counts: jm.estimate(jm.Pauli(["Z"]), counts).entropy)
-    with jax.enable_x64(x64), jax.checking_leaks():
-        assert jax.eval_shape(slope, np.ones(2)).dtype.itemsize == (8 if x64 else 4)
+    gc.freeze()  # the check collects garbage after each trace
+    try:
+        with jax.enable_x64(x64), jax.checking_leaks():
+            assert jax.eval_shape(slope, np.ones(2)).dtype.itemsize == (8 if x64 else 4)
+    finally:
+        gc.unfreeze()
 
 
 def test_kernels_of_rounded_states_of_low_rank_keep_their_digits():
@@ -173,7 +177,7 @@ def test_claims_in_float32_are_rounded_outwards():
         results = jax.device_get([claims(counts), jax.jit(claims)(counts)])
     for found, verdict in results:
         outwards = exact.lower - found.lower, found.upper - exact.upper
-        outwards += (verdict.value - exact_verdict.value,)
+        outwards += ((verdict.value - exact_verdict.value) / np.abs(exact_verdict.value),)
         assert found.lower.dtype == "float32" and np.min(outwards) > -1e-9 < np.max(outwards) < 1e-6
         assert found.entangled.tolist() == verdict.entangled.tolist() == [True, False]
     with strict(x64=False):

@@ -26,7 +26,7 @@ from ..measurements.model import Model
 from ..physics.thermal import FIRST_ORDER_ONLY
 from ..runtime.operations import with_meaning
 from ..runtime.transforms import has_tangent, instantiated, only_if, opaque, without_derivative
-from .factor_derivative import Moving, change_of_matrix
+from .factor_derivative import Known, Moving, change_of_matrix
 from .gibbs.exact import derivative_t, solve_exactly
 from .gibbs.newton import newton_solver
 from .gibbs.path import MAX_STEPS, follow_path
@@ -213,19 +213,19 @@ def on_path(problem: Problem, rho: Matrix, u: Outcomes | None = None) -> PathPoi
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_matrix_free_derivative(
-    may_be_wide: bool, twice: bool, model: Model, counts: Outcomes, rho: Matrix, can_jump: Flag
+    known: Known, twice: bool, model: Model, counts: Outcomes, rho: Matrix, can_jump: Flag
 ) -> Matrix:
     """Return `rho` unchanged, with the factor's derivative; and if `twice`, the path's second."""
     return rho
 
 
 @partial(with_matrix_free_derivative.defjvp, symbolic_zeros=True)
-def _matrix_free_jvp(may_be_wide: bool, twice: bool, primals: tuple, tangents: tuple) -> tuple:
+def _matrix_free_jvp(known: Known, twice: bool, primals: tuple, tangents: tuple) -> tuple:
     operators_move, arrays = has_tangent(tangents[0].operators), instantiated(tangents[:2])
 
     def on_factor(primals: tuple, tangents: tuple) -> Matrix:
         moving = Moving(without_derivative(primals[:2], FIRST_ORDER_ONLY), tangents, operators_move)
-        return change_of_matrix(moving, primals[2], primals[3], may_be_wide)
+        return change_of_matrix(moving, primals[2], primals[3], known)
 
     def by_path(primals: tuple, tangents: tuple) -> Matrix:
         def state(model: Model, counts: Outcomes) -> Matrix:
@@ -235,7 +235,7 @@ def _matrix_free_jvp(may_be_wide: bool, twice: bool, primals: tuple, tangents: t
 
         return jax.jvp(state, primals[:2], tangents)[1]
 
-    rho = with_matrix_free_derivative(may_be_wide, twice, *primals)
+    rho = with_matrix_free_derivative(known, twice, *primals)
     if twice:
         return rho, with_meaning(on_factor, by_path, rho, primals, arrays)
     return rho, on_factor(primals, arrays)

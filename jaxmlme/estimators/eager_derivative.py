@@ -1,23 +1,27 @@
 """The derivative of fits that have been found already, for `jax.grad` and its kin outside `jit`."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import speed
 from ..base.types import Flag, Matrix, Outcomes
 from ..likelihood.certificates import Certificate
 from ..likelihood.dual import PathPoint
 from ..likelihood.problem import Problem
+from ..likelihood.span import SUPPORT
 from ..measurements.model import Model
-from ..physics.states import held_factor, held_thermal
+from ..physics.states import held_factor, held_thermal, with_its_spectrum
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import compiled
 from ..runtime.eager_derivatives import concrete, with_derivative_of
 from ..runtime.transforms import opaque, or_else
 from .attempts import Plan, fallback_group, rule_for
 from .derivatives import knows_its_point, on_path, with_offset
+from .factor_derivative import Known
 from .gibbs.exact import Gibbs, solve_exactly
 from .holding import Rule, held_state
 from .protocol import RULES, Solution
@@ -50,14 +54,25 @@ def with_its_derivative(
     """
     gives_point = plan.attempts[0]._gives_point and not model.system.equalities
     followed = np.asarray(retried | (not gives_point))
-    pressed = np.asarray(fit.deviance) > _PRESSED * np.abs(np.asarray(concrete(counts))).sum(
-        axis=-1
-    )
-    pinned = bool(np.all(pressed & ~np.asarray(fit.can_jump)))
-    task = _Task(rule_for(plan, model)._replace(may_be_wide=not pinned), bool(followed.any()))
+    rule = rule_for(plan, model)
+    if not rule.on_path or held_factor(fit) is not None:
+        rule = rule._replace(known=_known_of(fit, np.asarray(concrete(counts))))
+    task = _Task(rule, bool(followed.any()) and rule.on_path)
     compile = partial(compiled, work_bytes=memory.work * fit.status.size)
     arguments = model, (counts, fit, followed)
     return with_derivative_of(_as_function, (task, memory), arguments, fit, compile)
+
+
+def _known_of(fit: Fit, counts: np.ndarray) -> Known:
+    pressed = np.asarray(fit.deviance) > _PRESSED * np.abs(counts).sum(axis=-1)
+    pinned = bool(np.all(pressed & ~np.asarray(fit.can_jump)))
+    if held_thermal(fit) is not None:
+        return Known(pinned)
+    weights = np.linalg.eigvalsh(with_its_spectrum(fit))
+    rank = np.sum(weights > SUPPORT / 2, axis=-1).max()
+    # A few widths serve all ranks, so that a loop over new data does not keep compiling.
+    widths = (*speed.STATIC_RANKS, math.inf)
+    return Known(pinned, int(min(next(own for own in widths if own >= rank), weights.shape[-1])))
 
 
 def _as_function(task: _Task, memory: Memory, model: Model, members: tuple) -> Fit:

@@ -14,6 +14,7 @@ from jax import lax
 
 from ..base import speed
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts, Spectrum
+from ..likelihood.certificates import pins_the_state
 from ..likelihood.problem import Problem
 from ..likelihood.span import SUPPORT, Block, FaceConstraints, by_rank
 from ..linalg import eigh, exp_divided_differences
@@ -34,6 +35,13 @@ _STEPS, _TOLERANCE = 20_000, 1e-8
 _RIDGE = 1e-9  # holds the directions that the likelihood leaves free
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
 _LEAST_CURVATURE = 1e-7
+
+
+class Known(NamedTuple):
+    """What is known of all members before a derivative is compiled, which outside `jit` is more."""
+
+    pinned: bool = False  # each ML set is a point
+    width: int | None = None  # no rank is above this
 
 
 class Moving(NamedTuple):
@@ -62,53 +70,59 @@ def _problem_of(model: Model, data: Outcomes) -> Problem:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_factor_derivative(
-    may_be_wide: bool, model: Model, data: Outcomes, factor: Factor, can_jump: Flag
+    known: Known, model: Model, data: Outcomes, factor: Factor, can_jump: Flag
 ) -> Factor:
     """Return the factor of an MLME state unchanged, as a differentiable function of the data."""
     return factor
 
 
 @partial(with_factor_derivative.defjvp, symbolic_zeros=True)
-def _factor_jvp(may_be_wide: bool, primals: tuple, tangents: tuple) -> tuple[Factor, Factor]:
+def _factor_jvp(known: Known, primals: tuple, tangents: tuple) -> tuple[Factor, Factor]:
     factor, can_jump = without_derivative(primals[2:], FIRST_ORDER_ONLY)
     start = jnp.where(jnp.any(factor != 0), factor, jnp.eye(*factor.shape))  # in place of none
-    weights, turn = _descending(product(dagger(start), start))
+    weights, turn = _descending(product(dagger(start), start), known.width)
     columns = product(start, turn) * (weights > 0)
-    change = _change_of(Moving.of(primals, tangents), columns, weights, can_jump, may_be_wide)
+    change = _change_of(Moving.of(primals, tangents), columns, weights, can_jump, known)
     return factor, product(change, dagger(turn))
 
 
-def change_of_matrix(moving: Moving, rho: Matrix, can_jump: Flag, may_be_wide: bool) -> Matrix:
+def change_of_matrix(moving: Moving, rho: Matrix, can_jump: Flag, known: Known) -> Matrix:
     """The same derivative for a state that is held as its matrix."""
-    weights, basis = _descending(without_derivative(rho, FIRST_ORDER_ONLY))
+    weights, basis = _descending(without_derivative(rho, FIRST_ORDER_ONLY), known.width)
     factor = basis * jnp.sqrt(weights)
-    change = _change_of(moving, factor, weights, can_jump, may_be_wide)
+    change = _change_of(moving, factor, weights, can_jump, known)
     return 2 * hermitian_part(product(change, dagger(factor)))
 
 
-def _descending(a: Matrix) -> tuple[Spectrum, Matrix]:
-    """Eigenpairs with the largest first, and 0 for the eigenvalues off the support."""
+def _descending(a: Matrix, count: int | None) -> tuple[Spectrum, Factor]:
+    """So many eigenpairs, with the largest first, and 0 for the eigenvalues off the support."""
     values, vectors = eigh(a)
-    return jnp.where(values > SUPPORT, values, 0.0)[::-1], vectors[:, ::-1]
+    return jnp.where(values > SUPPORT, values, 0.0)[::-1][:count], vectors[:, ::-1][:, :count]
 
 
 def _change_of(
-    moving: Moving, factor: Factor, weights: Spectrum, can_jump: Flag, may_be_wide: bool
+    moving: Moving, factor: Factor, weights: Spectrum, can_jump: Flag, known: Known
 ) -> Factor:
     """dT for a factor of norm 1 with orthogonal columns, whose squared norms are the weights."""
     problem = moving.problem.with_kernels()
     size = jnp.sqrt(problem.detected(factor))
     raw = problem.operators.factor_probabilities(factor / size)
-    change = size * _keep_likelihood(moving, factor / size, weights / size**2, raw)
+    change = size * _keep_likelihood(moving, factor / size, weights / size**2, raw, known)
     change -= factor * jnp.sum(factor.real * change.real + factor.imag * change.imag)
-    if not may_be_wide:
+    if known.pinned:
         return change
-    fitted = problem.observed_weights * raw
-    pinned = (problem.differs_from_data(fitted) & ~can_jump) | problem.operators.determines(
-        problem.observed
-    )
-    correction = partial(_keep_entropy, moving, factor, weights, fitted, change)
+    columns, fitted = factor * _inverse_roots(weights), problem.observed_weights * raw
+    constraints = FaceConstraints(problem, columns, weights > 0, fitted)
+    pinned = problem.differs_from_data(fitted) & ~can_jump
+    pinned |= problem.operators.determines(problem.observed)
+    if speed.STATIC_RANKS_DIM <= problem.dim < speed.FACTOR_ONLY_DIM:  # the fit did not check it
+        pinned = only_if(~pinned, partial(pins_the_state, constraints), pinned)
+    correction = partial(_keep_entropy, moving, constraints, factor, weights, change)
     return change + only_if(~pinned, correction, jnp.zeros_like(change))
+
+
+def _inverse_roots(weights: Spectrum) -> Spectrum:
+    return (weights > 0) * lax.rsqrt(jnp.where(weights > 0, weights, 1.0))
 
 
 def _pulls(problem: Problem, raw: Outcomes) -> Outcomes:
@@ -123,7 +137,9 @@ def _maps_of(problem: Problem, width: int) -> OperatorMap:
     return quick if quick.prefers_factor(width) else problem.operators
 
 
-def _keep_likelihood(moving: Moving, factor: Factor, weights: Spectrum, raw: Outcomes) -> Factor:
+def _keep_likelihood(
+    moving: Moving, factor: Factor, weights: Spectrum, raw: Outcomes, known: Known
+) -> Factor:
     """Some dT that keeps (G − R)T = 0, for a factor with tr(TT†G) = 1."""
     problem, width = moving.problem, factor.shape[1]
     y, curvature = jax.linearize(partial(_pulls, problem), raw)
@@ -147,6 +163,8 @@ def _keep_likelihood(moving: Moving, factor: Factor, weights: Spectrum, raw: Out
             rest = jnp.pad(to_parts(change), ((0, width - count), (0, 0)))
             return jnp.concatenate([hessian.overlaps(change), rest.ravel()])
 
+        if known.width:
+            return on_columns(width)
         return by_rank(jnp.sum(weights > 0), width, on_columns, speed.NARROW_DERIVATIVE_WIDTH)
 
     solved = symmetric_map(solve, jnp.concatenate([dy, to_parts(push).ravel()]))
@@ -204,13 +222,11 @@ class _Hessian:
 
 
 def _keep_entropy(
-    moving: Moving, factor: Factor, weights: Spectrum, fitted: Outcomes, change: Factor
+    moving: Moving, constraints: FaceConstraints, factor: Factor, weights: Spectrum, change: Factor
 ) -> Factor:
     """The move within the ML set that brings log ρ back into the measured span."""
-    face, width = weights > 0, len(weights)
-    inverse_roots = face * lax.rsqrt(jnp.where(face, weights, 1.0))
-    columns, logs = factor * inverse_roots, jnp.log(jnp.where(face, weights, 1.0))
-    constraints = FaceConstraints(moving.problem.with_kernels(), columns, face, fitted)
+    columns, face, width = constraints.columns, constraints.face, len(weights)
+    inverse_roots, logs = _inverse_roots(weights), jnp.log(jnp.where(face, weights, 1.0))
     u = constraints.fit(jnp.diag(logs).astype(complex), _TOLERANCE / 10)[0] * constraints.scales
 
     def exponent_on_face(problem: Problem, operators: OperatorMap, factor: Factor) -> Factor:

@@ -17,7 +17,7 @@ from ..physics.measures import entropy_of
 from ..physics.thermal import Thermal
 from ..runtime.transforms import select
 from .derivatives import with_derivative, with_matrix_free_derivative
-from .factor_derivative import with_factor_derivative
+from .factor_derivative import Known, with_factor_derivative
 from .gibbs.hamiltonian import distinct_means, exponent_on_path
 from .protocol import Solution
 from .thermal_derivative import AtMeans, with_thermal_derivative
@@ -52,7 +52,7 @@ class Rule(NamedTuple):
     on_path: bool  # else on its factor, which a state without a matrix always is
     regularisation: float | None = None
     twice: bool = False  # whether the path stands behind the factor for a second derivative
-    may_be_wide: bool = True  # False if every member's ML set is known to be a point
+    known: Known = Known()
 
 
 def held_state(rule: Rule, model: Model, data: Outcomes, found: Solution, bad: Flag) -> Held:
@@ -67,7 +67,7 @@ def held_state(rule: Rule, model: Model, data: Outcomes, found: Solution, bad: F
         rho, point = with_derivative(rule.regularisation, model, data, rho, point)
     else:
         given = model, data, rho, found.certificate.can_jump
-        rho = with_matrix_free_derivative(rule.may_be_wide, rule.twice, *given)
+        rho = with_matrix_free_derivative(rule.known, rule.twice, *given)
     if model.noise.has_hamiltonian and point is not None:
         u, full_rank = exponent_on_path(Problem.of(model, data), point, rho)
         hamiltonian = model.noise.hamiltonian(_or_nan(full_rank & ~bad, u))
@@ -78,7 +78,7 @@ def held_state(rule: Rule, model: Model, data: Outcomes, found: Solution, bad: F
 
 
 def _factor(rule: Rule, model: Model, data: Outcomes, factor: Factor, can_jump: Flag) -> Held:
-    factor = with_factor_derivative(rule.may_be_wide, model, data, factor, can_jump)
+    factor = with_factor_derivative(rule.known, model, data, factor, can_jump)
     p = model.operators.with_kernels().factor_probabilities(factor)
     hamiltonian = model.noise.hamiltonian(jnp.full(len(p), jnp.nan))
     return Held(p, entropy_of(product(dagger(factor), factor)), hamiltonian, factor=factor)

@@ -216,11 +216,22 @@ def fit_logarithm(
     """Fit log ρ within the measured span. Return u, γ, and whether any matrix would fit too."""
     support = constraints.face
     log_rho = jnp.diag(jnp.log(jnp.where(support, values, 1.0))).astype(complex)
-    generic = generic_hermitian(len(values)) * jnp.outer(support, support)
-    probes = jnp.stack([log_rho, generic * may_be_pinned]), np.array([_CG_TOLERANCE, _FREE / 2])
+    probes = (
+        jnp.stack([log_rho, _generic_on(support) * may_be_pinned]),
+        np.array([_CG_TOLERANCE, _FREE / 2]),
+    )
     u, rest = lax.map(lambda probe: constraints.fit(*probe), probes)
     gamma, freedom = jnp.linalg.norm(rest, axis=(1, 2))
     return u[0] * constraints.scales, gamma, may_be_pinned & (freedom < _FREE)
+
+
+def pins_the_state(constraints: FaceConstraints) -> Flag:
+    """Whether the constraints span every matrix on their face."""
+    return jnp.linalg.norm(constraints.fit(_generic_on(constraints.face), _FREE / 2)[1]) < _FREE
+
+
+def _generic_on(support: Bool[Array, " d"]) -> Matrix:
+    return generic_hermitian(len(support)) * jnp.outer(support, support)
 
 
 def gamma_of(problem: Problem, rho: Matrix) -> Scalar:

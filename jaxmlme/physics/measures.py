@@ -99,7 +99,8 @@ def fidelity(rho: States | str, sigma: States | str) -> PerState:
         if thermal and (ket := _as_ket(other, thermal.strings.dim)) is not None:
             return thermal.overlap(ket)
     if (factors := _as_factors(rho, sigma)) is None:
-        return over_states(_fidelity, *map(_without_rounding, _as_pair(rho, sigma)))
+        pair = _as_pair(rho, sigma)
+        return over_states(_rounded_fidelity if is_rounded(pair[0]) else _fidelity, *pair)
     overlaps = dagger(factors[0]) @ factors[1]  # the root of the fidelity is its trace norm
     return over_states(_fidelity, dagger(overlaps) @ overlaps, jnp.eye(overlaps.shape[-1]) + 0j)
 
@@ -186,18 +187,18 @@ def _as_pair(rho: Any, sigma: Any) -> tuple[Array, Array]:
     return first, second
 
 
-def _without_rounding(states: Array) -> Array:
-    """The states less the eigenvalues that 32 bits cannot tell from 0, whose roots are 1e-4."""
-    return _cleaned(states) if is_rounded(states) else states
+def _without_rounding(rho: Matrix) -> Matrix:
+    """The state less the eigenvalues that 32 bits cannot tell from 0, whose roots are 1e-4."""
+    values, vectors = eigh(jax.lax.stop_gradient(rho))
+    return rho - compose(values * (abs(values) < _ROUNDED * jnp.linalg.norm(values)), vectors)
 
 
-@program
-def _cleaned(states: Array) -> Array:
-    def noise(rho: Matrix) -> Matrix:
-        values, vectors = eigh(hermitian_part(rho))
-        return compose(values * (abs(values) < _ROUNDED * jnp.linalg.norm(values)), vectors)
+def _rounded_fidelity(rho: Matrix, sigma: Matrix) -> Scalar:
+    return _fidelity(_without_rounding(rho), _without_rounding(sigma))
 
-    return states - jnp.vectorize(noise, signature="(d,d)->(d,d)")(jax.lax.stop_gradient(states))
+
+def _rounded_concurrence(rho: Matrix) -> Scalar:
+    return _concurrence(_without_rounding(rho))
 
 
 @partial(program, static=1)
@@ -300,7 +301,8 @@ def concurrence(rho: States) -> PerState:
         >>> print(f"{jm.concurrence([0.6, 0, 0, 0.8]):.2f}")
         0.96
     """
-    return over_states(_concurrence, _without_rounding(_two_qubits(rho, "The concurrence")))
+    states = _two_qubits(rho, "The concurrence")
+    return over_states(_rounded_concurrence if is_rounded(states) else _concurrence, states)
 
 
 @any_precision

@@ -104,8 +104,13 @@ def types_of(arrays: Sequence[Any]) -> list[ShapedArray]:
     return [ShapedArray(a.shape, a.dtype) for a in arrays]
 
 
+def parted(mask: Mask, items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The items where the mask is true, and the others."""
+    return list(compress(items, mask)), [item for item, flag in zip(items, mask) if not flag]
+
+
 def merged(mask: Mask, if_true: Sequence[Any], if_false: Sequence[Any]) -> list[Any]:
-    """One list from two, which takes the next of the first wherever the mask is true."""
+    """The reverse of `parted`."""
     sources = iter(if_false), iter(if_true)
     return [next(sources[flag]) for flag in mask]
 
@@ -116,13 +121,13 @@ def is_inexact(array: Any) -> bool:
 
 def linearised(function: OnArrays, primals: Sequence[Array], moving: Mask) -> tuple[list, Any]:
     """The results, and the map from the tangents of the `moving` arguments to the inexact ones'."""
-    still = list(compress(primals, [not flag for flag in moving]))
+    moved, still = parted(moving, primals)
 
     def of_moving(*own: Array) -> tuple[list[Array], list[Array]]:
         results = list(function(*merged(moving, own, still)))
         return list(filter(is_inexact, results)), results
 
-    _, linear, results = jax.linearize(of_moving, *compress(primals, moving), has_aux=True)
+    _, linear, results = jax.linearize(of_moving, *moved, has_aux=True)
     return results, linear
 
 
@@ -191,8 +196,8 @@ def _from_bits(bits: Array, dtype: Any) -> Array:
 def _transpose(cotangents: Sequence[Any], *arguments: Any, operation: Operation) -> list[Any]:
     linear = tuple(map(ad.is_undefined_primal, arguments))
     used = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
-    types = [a.aval for a in compress(arguments, linear)]
-    known = [a for a, flag in zip(arguments, linear) if not flag]
+    unknown, known = parted(linear, arguments)
+    types = [a.aval for a in unknown]
     if not any(used):
         return [None for _ in arguments]
     pulled = operation.transposed(linear, types, used)(*known, *compress(cotangents, used))

@@ -11,13 +11,14 @@ from jax import lax
 from jaxtyping import Array
 
 from ..base.checks import CALLER_IS_32_BIT, is_traced
-from .operations import Operation, merged, our_rules
+from .operations import Operation, merged, our_rules, parted
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_NARROW = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
-_WIDE = {"float32": "float64", "complex64": "complex128"}
+_PAIRS = [("float64", "float32"), ("complex128", "complex64"), ("int64", "int32")]
+_NARROW = {np.dtype(wide): np.dtype(narrow) for wide, narrow in _PAIRS}
+_WIDE = {np.dtype(narrow): np.dtype(wide) for wide, narrow in _PAIRS[:2]}
 
 
 class Exact:
@@ -72,29 +73,31 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
 def _sealed(function: Callable[..., Any], args: tuple, kwargs: dict, narrow: bool) -> Any:
     """Call the function as one `Operation` on its tracers. All else stays concrete inside it."""
-    leaves, structure = _flatten((args, kwargs))
-    traced = tuple(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    concrete = [leaf for leaf, flag in zip(leaves, traced) if not flag]
+    arguments, count, names = [*args, *kwargs.values()], len(args), list(kwargs)
+    # An argument with no tracer is passed as it came, since flattening would sort a dictionary.
+    has_tracer = tuple(any(map(_is_tracer, _flatten(own)[0])) for own in arguments)
+    with_tracers, untouched = parted(has_tracer, arguments)
+    leaves, structure = _flatten(with_tracers)
+    traced = tuple(map(_is_tracer, leaves))
+    tracers, concrete = parted(traced, leaves)
     returned: dict[str, Any] = {}
 
-    def on_tracers(*tracers: Array) -> list[Array]:
-        own = jax.tree.unflatten(structure, merged(traced, tracers, concrete))
-        # An argument with no tracer is passed as it came, since flattening sorts a dictionary.
-        pairs = zip((*args, *kwargs.values()), (*own[0], *map(own[1].get, kwargs)))
-        given = [_widened(new if _has_tracer(old) else old) for old, new in pairs]
+    def on_tracers(*own: Array) -> list[Array]:
+        rebuilt = jax.tree.unflatten(structure, merged(traced, own, concrete))
+        given = list(map(_widened, merged(has_tracer, rebuilt, untouched)))
         with CALLER_IS_32_BIT.set(narrow):
-            result = function(*given[: len(args)], **dict(zip(kwargs, given[len(args) :])))
+            result = function(*given[:count], **dict(zip(names, given[count:])))
         outputs, returned["structure"] = _flatten(_narrowed(result) if narrow else result)
-        arrays = returned["arrays"] = tuple(map(_is_array, outputs))
-        returned["others"] = [leaf for leaf, flag in zip(outputs, arrays) if not flag]
-        return [leaf for leaf, flag in zip(outputs, arrays) if flag]
+        returned["is array"] = tuple(map(_is_array, outputs))
+        arrays, returned["others"] = parted(returned["is array"], outputs)
+        return arrays
 
-    if any(traced):
-        arrays = Operation(on_tracers)(*(leaf for leaf, flag in zip(leaves, traced) if flag))
+    if tracers:
+        arrays = Operation(on_tracers)(*tracers)
     else:
         with our_rules(), jax.core.eval_context():
             arrays = on_tracers()
-    outputs = merged(returned["arrays"], arrays, returned["others"])
+    outputs = merged(returned["is array"], arrays, returned["others"])
     return jax.tree.unflatten(returned["structure"], outputs)
 
 
@@ -102,38 +105,39 @@ def _flatten(tree: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, lambda node: isinstance(node, Exact) and node._is_exact())
 
 
-def _has_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in _flatten(tree)[0])
+def _is_tracer(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
 
 
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _converted(tree: Any, types: dict[str, str]) -> Any:
+def _converted(tree: Any, types: dict[Any, Any], convert: Callable[[list[Any]], list[Any]]) -> Any:
     leaves, structure = _flatten(tree)
-    changed = [_is_array(leaf) and leaf.dtype.name in types for leaf in leaves]
+    changed = tuple(_is_array(leaf) and leaf.dtype in types for leaf in leaves)
     if not any(changed):
         return tree
-
-    def convert(array: Any) -> Any:
-        dtype = types[array.dtype.name]
-        if is_traced(array) or not isinstance(array, jax.Array) or array.committed:
-            return array.astype(dtype)
-        return jax.device_put(np.asarray(array).astype(dtype))  # which compiles nothing
-
-    own = [convert(leaf) if flag else leaf for leaf, flag in zip(leaves, changed)]
-    return jax.tree.unflatten(structure, own)
+    arrays, others = parted(changed, leaves)
+    return jax.tree.unflatten(structure, merged(changed, convert(arrays), others))
 
 
 def _widened(tree: Any) -> Any:
-    return _converted(tree, _WIDE)
+    def widen(array: Any) -> Any:
+        placed = _is_tracer(array) or getattr(array, "committed", False)
+        return (array if placed else np.asarray(array)).astype(_WIDE[array.dtype])
+
+    return _converted(tree, _WIDE, lambda arrays: list(map(widen, arrays)))
 
 
 def _narrowed(result: Any) -> Any:
-    return _converted(
-        result._rounded_outwards() if isinstance(result, Directed) else result, _NARROW
-    )
+    result = result._rounded_outwards() if isinstance(result, Directed) else result
+    return _converted(result, _NARROW, _narrow)
+
+
+@jax.jit
+def _narrow(arrays: list[Array]) -> list[Array]:
+    return [array.astype(_NARROW[array.dtype]) for array in arrays]
 
 
 def towards(limit: float, bound: Any) -> Any:
@@ -146,4 +150,4 @@ def towards(limit: float, bound: Any) -> Any:
     near = finite.astype(np.float32)
     inside = np.sign(limit) * (finite - near) > 0
     moved = xp.where(inside, xp.nextafter(near, np.float32(limit)), near) - finite
-    return bound + moved if xp is jnp else jax.device_put(still + moved)
+    return bound + moved if xp is jnp else still + moved
