@@ -129,6 +129,18 @@ def test_shapes_broadcast_or_are_both_named():
             call()
 
 
+def test_an_empty_batch_is_refused():
+    with pytest.raises(ValueError, match=r"shape \(0,\), so it is empty"):
+        jm.estimate(jm.Pauli(["X", "Z"]), np.zeros((0, 4)))
+
+
+@pytest.mark.parametrize("make", [jm.Pauli, lambda labels: jm.Values(labels, 0.1)])
+def test_labels_of_a_batch_may_be_an_array(make):
+    labels, rho = [["X"], ["Z"]], np.diag([0.8, 0.2])
+    given, listed = make(np.array(labels)), make(labels)
+    assert np.array_equal(given.probabilities(rho), listed.probabilities(rho))
+
+
 def test_what_takes_one_measurement_refuses_a_batch():
     m = batch("Pauli")[0]
     counts, rho = np.ones(12), np.eye(4) / 4

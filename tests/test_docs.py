@@ -73,6 +73,9 @@ def test_the_site_builds_without_a_warning(tmp_path):
     assert "The 50 qubits are genuinely multipartite entangled at 95%" in shown["register"]
     assert "The fidelity is 0.952 ± 0.010" in shown["gradient"]
     assert "with a hidden term: the worst prediction is ZXZIIIIII" in shown["hamiltonian"]
+    assert "MLME: 12000 of 12000 converged" in shown["study"]
+    assert re.search(r"fell from 0\.04\d+ to 0\.000\d, in float32", shown["network"])
+    assert "learned: the fidelity is between 0.9" in shown["angles"]
     claims = (tmp_path / "claims.html").read_text()
     assert "<mfrac>" in claims and "$" not in claims
 

@@ -48,7 +48,7 @@ def with_paulis(observables: Any, dim: int) -> Any:
 
 
 def holds_text(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1
+    return isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim > 0
 
 
 class Generators(NamedTuple):

@@ -62,6 +62,8 @@ def run(
     """
     require_backend()
     device, size, shape = device_of(members), math.prod(shape), tuple(shape)
+    if not size:
+        raise ValueError(f"The batch has shape {shape}, so it is empty. Pass at least one member.")
     work_bytes, result_bytes = memory
     if marked := marked_in(shared):
         result_bytes += sum(8 * math.prod(own.shape) for own in marked)  # for their copies
