@@ -52,8 +52,7 @@ def with_its_derivative(
 
     `retried` marks the members that the plan's first attempt did not solve.
     """
-    gives_point = plan.attempts[0]._gives_point and not model.system.equalities
-    followed = np.asarray(retried | (not gives_point))
+    followed = np.asarray(retried | (not plan.attempts[0]._gives_point))
     rule = rule_for(plan, model)
     if not rule.on_path or held_factor(fit) is not None:
         rule = rule._replace(known=_known_of(fit, np.asarray(concrete(counts))))

@@ -101,6 +101,11 @@ class Data:
     def model(self) -> Model:
         return self.measurement._model
 
+    @property
+    def is_register(self) -> bool:
+        """Whether this is a record of shots, which has no state and no array of counts."""
+        return not isinstance(self.measurement, Measurement)
+
     def noting(self, *notes: str, **known: Any) -> "Data":
         """With more notes, and more of the fields of `Caveats`."""
         caveats = self.caveats | Caveats(**known)

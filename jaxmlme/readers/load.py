@@ -88,7 +88,7 @@ def read(path: Path, conventions: Conventions) -> Data:
 def finished(data: Data) -> Data:
     """The data with checked counts, and a measurement that knows all that the reader does."""
     measurement, counts = data.measurement, data.counts
-    if isinstance(measurement, Measurement):
+    if not data.is_register:
         counts = np.asarray(as_counts(measurement, counts))
     if data.model.noise.unit == "counts" and np.any(counts % 1) and np.max(counts) > 1:
         data = data.noting("the counts are not whole, so no confidence level is guaranteed")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ....base.checks import require_host_memory
-from ....measurements.base import Measurement, annotated
+from ....measurements.base import annotated
 from ....measurements.model import Caveats
 from ....measurements.povm import POVM, Projectors
 from ....measurements.union import for_sweep, operators_of
@@ -176,7 +176,7 @@ def _yes_or_no(
 def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
     """Members with other operators get settings of their own, where the rest have no counts."""
     first = members[0]
-    if not isinstance(first.measurement, Measurement):
+    if first.is_register:
         raise ValueError(f"A register is read as one record. Split the file by {by!r}.")
     if len({member.measurement.dim for member in members}) > 1:
         raise ValueError(f"The values of {by!r} have different numbers of qubits. Split the file.")
