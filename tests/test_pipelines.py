@@ -179,7 +179,8 @@ def test_claims_in_float32_are_rounded_outwards():
         outwards = exact.lower - found.lower, found.upper - exact.upper
         outwards += ((verdict.value - exact_verdict.value) / np.abs(exact_verdict.value),)
         assert found.lower.dtype == "float32" and np.min(outwards) > -1e-9 < np.max(outwards) < 1e-6
-        assert found.entangled.tolist() == verdict.entangled.tolist() == [True, False]
+        assert verdict.entangled.tolist() == [True, False]
+    assert results[0][0].entangled.tolist() == [True, False]
     with strict(x64=False):
         bound = partial(jm.bounds, jm.Pauli(["Z"]), observables="X", confidence=None)
         slope = jax.grad(lambda p: bound(jnp.stack([p, 1 - p])).upper)(0.8)

@@ -173,7 +173,7 @@ def fidelity_bounds(
 
     `entangled` says whether the lower bound proves genuine multipartite entanglement. If the
     measurement does not know its subsystems, only a named state of qubits does so, and
-    `assumptions` then says that they were guessed.
+    `assumptions` then says that they were guessed. Under `jit` it is None.
 
     For a `Process` the target is a gate, by name or as a unitary matrix. The bounds are on the
     process fidelity F, or with `average=True` on the average gate fidelity (dF + 1)/(d + 1).
