@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 NATIVE := $(wildcard jaxmlme/native/src/*)
 
-.PHONY: demo test sweeps lint site browser bench figures
+.PHONY: demo test sweeps gpu-check lint site browser bench figures
 
 demo: .venv/installed-plot
 	$(BIN)/jaxmlme estimate examples/simulated_bell.csv --target bell
@@ -15,6 +15,9 @@ test: lint
 
 sweeps: .venv/installed-test
 	$(BIN)/pytest -q -n 2 -m sweep
+
+gpu-check: .venv/cuda
+	PYTHONPATH=.venv/cuda $(BIN)/python -m benchmarks.gpu_check
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -38,6 +41,12 @@ figures: .venv/installed-plot
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# JAX's CUDA plugin, as a compiler alone. It has its own folder, or every test would look for a GPU.
+.venv/cuda: VERSION = $(shell $(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+.venv/cuda: .venv/installed-test
+	-$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
+		jax-cuda13-plugin==$(VERSION) jax-cuda13-pjrt==$(VERSION)
 
 # In CI, a warning of the C++ compiler is an error.
 .venv/installed-test: export JAXMLME_STRICT_BUILD = $(if $(CI),1,0)

@@ -34,13 +34,17 @@ def arguments(description: str | None, **extra: dict[str, Any]) -> argparse.Name
     args = parser.parse_args()
     os.environ["JAX_PLATFORMS"] = "cpu" if args.device == "cpu" else "cuda,cpu"
     jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+    print(hardware())
+    return args
+
+
+def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    print(
+    return (
         f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores; device "
         f"{jax.devices()[0].device_kind}; jax {jax.__version__}, Python {platform.python_version()}"
     )
-    return args
 
 
 def once(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .base import speed
 from .base.types import Factor, Matrices, Matrix, Parts
+from .runtime.devices import device_plan
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -80,6 +81,12 @@ def product(a: Inexact[Any, "*a m k"], b: Inexact[Any, "*b k n"]) -> Inexact[Arr
     upper, lower = c[..., :rows, :], c[..., rows:, :]
     real = upper[..., :columns] - lower[..., columns:]
     return lax.complex(real, upper[..., columns:] + lower[..., :columns])
+
+
+def on_middle_axis(matrix: Float[Any, "i j"], a: Inexact[Any, "s j k"]) -> Inexact[Array, "s i k"]:
+    """The matrix times each a[s]."""
+    result = jnp.einsum("ij,sjk->sik", matrix, a)
+    return result if device_plan().fuses_transposes else lax.optimization_barrier(result)
 
 
 def to_parts(factor: Factor) -> Parts:

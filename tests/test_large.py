@@ -159,7 +159,7 @@ def test_with_no_room_for_the_proof_the_gap_is_called_an_estimate(noisy, monkeyp
     monkeypatch.setenv("JAXMLME_MEMORY_GIB", "0.028")
     monkeypatch.setattr(waiting.sys.stderr, "isatty", lambda: True)
     stages = []
-    monkeypatch.setattr("jaxmlme.estimators.factored.likelihood.say", stages.append)
+    monkeypatch.setattr("jaxmlme.estimators.estimate.say", stages.append)
     rough = jm.estimate(m, counts)
     assert rough.status == jm.Status.GAP_ESTIMATED and "estimate and no proof" in repr(rough)
     assert jm.trace_distance(rough, fit) < 1e-9

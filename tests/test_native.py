@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import jaxmlme as jm
 from benchmarks.problems import born, ginibre, random_povm, random_state, random_unitary
 from jaxmlme.matrices import from_parts, pack, to_parts
-from jaxmlme.native import descent, factorisations, lanes, measuring, strings
+from jaxmlme.native import descent, factorisations, lanes, measuring, rotations, strings
 from jaxmlme.native.call import Sites
 from jaxmlme.native.library import WIDEST, library
 from jaxmlme.physics.paulis import pauli_matrix
@@ -79,7 +79,7 @@ def by_state(sites, *args):
 
 
 def by_rotations(sites, *args, coarse=False):
-    return measuring.through_rotations(sites, *args, True, coarse)
+    return rotations.through_rotations(sites, *args, True, coarse)
 
 
 PAIRS = {
@@ -87,7 +87,7 @@ PAIRS = {
         by_state,
         lambda sites, *args: measuring.state_twin(measuring.Contraction(sites), *args, True),
     ),
-    "factor": (by_rotations, lambda *args: measuring.rotation_twin(*args, True)),
+    "factor": (by_rotations, lambda *args: rotations.rotation_twin(*args, True)),
 }
 jit = cache(jax.jit)
 
@@ -126,6 +126,38 @@ def test_float32_rotations_are_near_but_not_the_same():
     args, _ = draw("seven qubits", 0)
     rough, exact = by_rotations(*args, coarse=True), jit(by_rotations)(*args)
     assert close(rough, exact, 1e-5) and not close(rough, exact)
+
+
+@partial(jax.jit, static_argnums=0)
+def corrected(around, sites, origin, f, w, parts):
+    return around(sites, origin, f, w).evaluate(parts)
+
+
+@pytest.mark.parametrize("around", [rotations.corrections_around, rotations.corrections_twin])
+@given(seeds, st.sampled_from([1e-2, 1e-6]))
+def test_the_error_of_a_float32_correction_shrinks_with_its_size(around, seed, distance):
+    (sites, origin, f, w), _ = draw("seven qubits", seed)
+    parts = origin * (1 + distance * np.cos(np.arange(origin.size)).reshape(origin.shape))
+    exact = jit(by_rotations)(sites, parts, f, w)
+    value, slope = corrected(around, sites, origin, f, w, parts)
+    moved = np.linalg.norm(exact.slope - jit(by_rotations)(sites, origin, f, w).slope)
+    assert np.linalg.norm(slope - exact.slope) < 1e-5 * moved
+    assert abs(value - exact.value) < 1e-5 * distance
+
+
+def test_rotations_have_a_derivative_in_every_direction_from_the_z_basis():
+    rng, choices = np.random.default_rng(0), np.array([[0, 1], [1, 0], [0, 0]])
+    columns, ideal = ginibre(rng, 4, 2), dense_pauli("ZX").reshape(2, 2, 2, 2)
+
+    def probabilities(angles, rotate):
+        turn = jax.scipy.linalg.expm(1j * sum(a * pauli_matrix(c) for a, c in zip(angles, "XYZ")))
+        sites = Sites.of([turn @ ideal @ turn.conj().T] * 2, choices, np.arange(3))
+        if rotate:
+            return rotations.rotated_probabilities(sites, to_parts(columns))
+        return measuring.Contraction(sites).forward(columns @ columns.conj().T)
+
+    slopes = jax.jit(jax.jacrev(probabilities), static_argnums=1)
+    assert close(slopes(np.zeros(3), True), slopes(np.zeros(3), False))
 
 
 def test_an_observed_outcome_that_cannot_occur_has_an_infinite_misfit():

@@ -13,7 +13,7 @@ DENSE_PAULI_DIM = 4  # up to here, dense operators cost less than Hadamard trans
 TABULATED_PAULI_DIM = 64  # up to here, index tables are constants of the program
 FAST_CHANNEL_DIM = 16  # from here, a channel's two factors are far cheaper than dense operators
 # Rotating T beats forming TT† from this dimension on, while settings × columns < this times D.
-KERNEL_ROTATES, TWIN_ROTATES = (128, 16), (512, 4)
+KERNEL_ROTATES = (128, 16)
 WORTH_KERNELS_DIM = 128  # from here, a user would notice that the native kernels are missing
 
 # Linear systems over the measured span (benchmarks/scale and speed).
@@ -31,7 +31,7 @@ TRIAL_STEPS = 3000  # factored steps that cost about as much as one Gibbs solve
 LANES_DIM = 8  # the kernels are compiled for each dimension up to this
 LANES_OUTCOMES = 256  # beyond this, a lane's Newton matrix leaves the cache
 ASCENT_STEPS = 2000  # of projected gradient; more show a curvature too faint for its accuracy
-# Tiny members that take a fallback together, if few need it and if many do. Each size is a program.
+# Members that take a fallback together, if few need it and if many do. Each size is a program.
 FEW_FALLBACKS, MANY_FALLBACKS = 16, 256
 
 # The factored solver (benchmarks/qubits).
@@ -39,6 +39,7 @@ LONG_MEMORY_DIM = 64  # up to here, L-BFGS remembers twice as many steps
 NARROW_START_DIM = 64  # from here, the factor starts with a few columns
 STATIC_RANKS_DIM = 128  # from here, a program for each of these ranks repays its compile time
 STATIC_RANKS = (24, 64, 256, 1024)
+TWIN_RANKS = (32, 64, 256, 1024)  # a twin pays for zero columns; ten qubits have a rank near 30
 NARROW_DERIVATIVE_WIDTH = 64  # and from this width on for the derivative (benchmarks/derivatives)
 FACTOR_ONLY_DIM = 512  # from here, a state is kept as its factor, if its rank allows
 FACTOR_WIDTHS = (64, 256)  # 1,000 shots in each of 100 settings give a rank near 50 on 14 qubits
@@ -52,3 +53,7 @@ REDUCED_BY_STRINGS = 7  # qubits; the means of all their strings cost about ten 
 MEMBERS_WORTH_A_PROGRAM = 3000  # these take as long one by one as compiling for a batch does
 # For one and two photons: from how many projectors on they are padded, and to how many.
 USUAL_PROJECTORS = {2: (3, 6), 4: (9, 36)}
+
+# A machine with a GPU leaves a problem on the CPU below this dimension, with at most so many
+# numbers. A CPU then takes under a second (benchmarks/race and batches; benchmarks/device checks).
+GPU_DIM, GPU_ENTRIES = 128, 2**16

@@ -36,9 +36,9 @@ from ..optimize.lbfgs import lbfgs
 from ..physics.states import held_factor, held_thermal, matrix_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import is_eager
-from ..runtime.devices import device_of
+from ..runtime.devices import device_of, where_the_data_are
 from ..runtime.precision import any_precision
-from ..runtime.transforms import opaque
+from ..runtime.transforms import map_rows, opaque
 from .linear_refits import linear_refits
 
 _TOLERANCE = 3e-3  # of the gradient, in units of the noise that the counts have in one direction
@@ -120,6 +120,7 @@ def bootstrap(
 
 
 @any_precision
+@where_the_data_are
 def _fit_and_resample(
     measurement: Measurement, counts: Any, name: str | None, key: Key, samples: int, method: Any
 ) -> tuple[Fit, Resamples, bool]:
@@ -143,14 +144,15 @@ def _applied(function: Any, as_fits: bool, fit: Fit, found: Resamples) -> tuple[
         return getattr(fit, function), getattr(found.fits, function)
     for _ in fit.status.shape:
         function = jax.vmap(function)
+    dim = (held_thermal(fit) or found.states).shape[-2]
+    each = 64.0 * dim**2  # a matrix, and the function's work on it
     if as_fits:
-        return function(fit), jax.lax.map(function, found.fits)
+        return function(fit), map_rows(function, found.fits, each)
     if held_thermal(found.fits) is not None:
-        return function(fit.rho), jax.lax.map(lambda own: function(own.rho), found.fits)
-    if found.states.shape[-1] == found.states.shape[-2]:
+        return function(fit.rho), map_rows(lambda own: function(own.rho), found.fits, each)
+    if found.states.shape[-1] == dim:
         return function(fit.rho), jax.vmap(function)(found.states)
-    # One matrix at a time.
-    return function(fit.rho), jax.lax.map(lambda factor: function(matrix_of(factor)), found.states)
+    return function(fit.rho), map_rows(lambda own: function(matrix_of(own)), found.states, each)
 
 
 def resample(

@@ -25,6 +25,7 @@ from ..physics.paulis import holds_text
 from ..physics.systems import Subsystems
 from ..physics.targets import pure_target
 from ..runtime.batching import Memory
+from ..runtime.devices import where_the_data_are
 from ..runtime.members import batch_of, per_member
 from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
@@ -59,6 +60,7 @@ class _Task(NamedTuple):
 
 
 @any_precision
+@where_the_data_are
 def bounds(
     measurement: Measurement,
     counts: Counts,
@@ -153,6 +155,7 @@ def _sorted(
 
 
 @any_precision
+@where_the_data_are
 def fidelity_bounds(
     measurement: Measurement,
     counts: Counts,

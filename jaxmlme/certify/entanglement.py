@@ -17,6 +17,7 @@ from ..measurements.shots import as_one_problem
 from ..physics.figures import Figure
 from ..physics.states import Cut, all_cuts, as_cut
 from ..runtime.batching import Memory
+from ..runtime.devices import where_the_data_are
 from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
 from ..sdp.sets import maximise
@@ -60,6 +61,7 @@ _MODES = ("any", "every", "genuine")
 
 
 @any_precision
+@where_the_data_are
 def verify_entanglement(
     measurement: Measurement,
     counts: Counts,

@@ -17,8 +17,9 @@ from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..native.factorisations import svd
 from ..runtime.batching import Memory
+from ..runtime.devices import where_the_data_are
 from ..runtime.precision import any_precision
-from ..runtime.transforms import without_derivative
+from ..runtime.transforms import map_rows, without_derivative
 from ..sdp.sets import MLSet, maximise, share_constraints
 from .ml_set_fit import MLSetFit
 from .request import Request, as_request, run_claim, sdp_bytes
@@ -53,6 +54,7 @@ class Suggestion(NamedTuple):
 
 
 @any_precision
+@where_the_data_are
 def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax") -> Uniqueness:
     """Report whether the ML set is a single point, as positivity often makes it, or how wide.
 
@@ -65,6 +67,7 @@ def uniqueness(measurement: Measurement, counts: Counts, *, solver: str = "jax")
 
 
 @any_precision
+@where_the_data_are
 def suggest_setting(
     measurement: Measurement,
     counts: Counts,
@@ -165,7 +168,7 @@ def _suggest(request: Request, candidates: list[Model], fitted: MLSetFit) -> Sug
         return _extent(left, left, request.solver)
 
     rows = jnp.stack([constraints(candidate) for candidate in candidates])
-    widths, volumes, _, solved = jax.lax.map(narrowed, rows)
+    widths, volumes, _, solved = map_rows(narrowed, rows, sdp_bytes(fitted.problem.model))
     status = first_failure(fitted.status, (~solved.all(), Status.SDP_FAILED))
     best = jnp.argmin(widths + 1e-3 * volumes)  # among equal widths, prefer the thinner set
     return Suggestion(best, widths, status == 0, status, fitted.misfit)

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ..readers.load import read
 from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
 from ..report.record import Record, name_of, render_json, render_text, write_table
 from ..report.summary import data_warnings
+from ..runtime.devices import placed
 from ..runtime.precision import on_host
 from ..runtime.waiting import progress, without_progress
 from . import claims
@@ -73,10 +75,12 @@ def _records(path: Path, args: Namespace) -> list[Record]:
         records = []
         for label, member in zip(data.labels or [None], data.members or [data]):
             origin = {"file": str(path)} | ({"by": data.by, "label": label} if data.by else {})
-            record = command(name_of(origin), member, args)
+            with nullcontext() if command is _inspect_command else placed(*member.problem):
+                record = command(name_of(origin), member, args)
             records.append(record._replace(fields=origin | record.fields))
         if command is estimate_command:
-            write_outputs(path, data, records, args)
+            with placed(*data.problem):
+                write_outputs(path, data, records, args)
         return records
     except (ValueError, MemoryError) as error:
         message = str(error) or "Out of memory. Lower JAXMLME_MEMORY_GIB."

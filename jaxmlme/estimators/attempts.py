@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 
 from ..base import speed
@@ -16,11 +17,12 @@ from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
 from ..measurements.cost import favours_factor, is_affordable, is_quick, quickest, suits_lanes
 from ..measurements.model import Model
-from ..native.call import is_native
+from ..measurements.operators import OperatorMap
+from ..native.call import lacks_kernels
 from ..physics.measures import entropy_of
 from ..physics.states import matrix_of, with_width
 from ..physics.thermal import of_low_rank
-from ..runtime import devices
+from ..runtime.devices import device_plan
 from ..runtime.transforms import opaque, or_else, select, without_derivative
 from .derivatives import knows_its_point, on_path, with_offset
 from .factored.likelihood import MaximumLikelihood
@@ -118,7 +120,7 @@ def _auto(model: Model, eager: bool) -> Plan:
     if favours_factor(model):
         return _factored_first()
     # Without their kernels, the solvers across lanes gain nothing on a CPU.
-    quick = suits_lanes(model) and (is_native() or not devices.on_cpu())
+    quick = suits_lanes(model) and not lacks_kernels()
     name = BOTH if operators.dim > 2 and operators.may_determine else "gibbs"  # as users know them
     return Plan(name, (AcrossLanes(), Gibbs()) if quick else (Gibbs(),))
 
@@ -173,8 +175,26 @@ def rule_for(plan: Plan, model: Model) -> Rule:
     return Rule(not on_factor, last._regularisation, twice=last._derivative == "path")
 
 
-def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | None]) -> Fit:
-    (model, key, option), (counts, factor), last = shared, member, plan.attempts[-1]
+class Member(NamedTuple):
+    """What one member of a batch brings to its program."""
+
+    counts: Any
+    factor: Factor | None = None  # of a nearby state
+    last_round: Any = None  # of a long search that Python drives
+
+
+def next_round(method: Method, shared: tuple, member: Member) -> Any:
+    """The state of a long search after one more round; or with no last round, before the first."""
+    (model, key, option), (counts, factor, last) = shared, member
+    model, counts, input_status = model.screen(counts)
+    problem = Problem.of(quickest(model), model.operators.pooled(counts))._replace(model=model)
+    rounds = method._rounds(problem, Start(input_status != 0, key, factor, option))
+    found = rounds.first() if last is None else rounds.advance(last)
+    return jax.tree.map(lambda a: jnp.asarray(a, a.dtype), found)  # a weak type would recompile
+
+
+def estimate_one(plan: Plan, shared: tuple, member: Member) -> Fit:
+    (model, key, option), (counts, factor, last_round), last = shared, member, plan.attempts[-1]
     if last._derivative not in RULES:
         model, counts = without_derivative((model, counts), last._derivative)
     model, counts, input_status = model.screen(counts)
@@ -184,7 +204,7 @@ def estimate_one(plan: Plan, shared: tuple, member: tuple[Outcomes, Factor | Non
     pooled = model.operators.pooled(counts)
     together = plan.attempts[0]._shares_calls(model.operators)
     solve = opaque(partial(_solve, plan.attempts), in_turn=not together)
-    solution, p_value = solve(model, pooled, counts, Start(bad, key, factor, option))
+    solution, p_value = solve(model, pooled, counts, Start(bad, key, factor, option, last_round))
 
     certificate, held = (
         solution.certificate,
@@ -235,9 +255,14 @@ def _solve(
 
 def fallback_group(method: Method, model: Model) -> int:
     """How many of a batch's failures take this method together, in a program of all attempts."""
-    if not devices.on_cpu():
-        return speed.MANY_FALLBACKS
-    return speed.FEW_FALLBACKS if method._shares_calls(model.operators) else 1
+    return speed.FEW_FALLBACKS if runs_together(method, model.operators) else 1
+
+
+def runs_together(method: Method, operators: OperatorMap) -> bool:
+    """Whether a batch's members take this method in one program, and not one after another."""
+    if device_plan().in_turn:
+        return method._shares_calls(operators)
+    return operators.dim < speed.FACTOR_ONLY_DIM  # a larger member fills a GPU by itself
 
 
 def _in_form_of(methods: tuple[Method, ...], problem: Problem, found: Solution) -> Solution:

@@ -21,22 +21,34 @@ from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
 from ..measurements.process import loss_warning
 from ..measurements.shots import as_one_problem
-from ..native.call import warn_if_slow
+from ..native.call import lacks_kernels, warn_if_slow
 from ..physics.measures import entropy_of, over_states
 from ..physics.states import held_factor, held_thermal, trimmed, with_width
-from ..runtime import devices
-from ..runtime.batching import Memory, is_on_one_cpu, one_by_one, run
+from ..runtime.batching import Memory, is_on_one_device, one_by_one, run
 from ..runtime.compiling import is_eager, is_one_off
+from ..runtime.devices import device_of, where_the_data_are
 from ..runtime.eager_derivatives import concrete, is_differentiated_eagerly
 from ..runtime.members import members_at
 from ..runtime.precision import any_precision
-from .attempts import Plan, better_of, estimate_one, first_success, needs_another_attempt, plan_for
+from ..runtime.waiting import SOLVING, say, waiting
+from .attempts import (
+    Member,
+    Plan,
+    better_of,
+    estimate_one,
+    first_success,
+    needs_another_attempt,
+    next_round,
+    plan_for,
+    runs_together,
+)
 from .eager_derivative import gains_from_eager_derivative, with_its_derivative
 from .protocol import Method, Start
 from .result import Fit, joined
 
 
 @any_precision
+@where_the_data_are
 def estimate(
     measurement: Measurement,
     counts: Counts,
@@ -104,19 +116,17 @@ def _estimate(
     differentiated = differentiated and gains_from_eager_derivative(plan_for(method, model), model)
     known = concrete((model, counts, key, near)) if differentiated else (model, counts, key, near)
     eager = (differentiated or is_eager(known)) and counts.size > 0 and not is_traced(known)
-    eager = eager and (not shape or is_on_one_cpu(known[1], shape, mesh))
+    eager = eager and (not shape or is_on_one_device(known[1], shape, mesh))
     plan = plan_for(method, model, eager)
     task = f"Fitting {model.outcomes} outcomes in dimension {model.dim} by {plan.name}"
     require_memory(_work_bytes(plan, operators), task, plan.attempts[0]._smaller)
-    if needs_kernels(operators) and devices.on_cpu():
+    if needs_kernels(operators) and lacks_kernels():
         warn_if_slow()
 
     width = plan.attempts[0]._start_width(operators)
     if not eager:
-        factors = _starts(near, width)
-        if factors is not None:
-            factors = jnp.broadcast_to(with_width(factors, width), (*shape, model.dim, width))
-        fit = _run(plan, (model, key, option), counts, factors, mesh)
+        member = Member(counts, _for_all(_starts(near, width), shape, width))
+        fit = _run(plan, (model, key, option), member, mesh)
     else:
         with jax.core.eval_context():
             shared, factors = (known[0], known[2], option), _starts(known[3], width)
@@ -131,36 +141,42 @@ def _starts(near: Fit | None, width: int) -> Any:
     return near.factor if near is not None and width and not held_thermal(near) else None
 
 
+def _for_all(factors: Any, shape: tuple[int, ...], width: int) -> Any:
+    if factors is None:
+        return None
+    return jnp.broadcast_to(with_width(factors, width), (*shape, factors.shape[-2], width))
+
+
 def _attempt_by_attempt(
     plan: Plan, shared: tuple, counts: Array, factors: Any
 ) -> tuple[Fit, np.ndarray]:
     """The fits of concrete counts, and which were retried. Only those compile a fallback."""
     shape, operators, first = counts.shape[:-1], shared[0].operators, plan.attempts[0]
     singly = is_one_off() and math.prod(shape) <= speed.MEMBERS_WORTH_A_PROGRAM
-    if singly or not shape or first._start_width(operators):
-        return _member_by_member(plan, shared, counts, factors)
-    if len(plan.attempts) == 1:
-        return _run(plan, shared, counts, None, None), np.zeros(shape, bool)
-    if not first._shares_calls(operators):
+    width, alone = first._start_width(operators), len(plan.attempts) == 1
+    # On a CPU, `run` itself takes in turn the members of a lone attempt that needs no start.
+    if singly or not shape or not (runs_together(first, operators) or (alone and not width)):
         return _member_by_member(plan, shared, counts, factors)
 
-    fit = _run(Plan(plan.name, (first,)), shared, counts, None, None)
+    fit = _run(Plan(plan.name, (first,)), shared, Member(counts, _for_all(factors, shape, width)))
+    if alone:
+        return fit, np.zeros(shape, bool)
     retried = needs_another_attempt(fit)
     if not (count := retried.sum()):
         return fit, retried
     failed = np.nonzero(retried)
     rest, rows = Plan(plan.name, plan.attempts[1:]), np.asarray(counts)[failed]
     theirs, group = members_at(shared, shape, failed), None
-    if rest.attempts[0]._shares_calls(operators):
+    if runs_together(rest.attempts[0], operators):
         group = speed.FEW_FALLBACKS if count < speed.MANY_FALLBACKS else speed.MANY_FALLBACKS
-        later = _run(rest, theirs, rows, None, None, group)
+        later = _run(rest, theirs, Member(rows), together=group)
     else:
         later = _member_by_member(rest, theirs, rows, None)[0]
     merged, later = jax.tree.map(np.array, (fit, later))
     kept = better_of(jax.tree.map(lambda a: a[failed], merged), later)
     for whole, own in zip(*map(jax.tree.leaves, (merged, kept))):
         whole[failed] = own
-    return jax.device_put(merged, devices.device_of(counts)), retried
+    return jax.device_put(merged, device_of(counts)), retried
 
 
 def _member_by_member(
@@ -178,7 +194,9 @@ def _member_by_member(
             own = np.zeros((operators.dim, 1), complex) if start.factor is None else start.factor
             own = with_width(np.asarray(own), width)  # zeros are no start, in the same program
         theirs, row = (members_at(shared, shape, index), rows[index]) if shape else (shared, counts)
-        fit = _run(Plan(plan.name, (method,)), theirs, row, own, None)
+        with waiting():
+            member = _after_its_rounds(method, theirs, Member(row, own), report=not shape)
+            fit = _run(Plan(plan.name, (method,)), theirs, member)
         return fit, held_factor(fit)
 
     def solve(index: tuple) -> Fit:
@@ -194,11 +212,25 @@ def _member_by_member(
     return one_by_one(solve, joined, counts, Memory(work, size)), retried
 
 
+def _after_its_rounds(method: Method, shared: tuple, member: Member, report: bool) -> Member:
+    """Run a long search one round at a time, so that it can be watched and interrupted."""
+    operators = shared[0].operators
+    if not method._has_long_rounds(operators):
+        return member
+    memory = Memory(method._work_bytes(operators), 0)
+    state = run(next_round, method, shared, member, (), memory)
+    while not state.done:
+        state = run(next_round, method, shared, Member(member.counts, None, state), (), memory)
+        if report:
+            say(f"{SOLVING}: {state.progress()}")
+    return Member(member.counts, None, state)
+
+
 def _run(
-    plan: Plan, shared: tuple, counts: Any, factors: Any, mesh: Any, together: int | None = None
+    plan: Plan, shared: tuple, member: Member, mesh: Any = None, together: int | None = None
 ) -> Fit:
-    memory, shape = _memory(plan, shared[0].operators), counts.shape[:-1]
-    return run(estimate_one, plan, shared, (counts, factors), shape, memory, mesh, together)
+    memory, shape = _memory(plan, shared[0].operators), member.counts.shape[:-1]
+    return run(estimate_one, plan, shared, member, shape, memory, mesh, together)
 
 
 def _memory(plan: Plan, operators: OperatorMap) -> Memory:
@@ -210,6 +242,7 @@ def _work_bytes(plan: Plan, operators: OperatorMap) -> float:
 
 
 @any_precision
+@where_the_data_are
 def entropy_gap(
     measurement: Measurement, counts: Counts, rho: Complex[ArrayLike, "*batch d d"]
 ) -> Float[Array, "..."]:

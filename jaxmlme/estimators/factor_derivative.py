@@ -21,7 +21,7 @@ from ..linalg import eigh, exp_divided_differences
 from ..matrices import dagger, from_parts, hermitian_part, outer, pack, product, to_parts, unpack
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
-from ..optimize.cg import conjugate_gradients
+from ..optimize.cg import conjugate_gradients, refined_solve
 from ..physics.thermal import FIRST_ORDER_ONLY
 from ..runtime.transforms import (
     has_tangent,
@@ -30,11 +30,12 @@ from ..runtime.transforms import (
     symmetric_map,
     without_derivative,
 )
+from .factored.descent import FISHER, LEAST_CURVATURE
 
 _STEPS, _TOLERANCE = 20_000, 1e-8
 _RIDGE = 1e-9  # holds the directions that the likelihood leaves free
+_SHORT_STEP = 1e-8  # where the rounding of T and the bend of the slope are both small
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
-_LEAST_CURVATURE = 1e-7
 
 
 class Known(NamedTuple):
@@ -200,6 +201,18 @@ class _Hessian:
             return pushed + product(self.slack, change)
         return pushed + self.problem.total_times(change) + self.operators.apply(self.y, change)
 
+    def in_float32(self) -> Callable[[Factor], Factor]:
+        """`times` at a fifth of its cost, from the change of the slope over a very short step."""
+        origin = to_parts(self.factor)
+        around = self.problem.corrections_around(origin)
+
+        def times(change: Factor) -> Factor:
+            length = _SHORT_STEP / (jnp.linalg.norm(change) + 1e-100)
+            slope = around.evaluate(origin + length * to_parts(change))[1]
+            return from_parts(slope - around.slope) / length
+
+        return times
+
     def without_turns(self, change: Factor) -> Factor:
         """dT less its part along T ↦ TU, which leaves the state as it is."""
         inner, sums = product(dagger(self.factor), change), self.weights[:, None] + self.weights
@@ -211,14 +224,27 @@ class _Hessian:
         # A column's curvature is its weight, plus the slack of the directions that it may turn to.
         used, dim = self.weights > 0, self.problem.dim
         slack = jnp.abs(dim + self.y @ self.operators.traces()) / jnp.maximum(dim - used.sum(), 1)
-        scales = used * lax.rsqrt(self.weights + _SLACK_SHARE * slack + _LEAST_CURVATURE)
+        scales = used * lax.rsqrt(self.weights + _SLACK_SHARE * slack + LEAST_CURVATURE)
+        # Within the support there is no slack.
+        within = used * lax.rsqrt(FISHER * self.weights + LEAST_CURVATURE)
+        extra, support = (
+            jnp.maximum(within - scales, 0.0),
+            self.factor * _inverse_roots(self.weights),
+        )
 
-        def scaled(x: Parts) -> Parts:
-            return to_parts(scales * self.times(scales * from_parts(x))) + _RIDGE * x
+        def eased(change: Factor) -> Factor:
+            """The root of the preconditioner."""
+            return scales * change + product(support, extra * product(dagger(support), change))
 
-        target = to_parts(scales * self.without_turns(push))
-        x = conjugate_gradients(scaled, target, _STEPS, _TOLERANCE)
-        return self.without_turns(scales * from_parts(x))
+        def scaled(times: Callable[[Factor], Factor]) -> Callable[[Parts], Parts]:
+            return jax.jit(lambda x: to_parts(eased(times(eased(from_parts(x))))) + _RIDGE * x)
+
+        target, exact = to_parts(eased(self.without_turns(push))), scaled(self.times)
+        if self.problem.corrects_in_float32(len(used)):
+            x = refined_solve(exact, scaled(self.in_float32()), target, _STEPS, _TOLERANCE)
+        else:
+            x = conjugate_gradients(exact, target, _STEPS, _TOLERANCE)
+        return self.without_turns(eased(from_parts(x)))
 
 
 def _keep_entropy(

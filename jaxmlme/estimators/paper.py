@@ -30,7 +30,8 @@ from ..physics.states import as_dims
 from ..runtime.transforms import only_if, select
 from ..sdp.interior import Certified
 from ..sdp.sets import MLSet, StateSet, maximise, ml_set, program_bytes, require_solver
-from .factored.likelihood import MaximumLikelihood, loss_and_slope, state_of
+from .factored.descent import loss_and_slope
+from .factored.likelihood import MaximumLikelihood, state_of
 from .protocol import Method, Solution, Start
 from .result import PaperDetails
 

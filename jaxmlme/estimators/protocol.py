@@ -1,8 +1,10 @@
 """The internal protocol of a method. The underscores keep its names out of the public interface."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+from jax import lax
 from jaxtyping import ArrayLike, Bool
 
 from ..base.checks import require_positive, require_whole
@@ -50,6 +52,19 @@ class Start(NamedTuple):
     key: Key
     factor: Factor | None = None  # of a nearby state
     option: Any = None  # from `Method._with_traced_option`
+    last_round: Any = None  # of `Method._rounds`, if Python has run them already
+
+
+class Rounds(NamedTuple):
+    """A search whose state has the flag `done`, and a line of text from `progress()`."""
+
+    first: Callable[[], Any]
+    advance: Callable[[Any], Any]
+
+    def last(self, start: Start) -> Any:
+        if start.last_round is not None:
+            return start.last_round
+        return lax.while_loop(lambda state: ~state.done, self.advance, self.first())
 
 
 class Method(ABC):
@@ -66,6 +81,14 @@ class Method(ABC):
     @abstractmethod
     def _solve(self, problem: Problem, start: Start) -> Solution:
         """Solve one problem."""
+
+    def _has_long_rounds(self, operators: OperatorMap) -> bool:
+        """Whether a call outside `jit` should run `_rounds` from Python, and report on each."""
+        return False
+
+    def _rounds(self, problem: Problem, start: Start) -> Rounds:
+        """The search with which `_solve` begins."""
+        raise NotImplementedError
 
     def _accepts(self, found: Certificate) -> Bool[ArrayLike, ""]:
         """Whether a solution with these certificates counts as converged."""

@@ -30,6 +30,7 @@ from ..measurements.shots import as_one_problem
 from ..physics.measures import entropy_of
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import program
+from ..runtime.devices import where_the_data_are
 from ..runtime.members import joint_batch, over_members, per_member
 from ..runtime.precision import any_precision
 from ..runtime.transforms import only_if
@@ -85,6 +86,7 @@ def log_likelihood(measurement: Measurement, counts: Counts, rho: _States) -> Fl
 
 
 @any_precision
+@where_the_data_are
 def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """λ_max(R) − 1, an upper bound on (log L_max − log L(ρ))/N. Leading axes broadcast.
 
@@ -96,6 +98,7 @@ def gap(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, 
 
 
 @any_precision
+@where_the_data_are
 def gamma(measurement: Measurement, counts: Counts, rho: _States) -> Float[Array, "..."]:
     """The norm of the part of log ρ outside the measured span, on the support of ρ.
 
@@ -283,7 +286,8 @@ def certify_factor(
     """
     p = problem.operators.factor_probabilities(factor)
     basis, triangle = jnp.linalg.qr(factor)
-    values, turn = eigh(outer(triangle))
+    # The kernels skip the zero columns at a factor's end, so the largest weight comes first.
+    values, turn = (a[..., ::-1] for a in eigh(outer(triangle)))
     support, ratios = values > SUPPORT, problem.ratios(p)
     columns = product(basis, turn) * support
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..base.types import Factor, Flag, Matrix, Outcomes, Scalar, Spectrum
+from ..base.types import Factor, Flag, Matrix, Outcomes, Parts, Scalar, Spectrum
 from ..linalg import eigh
 from ..matrices import inner, product
 from ..measurements.model import Grouping, Model, Noise
 from ..measurements.operators import OperatorMap
+from ..native.rotations import Corrections
 from ..physics.systems import System
 
 
@@ -97,6 +98,14 @@ class Problem(NamedTuple):
         """The problem with a curvature near 1 in a factor, and the scale that restores its gap."""
         noise, scale = self.noise.for_factor()
         return self._replace(model=replace(self.model, noise=noise)), scale
+
+    def corrects_in_float32(self, width: int) -> bool:
+        """Whether `corrections_around` is the quicker way for a factor of this many columns."""
+        return self.noise.has_poisson_loss and self.operators.corrects_in_float32(width)
+
+    def corrections_around(self, origin: Parts) -> Corrections:
+        """The whole loss of TT† and its gradient (G − R)T, for factors near this one."""
+        return self.operators.corrections_around(origin, self.wanted, self.weights)
 
     def balanced(self, slope: Matrix, sigma: Matrix) -> Matrix:
         """A gradient at σ, less the part that the equalities hold up."""

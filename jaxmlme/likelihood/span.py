@@ -144,12 +144,16 @@ def operator_basis(measurement: Measurement) -> OperatorBasis:
 
 
 def by_rank(
-    rank: Integer, dim: int, work: Callable[[int], Any], least_dim: int = speed.STATIC_RANKS_DIM
+    rank: Integer,
+    dim: int,
+    work: Callable[[int], Any],
+    least_dim: int = speed.STATIC_RANKS_DIM,
+    ranks: tuple[int, ...] = speed.STATIC_RANKS,
 ) -> Any:
     """Call `work` with the least of a few static widths that holds `rank` columns."""
     if dim < least_dim:
         return work(dim)
-    widths = [width for width in speed.STATIC_RANKS if width < dim] + [dim]
+    widths = [width for width in ranks if width < dim] + [dim]
     branches = [jax.jit(partial(work, width)) for width in widths]
     result = jax.tree.map(jnp.zeros_like, branches[0].eval_shape())
     index = jnp.sum(rank > jnp.array(widths[:-1]))

@@ -14,7 +14,7 @@ from .model import Grouping, Model
 from .operators import Kets, OperatorMap
 from .pauli import PauliMap
 from .process import Circuits
-from .product import rotation_wins
+from .product import copies_bytes, rotation_wins
 
 
 def is_tall(operators: OperatorMap) -> bool:
@@ -73,7 +73,8 @@ def span_flops(operators: OperatorMap) -> float:
 def matrix_free_bytes(operators: OperatorMap) -> float:
     """The peak memory of a solver that holds D × D matrices, but no linear system."""
     matrices = 80 if operators.dim <= speed.LONG_MEMORY_DIM else 34
-    return 16.0 * matrices * operators.dim**2 + 8.0 * 200 * operators.outcomes
+    copies = max(copies_bytes(operators, width) for width in (*speed.STATIC_RANKS, operators.dim))
+    return 16.0 * matrices * operators.dim**2 + 8.0 * 200 * operators.outcomes + copies
 
 
 def narrow_bytes(operators: OperatorMap, width: int) -> float:

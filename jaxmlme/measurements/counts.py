@@ -17,6 +17,7 @@ from ..base.types import Flag, Integer, Matrix, Outcomes, Scalar
 from ..matrices import generic_hermitian
 from ..native.call import poisson_divergence
 from ..runtime.compiling import program
+from ..runtime.devices import device_plan
 from ..runtime.transforms import only_if, pytree
 from .model import Grouping, Model, Noise, Normalised
 
@@ -29,7 +30,6 @@ _NEARLY_LOSSLESS = 1e-3  # far too little loss to cost G its positivity
 _LEAST_VARIANCE = 0.25
 _SPARSE = 10.0  # expected counts, up to which a cell's moments are summed
 _TERMS = np.arange(32.0)  # the counts in those sums; the rest have a probability below 1e-7
-_CELLS = 4096  # that are summed at once, which keeps the terms in cache
 _NEGLIGIBLE = 1e-3  # expected counts
 # A fit on the boundary can leave less than one degree of freedom, and cells of one count have
 # almost no variance. Neither is known well enough to accuse the model.
@@ -228,7 +228,8 @@ def _cell_moments(
         return jnp.stack([chances @ a for a in (d, d * d, d * (n - mu))])
 
     def for_all() -> Float[Array, "m 3"]:
-        return lax.map(sums, (grouping.index, shares, mu), batch_size=min(_CELLS, len(mu)))
+        together = device_plan().rows_at_once(len(mu), 8 * len(n))
+        return lax.map(sums, (grouping.index, shares, mu), batch_size=together)
 
     mean, square, cross = only_if((mu < _SPARSE).any(), for_all, jnp.zeros((len(mu), 3))).T
     sparse, correction = mu < _SPARSE, 1 + 1 / (6 * jnp.maximum(mu, _SPARSE))

@@ -221,16 +221,16 @@ class Noise(ABC):
         return wanted @ (excess - jnp.log1p(excess)), excess / (1 + excess)
 
     def factor_loss(
-        self,
-        operators: OperatorMap,
-        parts: Parts,
-        wanted: Outcomes,
-        weights: Outcomes,
-        float32: Any,
+        self, operators: OperatorMap, parts: Parts, wanted: Outcomes, weights: Outcomes
     ) -> tuple[Scalar, Parts]:
         """The whole loss of TT†, and its gradient (G − R)T, for a map that works on factors."""
-        found = operators.factor_divergence(parts, wanted, weights, float32)
+        found = operators.factor_divergence(parts, wanted, weights)
         return found.value, found.slope
+
+    @property
+    def has_poisson_loss(self) -> bool:
+        """Whether `factor_loss` is the usual one, which the operators can correct in float32."""
+        return type(self).factor_loss is Noise.factor_loss
 
     def for_factor(self) -> tuple["Noise", float]:
         """This noise with a loss whose curvature is near 1, and the ratio of the old loss to it."""

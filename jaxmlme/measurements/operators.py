@@ -15,7 +15,8 @@ from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
 from ..linalg import cholesky
 from ..matrices import dagger, hermitian_part, inner, outer, pack, product, trace, unpack
 from ..native.call import Divergence
-from ..native.measuring import state_twin
+from ..native.measuring import Packed, state_twin
+from ..native.rotations import Corrections
 from ..physics.strings import Strings
 from ..runtime.transforms import opaque, pytree, static
 
@@ -67,6 +68,13 @@ class OperatorMap(ABC):
     @abstractmethod
     def generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
         """The packed U†A U of the operators A that `mix` combines into the Π_j."""
+
+    def forward_packed(self, packed: Packed) -> Outcomes:
+        """`forward` of a packed matrix."""
+        return self.forward(unpack(packed))
+
+    def adjoint_packed(self, y: Outcomes) -> Packed:
+        return pack(self.adjoint(y))
 
     def mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
         """From one row for each generator to one for each outcome."""
@@ -175,11 +183,17 @@ class OperatorMap(ABC):
         """(Σ y_j Π_j)·columns, for which `float32` allows single precision."""
         return product(self.adjoint(y), columns)
 
-    def factor_divergence(
-        self, parts: Parts, f: Outcomes, w: Outcomes, float32: Bool[ArrayLike, ""] = False
-    ) -> Divergence:
+    def factor_divergence(self, parts: Parts, f: Outcomes, w: Outcomes) -> Divergence:
         """The divergence of the frequencies f from TT†, with weights w, and its slope in T."""
         return state_twin(self, parts, f, w, listed=False)
+
+    def corrects_in_float32(self, width: int) -> bool:
+        """Whether `corrections_around` is the quicker way for a factor of this many columns."""
+        return False
+
+    def corrections_around(self, origin: Parts, f: Outcomes, w: Outcomes) -> Corrections:
+        """That divergence and its slope, with an error of 1e-7 of the distance from the origin."""
+        raise NotImplementedError
 
 
 @pytree

@@ -20,8 +20,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from ..base import speed
 from ..base.checks import is_traced, require_host_memory
 from ..base.types import Flag, Matrix, Outcomes
-from ..matrices import pack, unpack
+from ..matrices import on_middle_axis, pack, unpack
 from ..native.call import Sites
+from ..native.measuring import Packed
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
 from ..runtime.members import batch_of, joint_batch, per_member, unmarked
@@ -89,14 +90,24 @@ class PauliMap(OperatorMap):
         return len(self.tables.which), 2 ** self.tables.letters.shape[1]
 
     def forward(self, rho: Matrix) -> Outcomes:
-        return self._from_expectations(_expectations(pack(rho)))
+        return self.forward_packed(pack(rho))
 
     def adjoint(self, y: Outcomes) -> Matrix:
-        like = jax.ShapeDtypeStruct((self.dim**2,), float)
-        return unpack(_combination(jax.linear_transpose(self._from_expectations, like)(y)[0]))
+        return unpack(self.adjoint_packed(y))
 
-    def _from_expectations(self, expectations: Float[Array, " d*d"]) -> Outcomes:
-        return self.mix(_take(expectations, self.tables.strings)[:, None])[:, 0]
+    def forward_packed(self, packed: Packed) -> Outcomes:
+        return self._from_spectra(_hadamard_of_rows(_shifted(packed)))
+
+    def adjoint_packed(self, y: Outcomes) -> Packed:
+        like = jax.ShapeDtypeStruct((self.dim**2,), float)
+        return _shifted(_hadamard_of_rows(jax.linear_transpose(self._from_spectra, like)(y)[0]))
+
+    def _from_spectra(self, spectra: Float[Array, " d*d"]) -> Outcomes:
+        """Entry (z, x) is the mean of that string, but for a sign."""
+        x, z = jnp.divmod(self.tables.strings.astype(jnp.int32), self.dim)
+        # A string with an even number of Ys sees only Re ρ, and one with an odd number only Im ρ.
+        signs = 1.0 - ((jnp.bitwise_count(x & z) + 1) & 2)
+        return self.mix((signs * _take(spectra, z * self.dim + x))[:, None])[:, 0]
 
     def generators(self, basis: Matrix) -> Float[Array, "g d*d"]:
         # P U permutes the rows of U with signs; pack(U†PU) = Re((1 − i) U†PU) is one real product.
@@ -258,38 +269,39 @@ def _take(array: Array, index: Array) -> Array:
     return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _expectations(packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
-    """tr(ρP) for every string."""
-    shifted, signs = _shifts(round(len(packed) ** 0.5))
-    return (signs * _hadamard(_take(packed, shifted)[..., None])[..., 0]).ravel()
-
-
-def _combination(weights: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
-    """Σ weights·P, packed: the transpose of that map."""
-    dim = round(len(weights) ** 0.5)
-    k, (_, signs) = jnp.arange(dim, dtype=jnp.int32), _shifts(dim)
-    diagonals = _hadamard((signs * weights.reshape(dim, dim))[..., None]).ravel()
-    return _take(diagonals, (k ^ k[:, None]) * dim + k[:, None]).ravel()
-
-
-def _shifts(dim: int) -> tuple[Int[Array, "d d"], Float[Array, "d d"]]:
-    """The place of ρ[k, k⊕x], and the sign of the string (x, z)."""
+def _shifted(packed: Packed) -> Packed:
+    """The entries ρ[k, k⊕x], at (k, x). This map is its own inverse."""
+    dim = math.isqrt(len(packed))
     xp: Any = np if dim <= speed.TABULATED_PAULI_DIM else jnp
     k = xp.arange(dim, dtype=np.int32)
-    # A string with an even number of Ys sees only Re ρ, and one with an odd number only Im ρ.
-    ys = xp.bitwise_count(k[:, None] & k)
-    return k * dim + (k ^ k[:, None]), 1.0 - ((ys + 1) & 2)
+    return _take(packed, (k[:, None] * dim + (k[:, None] ^ k)).ravel())
+
+
+def _hadamard_of_rows(a: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
+    """The transform of the first axis of a large square. Its rows are long, so none is moved."""
+    dim, done = math.isqrt(len(a)), 1
+    for size in _stages(dim):
+        a = jnp.broadcast_to(_walsh(size), (done, size, size)) @ a.reshape(done, size, -1)
+        done *= size
+    return a.ravel()
+
+
+def _walsh(size: int) -> Float[np.ndarray, "n n"]:
+    index = np.arange(size)
+    return 1.0 - 2.0 * (np.bitwise_count(index[:, None] & index) % 2)
+
+
+def _stages(dim: int) -> list[int]:
+    """Nearly equal factors of a power of two, of at most five bits each."""
+    bits = dim.bit_length() - 1
+    return [2 ** len(own) for own in np.array_split(range(bits), -(-bits // 5))]
 
 
 def _hadamard(a: Inexact[Array, "s d k"]) -> Inexact[Array, "s d k"]:
-    """The unnormalised Walsh-Hadamard transform of the middle axis, five bits at a time."""
-    settings, dim, width = a.shape
-    done = 1
-    while done < dim:
-        size = min(32, dim // done)
-        index = np.arange(size)
-        matrix = 1.0 - 2.0 * (np.bitwise_count(index[:, None] & index) % 2)
-        a = jnp.einsum("ij,sjk->sik", matrix, a.reshape(settings * done, size, -1))
+    """The unnormalised Walsh-Hadamard transform of the middle axis."""
+    (settings, dim, width), done = a.shape, 1
+    for size in _stages(dim):
+        a = on_middle_axis(_walsh(size), a.reshape(settings * done, size, -1))
         done *= size
     return a.reshape(settings, dim, width)
 

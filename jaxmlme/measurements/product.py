@@ -18,15 +18,17 @@ from ..base import speed
 from ..base.checks import (
     as_numbers,
     is_traced,
+    memory_limit,
     require_hermitian,
     require_host_memory,
     tolerance_for,
 )
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
-from ..matrices import dagger, from_parts, hermitian_part, pack, to_parts, trace
-from ..native import measuring
-from ..native.call import MOST_SITES, Divergence, Sites, is_native, poisson_divergence
+from ..matrices import dagger, from_parts, hermitian_part, on_middle_axis, pack, to_parts, trace
+from ..native import measuring, rotations
+from ..native.call import MOST_SITES, Divergence, Sites, poisson_divergence, uses_kernels
 from ..physics.systems import System
+from ..runtime.devices import device_plan
 from ..runtime.members import joint_batch
 from ..runtime.transforms import pytree, static
 from .base import HeldArray, Measurement, copied
@@ -84,8 +86,9 @@ class Readout:
 
     def applied(self, ideal: Float[Any, "s d k"], xp: Any = jnp) -> Float[Any, "s d k"]:
         mixed, rows = ideal, len(ideal)
+        multiply: Any = np.matmul if xp is np else on_middle_axis
         for matrix in self.normalised.reshape(-1, *self.matrices.shape[-2:]):
-            mixed = xp.einsum("ij,sjk->sik", matrix, mixed.reshape(rows, len(matrix), -1))
+            mixed = multiply(matrix, mixed.reshape(rows, len(matrix), -1))
             rows *= len(matrix)
         for qubit, idle in enumerate(() if self.idle is None else self.idle.T):
             mixed = mixed.reshape(len(ideal), 2**qubit, 2, -1)
@@ -96,10 +99,29 @@ class Readout:
 
 def rotation_wins(operators: OperatorMap, width: int) -> bool:
     """Whether rotating a factor of this width into each basis beats forming TT†."""
-    least, multiple = speed.KERNEL_ROTATES if is_native() else speed.TWIN_ROTATES
+    least, multiple = speed.KERNEL_ROTATES if uses_kernels() else device_plan().twin_rotates
     settings = operators.outcomes // operators.dim
     few = settings * width < multiple * operators.dim
     return operators.rotates and operators.dim >= least and few
+
+
+def corrections_win(operators: OperatorMap, width: int) -> bool:
+    """Whether to rotate in float32 around a point, which holds a copy of T for each setting."""
+    has_room = 8 * width * operators.outcomes <= memory_limit() / 8
+    return rotation_wins(operators, width) and has_room
+
+
+def copies_bytes(operators: OperatorMap, width: int) -> float:
+    """The copies of a factor, or of the state, that are held for many settings at once."""
+    if rotation_wins(operators, width):
+        settings, each = operators.outcomes // operators.dim, 16.0 * width * operators.dim
+    elif isinstance(operators, ProductMap):
+        shapes = tuple(site.shape[:3] for site in operators.sites)
+        settings, each = len(operators.choices), measuring.contraction_bytes(shapes)
+    else:
+        return 0.0
+    held = settings * each / 2 if corrections_win(operators, width) else 0.0
+    return held if uses_kernels() else held + 2 * each * device_plan().rows_at_once(settings, each)
 
 
 @pytree
@@ -138,7 +160,7 @@ class Sitewise(OperatorMap):
 
     def factor_probabilities(self, factor: Factor) -> Outcomes:
         if self.prefers_factor(factor.shape[1]):
-            return self._read(measuring.rotated_probabilities(self.sites, to_parts(factor)))
+            return self._read(rotations.rotated_probabilities(self.sites, to_parts(factor)))
         found = self._through(to_parts(factor), None, jnp.zeros(self.outcomes), listed=True)
         return self._read(found.probabilities)
 
@@ -146,21 +168,25 @@ class Sitewise(OperatorMap):
         found = self._through(to_parts(columns), None, self._read_transposed(y), float32)
         return from_parts(found.slope)
 
-    def factor_divergence(
-        self, parts: Parts, f: Outcomes, w: Outcomes, float32: Bool[ArrayLike, ""] = False
-    ) -> Divergence:
+    def factor_divergence(self, parts: Parts, f: Outcomes, w: Outcomes) -> Divergence:
         if self.readout is None:
-            return self._through(parts, f, w, float32)
-        p = self._read(self._through(parts, None, 0 * w, float32, listed=True).probabilities)
+            return self._through(parts, f, w)
+        p = self._read(self._through(parts, None, 0 * w, listed=True).probabilities)
         value, y = poisson_divergence(p, f, w)
-        slope = self._through(parts, None, self._read_transposed(y), float32).slope
+        slope = self._through(parts, None, self._read_transposed(y)).slope
         return Divergence(value, p, slope)
+
+    def corrects_in_float32(self, width: int) -> bool:
+        return self.readout is None and corrections_win(self, width)
+
+    def corrections_around(self, origin: Parts, f: Outcomes, w: Outcomes) -> rotations.Corrections:
+        return rotations.corrections_around(self.sites, origin, f, w)
 
     def _through(
         self, parts: Parts, f: Any, w: Outcomes, float32: Any = False, listed: bool = False
     ) -> Divergence:
         if self.prefers_factor(len(parts)):
-            return measuring.through_rotations(self.sites, parts, f, w, listed, float32)
+            return rotations.through_rotations(self.sites, parts, f, w, listed, float32)
         return measuring.through_state(self.sites, self.ideal, parts, f, w, listed)
 
     def _read(self, rows: Float[Array, "m *k"]) -> Float[Array, "m *k"]:

@@ -163,12 +163,7 @@ class Gaussian(Noise):
         return value + excess - jnp.log1p(excess), slope / size
 
     def factor_loss(
-        self,
-        operators: OperatorMap,
-        parts: Parts,
-        wanted: Outcomes,
-        weights: Outcomes,
-        float32: Any,
+        self, operators: OperatorMap, parts: Parts, wanted: Outcomes, weights: Outcomes
     ) -> tuple[Scalar, Parts]:
         factor = from_parts(parts)
         value, slope = self.loss(operators.factor_probabilities(factor), wanted)

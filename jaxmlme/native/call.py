@@ -13,12 +13,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..base.types import Outcomes, Scalar
+from ..runtime.devices import device_plan
 from ..runtime.transforms import pytree, static
 from .library import library
 
 _KERNELS = (
     "on_state",
     "on_factor",
+    "anchor",
+    "correct",
     "descend",
     "series",
     "means",
@@ -37,6 +40,15 @@ def is_native() -> bool:
     for name in (f"jaxmlme_{kernel}" for kernel in _KERNELS):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(functions, name)), "cpu")
     return True
+
+
+def uses_kernels() -> bool:
+    """Whether the device's plan has a use for the kernels, and they have been loaded."""
+    return device_plan().kernels and is_native()
+
+
+def lacks_kernels() -> bool:
+    return device_plan().kernels and not is_native()
 
 
 @cache
@@ -59,7 +71,7 @@ def kernel_or_twin(kernel: Callable[..., Any], twin: Callable[..., Any], *args: 
 
     Neither function may close over traced values.
     """
-    return _dispatch(kernel, twin, *args) if is_native() else twin(*args)
+    return _dispatch(kernel, twin, *args) if uses_kernels() else twin(*args)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -134,7 +146,10 @@ def call_with(
     """Bind a kernel to the sites and the data. Unless `listed`, it stores no probabilities."""
     results = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (sites.outcomes * listed,))]
     data = [jnp.zeros(0) if a is None else a for a in (f, w)]
-    call, shapes = foreign(name, [*results, slope]), np.array(sites.shapes, np.int64).ravel()
-    return lambda *args, **attributes: Divergence(
-        *call(sites.tables, sites.choices, sites.order, *data, *args, shapes=shapes, **attributes)
-    )
+    call = partial(call_on_sites, name, [*results, slope], sites, *data)
+    return lambda *args, **attributes: Divergence(*call(*args, **attributes))
+
+
+def call_on_sites(name: str, results: Any, sites: Sites, *args: Any, **attributes: Any) -> Any:
+    arrays, shapes = (sites.tables, sites.choices, sites.order), np.array(sites.shapes, np.int64)
+    return foreign(name, results)(*arrays, *args, shapes=shapes.ravel(), **attributes)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base.types import Scalar
+from ..runtime.transforms import select
 from .call import foreign, kernel_or_twin
 
 RowArray = Float[Array, "rows length"]
@@ -63,15 +64,15 @@ def _kernel(last: Descent, metric: Array, gradient: RowArray, step: Scalar) -> D
 
 
 def twin(last: Descent, metric: Float[Array, " rows"], gradient: RowArray, step: Scalar) -> Descent:
-    return lax.cond(step >= 0, _updated, lambda *_: last, last, metric, gradient, step)
-
-
-def _updated(last: Descent, metric: Array, gradient: RowArray, step: Scalar) -> Descent:
+    # A branch for the step that is not taken would make XLA copy the whole memory.
+    taken = step >= 0
     scale, _, _, count = last.scalars
     place = count.astype(int) % len(last.moves)
     new, metric = jnp.arange(len(last.moves)) == place, jnp.repeat(metric, gradient.shape[1])
     g, move = gradient.ravel(), step * last.direction.ravel()
     change = g - last.gradient.ravel()
+    rows = select(taken, (move, change), (last.moves[place], last.changes[place]))
+    move, change = lax.optimization_barrier(rows)  # read before the rings are written in place
     moves = lax.dynamic_update_index_in_dim(last.moves, move, place, 0)
     changes = lax.dynamic_update_index_in_dim(last.changes, change, place, 0)
     curvature = move @ change
@@ -86,4 +87,5 @@ def _updated(last: Descent, metric: Array, gradient: RowArray, step: Scalar) -> 
     direction = -rest - ((curvatures * first - changes @ rest) @ inverse) @ moves
     scalars = jnp.array([scale, g @ direction, jnp.sqrt(g @ (metric * g)), count + 1])
     vectors = last.point + step * last.direction, gradient, direction.reshape(gradient.shape)
-    return Descent(*vectors, moves, changes, curvatures, inverse, scalars)
+    updated = Descent(*vectors, moves, changes, curvatures, inverse, scalars)
+    return select(taken, updated, last)._replace(moves=moves, changes=changes)

@@ -17,8 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ..base import speed
-from ..runtime import devices
-from .call import foreign, is_native
+from .call import foreign, uses_kernels
 
 _PIECE = 2**14  # the most that (matrices in one call) × n³ may be
 
@@ -28,7 +27,7 @@ def _in_pieces(function: Callable[..., Any], cost: Callable[..., int]) -> Callab
     def guarded(*matrices: Array) -> Any:
         shape = matrices[0].shape[:-2]
         size, piece = math.prod(shape), max(1, _PIECE // cost(*(a.shape[-2:] for a in matrices)))
-        if size <= piece or not devices.on_cpu():
+        if size <= piece:
             return function(*matrices)
         count = -(-size // piece)
         piece = -(-size // count)
@@ -40,7 +39,11 @@ def _in_pieces(function: Callable[..., Any], cost: Callable[..., int]) -> Callab
         def join(a: Array) -> Array:
             return a.reshape(-1, *a.shape[2:])[:size].reshape(*shape, *a.shape[2:])
 
-        return jax.tree.map(join, lax.map(lambda own: function(*own), list(map(split, matrices))))
+        def in_turn(*matrices: Array) -> Any:
+            pieces = list(map(split, matrices))
+            return jax.tree.map(join, lax.map(lambda own: function(*own), pieces))
+
+        return lax.platform_dependent(*matrices, cpu=in_turn, default=function)
 
     @guarded.def_vmap
     def rule(size: int, batched: list[bool], *matrices: Array) -> tuple[Any, Any]:
@@ -88,7 +91,7 @@ _lapack_eigh = _in_pieces(_eigh, _cube)
 def eigh(a: Inexact[Array, "*batch n n"]) -> tuple[Array, Array]:
     """Ascending eigenpairs, from the lower triangle."""
     small = 2 <= a.shape[-1] <= speed.LANES_DIM and a.dtype == jnp.complex128 and a.size > 0
-    return _small_eigh(a) if small and is_native() else _lapack_eigh(a)
+    return _small_eigh(a) if small and uses_kernels() else _lapack_eigh(a)
 
 
 @jax.jit

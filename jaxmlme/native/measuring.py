@@ -1,29 +1,30 @@
-"""Measure σ = TT† site by site, as a dense state or by rotating T into each setting's basis.
+"""Measure a dense state site by site, which suits many settings at any rank.
 
-The dense way suits many settings at any rank. Its twins are built on two maps in JAX, which
-`Contraction` has for any sites. Rotating suits few settings and a low rank, and needs each site to
-be a qubit whose two outcomes commute: a basis, followed by a readout error.
+The kernels' twins are built on two maps in JAX, which `Contraction` has for any sites.
 """
 
-from functools import partial, reduce
+import math
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from ..base.types import Matrix, Outcomes, Parts
-from ..matrices import dagger, from_parts, outer, pack, product, to_parts, unpack
+from ..matrices import pack, transposed, unpack
+from ..runtime.transforms import in_blocks, sum_over
 from .call import Divergence, Sites, call_with, kernel_or_twin, poisson_divergence
 
-_BLOCK = 4  # qubits; larger blocks cost arithmetic, and smaller ones passes over memory
+Packed = Float[Array, " d*d"]
 
 
 class Maps(Protocol):
     def forward(self, rho: Matrix) -> Outcomes: ...
     def adjoint(self, y: Outcomes) -> Matrix: ...
+    def forward_packed(self, packed: Packed) -> Outcomes: ...
+    def adjoint_packed(self, y: Outcomes) -> Packed: ...
 
 
 def measure_sites(sites: Sites, maps: Maps, rho: Matrix) -> Outcomes:
@@ -63,28 +64,47 @@ def through_state(
 def state_twin(
     maps: Maps, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool
 ) -> Divergence:
-    factor = from_parts(parts)
-    p = maps.forward(outer(factor))
+    # With T = A + iB, the packed TT† is (A + B)Aᵀ + (B − A)Bᵀ. No complex matrix is formed.
+    (a, b), dim = jnp.split(parts, 2, axis=1), parts.shape[1] // 2
+    mixed = jnp.concatenate([a + b, b - a])
+    p = maps.forward_packed((transposed(mixed) @ jnp.concatenate([a, b])).ravel())
     value, y = poisson_divergence(p, f, w)
-    return Divergence(value, p[: len(p) * listed], to_parts(product(maps.adjoint(y), factor)))
+    # With P the packed slope, twice the result is Pᵀ(A + B) + P(A − B) + i(Pᵀ(B − A) + P(A + B)).
+    packed = maps.adjoint_packed(y).reshape(dim, dim)
+    twice = mixed @ packed + jnp.concatenate([a - b, a + b]) @ packed.T
+    return Divergence(value, p[: len(p) * listed], jnp.hstack(jnp.split(twice / 2, 2)))
 
 
 class Contraction(NamedTuple):
-    """The forward and adjoint maps of any sites, in JAX, one setting at a time."""
+    """The forward and adjoint maps of any sites, in JAX."""
 
     sites: Sites
 
     def forward(self, rho: Matrix) -> Outcomes:
-        measure = partial(_contract, self._coordinates(pack(rho)))
-        return lax.map(measure, list(map(pack, self.sites.chosen()))).ravel()
+        return self.forward_packed(pack(rho))
 
     def adjoint(self, y: Outcomes) -> Matrix:
-        def add(total: Array, setting: tuple[Array, list[Array]]) -> tuple[Array, None]:
-            return total + _contract(setting[0], [table.T for table in setting[1]]), None
+        return unpack(self.adjoint_packed(y))
 
-        zero, tables = jnp.zeros(self.sites.dim**2), list(map(pack, self.sites.chosen()))
-        total, _ = lax.scan(add, zero, (y.reshape(len(self.sites.order), -1), tables))
-        return unpack(jax.linear_transpose(self._coordinates, zero)(total)[0])
+    def forward_packed(self, packed: Packed) -> Outcomes:
+        measure = jax.vmap(partial(_contract, self._coordinates(packed)))
+        _, p = sum_over(lambda tables: (None, measure(tables)), self._in_blocks(self._tables()))
+        return p.ravel()[: self.sites.outcomes]
+
+    def adjoint_packed(self, y: Outcomes) -> Packed:
+        def of_block(block: tuple[Array, list[Array]]) -> tuple[Array, None]:
+            rows, tables = block
+            return jax.vmap(_contract)(rows, [table.mT for table in tables]).sum(axis=0), None
+
+        rows = y.reshape(len(self.sites.order), -1)
+        total, _ = sum_over(of_block, self._in_blocks((rows, self._tables())))
+        return jax.linear_transpose(self._coordinates, total)(total)[0]
+
+    def _tables(self) -> list[Float[Array, "s k d*d"]]:
+        return list(map(pack, self.sites.chosen()))
+
+    def _in_blocks(self, settings: Any) -> Any:
+        return in_blocks(settings, contraction_bytes(self.sites.shapes))
 
     def _coordinates(self, packed: Float[Array, " d*d"]) -> Float[Array, " d*d"]:
         """A packed matrix in the product of the sites' own packed bases."""
@@ -101,88 +121,6 @@ def _contract(tensor: Array, tables: list[Array]) -> Array:
     return tensor.ravel()
 
 
-def through_rotations(
-    sites: Sites, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool, float32: Any
-) -> Divergence:
-    """The divergence of TT†, by rotations. Only the kernel may rotate in float32."""
-
-    def kernel(sites: Sites, parts: Parts, f: Any, w: Outcomes, float32: Array) -> Divergence:
-        like = jax.ShapeDtypeStruct(parts.shape, float)
-        return call_with("on_factor", sites, f, w, listed, like)(parts, float32, rotate=True)
-
-    arguments = sites, parts, f, w, jnp.asarray(float32)
-    return kernel_or_twin(
-        kernel, lambda s, t, f, w, _: rotation_twin(s, t, f, w, listed), *arguments
-    )
-
-
-def rotated_probabilities(sites: Sites, parts: Parts) -> Outcomes:
-    """tr(TT†Π_j), for which the kernel need not rotate back."""
-
-    def kernel(sites: Sites, parts: Parts) -> Outcomes:
-        like = jax.ShapeDtypeStruct(parts.shape, float)
-        call = call_with("on_factor", sites, None, None, True, like)
-        return call(parts, False, rotate=True).probabilities
-
-    def twin(sites: Sites, parts: Parts) -> Outcomes:
-        return rotation_twin(sites, parts, None, jnp.zeros(sites.outcomes), True).probabilities
-
-    return kernel_or_twin(kernel, twin, sites, parts)
-
-
-def rotation_twin(
-    sites: Sites, parts: Parts, f: Outcomes | None, w: Outcomes, listed: bool
-) -> Divergence:
-    start = parts.T.reshape(2, sites.dim, -1)
-
-    def one_setting(total: Array, setting: tuple) -> tuple[Array, tuple]:
-        bras, weights, data = setting
-        turns = _block_rotations(bras)
-        turned = _rotate(turns, start)
-        p = _through_readout(weights, jnp.sum(turned**2, axis=(0, 2)))
-        value, y = poisson_divergence(p, *data)
-        turned *= _through_readout(weights.swapaxes(1, 2), y)[:, None]
-        return total + _rotate([turn.T for turn in turns], turned), (value, p)
-
-    rows = jax.tree.map(lambda a: a.reshape(-1, sites.dim), (f, w))
-    settings = *_shared_bases(jnp.stack(sites.chosen(), axis=1)), rows
-    # Reverse mode would otherwise keep a rotated copy of T for every setting.
-    total, (values, p) = lax.scan(jax.checkpoint(one_setting), jnp.zeros_like(start), settings)
-    return Divergence(values.sum(), p.ravel()[: p.size * listed], total.reshape(-1, len(parts)).T)
-
-
-def _shared_bases(
-    operators: Complex[Array, "s n 2 2 2"],
-) -> tuple[Complex[Array, "s n 2 2"], Float[Array, "s n 2 2"]]:
-    """The bras that diagonalise both outcomes, and each outcome's weight on each of them."""
-    z, across = (operators[..., 0, 0] - operators[..., 1, 1]).real / 2, operators[..., 0, 1]
-    squares = z**2 + across.real**2 + across.imag**2
-    second = squares[..., 1] > squares[..., 0]  # the outcome that shows the basis more clearly
-    z, across, square = (jnp.where(second, a[..., 1], a[..., 0]) for a in (z, across, squares))
-    length = jnp.sqrt(jnp.where(square > 0, square, 1.0))
-    t, one = across / (z + jnp.where(z < 0, -length, length)), jnp.ones_like(across)
-    bras = jnp.stack([one, t, t.conj(), -one], axis=-1).reshape(*t.shape, 2, 2)
-    bras *= lax.rsqrt(1 + t.real**2 + t.imag**2)[..., None, None]
-    return bras, jnp.einsum("snja,snoab,snbj->snoj", bras, operators, dagger(bras)).real
-
-
-def _through_readout(weights: Float[Array, "n 2 2"], p: Float[Array, " d"]) -> Float[Array, " d"]:
-    for own in weights:
-        p = (own @ p.reshape(2, -1)).T
-    return p.ravel()
-
-
-def _block_rotations(bras: Complex[Array, "n 2 2"]) -> list[Float[Array, "2b 2b"]]:
-    """Each block's unitary, as the real matrix that acts on stacked real and imaginary parts."""
-    blocks = np.array_split(np.arange(len(bras)), -(-len(bras) // _BLOCK))
-    unitaries = [reduce(jnp.kron, [bras[j] for j in block]) for block in blocks]
-    return [jnp.block([[u.real, -u.imag], [u.imag, u.real]]) for u in unitaries]
-
-
-def _rotate(turns: list[Array], parts: Float[Array, "2 d r"]) -> Float[Array, "2 d r"]:
-    """Each product acts on the leading qubits, which then move to the end."""
-    shape = parts.shape
-    for turn in turns:
-        turned = turn @ parts.reshape(len(turn), -1)
-        parts = turned.reshape(2, len(turn) // 2, -1, shape[2]).swapaxes(1, 2)
-    return parts.reshape(shape)
+def contraction_bytes(shapes: tuple[tuple[int, ...], ...]) -> float:
+    """The largest array of one setting, between the state and its outcomes."""
+    return 8.0 * math.prod(max(k, d * d) for _, k, d in shapes)

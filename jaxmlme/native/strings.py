@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..base.types import Factor, Integer, Scalar
+from ..runtime.transforms import in_blocks, sum_over
 from .call import foreign, kernel_or_twin
 
 Weights = Float[Array, " m"]
@@ -124,13 +125,14 @@ def series_twin(
 def means_twin(terms: PauliTerms, columns: Factor) -> Float[Array, "m k"]:
     groups, (high, low) = terms.groups, _sign_factors(terms)
 
-    def of_group(group: tuple[Array, Array, Array]) -> Complex[Array, "s k"]:
-        flips, high, low = group
+    def of_group(flips: Array, high: Array, low: Array) -> Complex[Array, "s k"]:
         products = columns.conj() * flipped(columns, flips)
         grid = products.reshape(high.shape[1], low.shape[1], -1)
         return jnp.einsum("sh,sl,hlk->sk", high, low, grid)
 
-    sums = lax.map(of_group, (groups.flips, high, low)) * groups.phases[..., None]
+    blocks = in_blocks((groups.flips, high, low), columns.nbytes)
+    _, sums = sum_over(lambda block: (None, jax.vmap(of_group)(*block)), blocks)
+    sums = sums.reshape(-1, *sums.shape[2:])[: len(groups.flips)] * groups.phases[..., None]
     return sums.real[groups.rows, groups.slots]
 
 
@@ -156,10 +158,11 @@ def _multiplier(terms: PauliTerms, weights: Weights) -> Callable[[Factor], Facto
     groups = jnp.asarray(terms.groups.flips), diagonals(terms, weights)
 
     def multiply(columns: Factor) -> Factor:
-        def add(total: Factor, group: tuple[Array, Array]) -> tuple[Factor, None]:
-            return total + group[1][:, None] * flipped(columns, group[0]), None
+        def of_block(block: tuple[Array, Array]) -> tuple[Factor, None]:
+            moved = jax.vmap(flipped, (None, 0))(columns, block[0])
+            return jnp.sum(block[1][..., None] * moved, axis=0), None
 
-        return lax.scan(add, jnp.zeros_like(columns), groups, unroll=_FUSED)[0]
+        return sum_over(of_block, in_blocks(groups, columns.nbytes), unroll=_FUSED)[0]
 
     return multiply
 

@@ -16,10 +16,10 @@ from ..linalg import matrix_function
 from ..matrices import dagger, hermitian_part, inner, outer, product
 from ..native.strings import Weights
 from ..runtime.compiling import program
-from ..runtime.transforms import pytree, static, symmetric_map, without_derivative
+from ..runtime.transforms import map_rows, pytree, static, symmetric_map, without_derivative
 from .exponential import Exponential, exponential_of
 from .strings import Strings
-from .traces import Columns, Means, response_of, traces_of
+from .traces import Columns, Means, block_bytes, response_of, traces_of
 
 Ket = Complex[Array, " d"]
 
@@ -76,7 +76,9 @@ def _for_each(function: Callable[..., Array], option: Any, state: Thermal, given
     if not (batch := state.u.shape[:-1]):
         return function(state, option, given)
     flat = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), state)
-    found = lax.map(lambda member: function(member, option, given), flat)
+    dim = state.strings.dim
+    each = 32.0 * dim**2 if function is _matrix_of else block_bytes(dim, state.columns)
+    found = map_rows(lambda member: function(member, option, given), flat, each)
     return found.reshape(batch + found.shape[1:])
 
 

@@ -32,9 +32,9 @@ from ..physics.names import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
 from ..readers.data import Data
 from ..runtime.compiling import compiled
-from ..runtime.devices import serial_blas
+from ..runtime.devices import on_this_device, serial_blas
 from ..runtime.precision import on_host
-from ..runtime.transforms import pytree, static
+from ..runtime.transforms import map_rows, pytree, static
 
 _SWEEPS = 20  # over the qubits' phases. One is exact for Bell and GHZ states
 _FIXED = 1e-5  # a range over the ML set that is only the solver's error
@@ -152,7 +152,7 @@ def claims_under_way(data: Data, request: SummaryOptions) -> Iterator[PendingCla
     pool = ThreadPoolExecutor(len(jobs))
     try:
         with serial_blas():
-            yield PendingClaims(*(pool.submit(on_host(job)).result for job in jobs))
+            yield PendingClaims(*(pool.submit(on_this_device(on_host(job))).result for job in jobs))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -266,8 +266,9 @@ def _values(
     narrow = states.shape[-1] < states.shape[-2]
 
     def of_each(function: Callable[[Matrix], Any]) -> Any:
-        if narrow:  # one matrix at a time
-            return lax.map(lambda factor: function(matrix_of(factor)), states)
+        if narrow:  # there may be no room for all their matrices
+            each = 64.0 * states.shape[-2] ** 2
+            return map_rows(lambda factor: function(matrix_of(factor)), states, each)
         return jax.vmap(function)(states)
 
     values = OrderedDict((key, of_each(own.fidelity)) for key, own in _by_key(targets).items())

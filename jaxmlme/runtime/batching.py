@@ -12,11 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..base.checks import GIB, is_traced, memory_limit, require_backend, require_memory
+from ..base.checks import is_traced, memory_limit, require_backend, require_memory
 from ..base.types import Shape
-from . import devices
 from .compiling import compiled, is_eager
-from .devices import Spread, device_of, serial_blas, spread_of, worker_count
+from .devices import (
+    Spread,
+    device_of,
+    device_plan,
+    on_this_device,
+    serial_blas,
+    spread_of,
+    worker_count,
+)
 from .members import filled, marked_in, taken_apart
 from .operations import our_rules
 from .waiting import COMPILING, SOLVING, say, waiting
@@ -26,7 +33,6 @@ Core = Callable[[Any, Any, Any], Any]  # (static options, shared arrays, one mem
 _BLAS_HINDERS = (2e5, 4e8)  # working memory of the problems that threaded LAPACK slows down
 _PIECES = 64  # of a batch, for each thread: enough to share it evenly
 _BRIEF = 3e7  # working memory of a chunk that takes a second or less; Ctrl-C waits for one
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 16384
 
 
 class Memory(NamedTuple):
@@ -72,8 +78,9 @@ def run(
     with nullcontext() if device is None else jax.default_device(device), waiting():
         require_memory(work_bytes, "One problem", "Use a smaller system")
         require_memory(2 * size * result_bytes, f"Holding {size} results", "Split the batch")
-        largest = _CPU_CHUNK if devices.on_cpu() else _ACCELERATOR_CHUNK
-        chunk = int(max(1, min(largest, min(GIB / 2, memory_limit() / 4) // work_bytes)))
+        plan = device_plan()
+        room = min(plan.chunk_bytes, memory_limit() / 4)
+        chunk = int(max(1, min(plan.chunk_members, room // work_bytes)))
         job = _Job(core, options, chunk if shape else 1, len(shape))
         if mesh is not None and shape:
             return _on_mesh(job, mesh, shared, members)
@@ -81,12 +88,15 @@ def run(
             return _in_place(job, spread, shared, members)
         if not is_eager(shared, members):
             return _nested(job, shared, members)
-        program = compiled(_solve_batch, 1, size * work_bytes) if devices.on_cpu() else _nested
-        if (size > 1 or together) and devices.on_cpu():
+        program = compiled(_solve_batch, 1, size * work_bytes)
+        if (size > 1 or together) and plan.in_turn:
             chunk = min(chunk, together or _brief_chunk(work_bytes))
             workers = _workers(chunk * work_bytes)
             job = job._replace(chunk=chunk if together else min(chunk, -(-size // workers)))
             return _threaded(program, job, shared, members, workers, device)
+        if together:  # sizes that are powers of two make for few programs
+            job = job._replace(chunk=min(chunk, max(together, 1 << (size - 1).bit_length())))
+            return _threaded(program, job, shared, members, 1, device)
         with serial_blas() if _BLAS_HINDERS[0] < work_bytes < _BLAS_HINDERS[1] else nullcontext():
             result = program(job, shared, members)
             say(SOLVING, after=COMPILING)
@@ -98,11 +108,9 @@ def _with_own_arrays(inner: tuple[Core, Hashable], emptied: Any, member: tuple) 
     return core(options, filled(emptied, own), member)
 
 
-def is_on_one_cpu(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
-    """Whether a batch lies on one CPU, so that `one_by_one` can take it."""
-    device = device_of(members)
-    on_cpu = devices.on_cpu() if device is None else device.platform == "cpu"
-    return on_cpu and mesh is None and spread_of(members, shape) is None
+def is_on_one_device(members: Any, shape: tuple[int, ...], mesh: Mesh | None) -> bool:
+    """Whether Python can take a batch apart, as no mesh holds it."""
+    return mesh is None and spread_of(members, shape) is None
 
 
 def one_by_one(solve: Callable[[tuple], Any], join: Callable, rows: Any, memory: Memory) -> Any:
@@ -117,7 +125,7 @@ def one_by_one(solve: Callable[[tuple], Any], join: Callable, rows: Any, memory:
         return join([solve(np.unravel_index(i, shape)) for i in places], (len(places),))
 
     with waiting():
-        parts = _on_threads(solve_chunk, size, chunk, workers, device)
+        parts = _on_threads(solve_chunk, size, chunk, workers)
     return jax.device_put(join(parts, shape), device)
 
 
@@ -216,16 +224,15 @@ def _threaded(
         whole = np.concatenate(pieces)[:size].reshape(*shape, *pieces[0].shape[1:])
         return jax.device_put(whole, device)
 
-    return jax.tree.map(join, *_on_threads(solve, size, chunk, workers, device))
+    return jax.tree.map(join, *_on_threads(solve, size, chunk, workers))
 
 
-def _on_threads(
-    solve: Callable[[int], Any], size: int, chunk: int, workers: int, device: Any
-) -> list[Any]:
+def _on_threads(solve: Callable[[int], Any], size: int, chunk: int, workers: int) -> list[Any]:
     """Call `solve` with the index of each chunk's first member, on a pool of threads."""
 
+    @on_this_device
     def in_context(start: int) -> Any:
-        with our_rules(), jax.default_device(device):  # no context reaches this thread
+        with our_rules():  # no context reaches this thread
             result = solve(start)
         say(f"solving {min(start + chunk, size)} of {size}")
         return result

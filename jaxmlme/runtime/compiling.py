@@ -16,7 +16,7 @@ import jax.extend
 from jax.stages import Compiled
 
 from ..base.checks import default_device, is_traced
-from . import devices
+from .devices import device_plan
 from .eager_derivatives import concrete, is_differentiated_eagerly, with_derivative_of
 
 Options = dict[str, Any]
@@ -94,7 +94,7 @@ def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]
     nested = jax.jit(function, static_argnums=range(static))
 
     def call(*args: Any) -> Any:
-        if _store is None or not devices.on_cpu():
+        if _store is None or not device_plan().in_turn:
             return nested(*args)
         kept, (fixed, arrays) = partial(compiled, work_bytes=0.0), (args[:static], args[static:])
         if not is_differentiated_eagerly(arrays):
@@ -107,16 +107,20 @@ def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:
-    """`jit` with our compiler options, for a call on a CPU that no other `jit` surrounds."""
+    """`jit` for a call that no other `jit` surrounds: on a CPU, with our options and our store."""
+    if not device_plan().in_turn:
+        return _plain_jit(function, static)
     hasty = _one_off and work_bytes < _HASTY_BYTES
     return partial(_call, function, static, hasty) if _store else _jit(function, static, hasty)
 
 
 def _call(function: Callable[..., Any], static: int, hasty: bool, *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args[static:])
+    # A stored program is for the first CPU.
+    elsewhere = default_device() not in (None, "cpu", jax.local_devices(backend="cpu")[0])
     placed = any(getattr(leaf, "committed", False) for leaf in leaves)
     config: Any = jax.config
-    if placed or default_device() or config.jax_disable_jit or config.jax_debug_nans:
+    if placed or elsewhere or config.jax_disable_jit or config.jax_debug_nans:
         return _jit(function, static, hasty)(*args)
     types = tuple((a.shape, a.dtype.name, a.weak_type) for a in map(jax.typeof, leaves))
     slot = _slot(Signature(function, args[:static], hasty, structure, types))
@@ -153,6 +157,11 @@ def _unseen(function: Callable[..., Any], static: int, hasty: bool) -> Any:
     renamed: Any = partial(function)
     renamed.__name__ = f"{function.__name__}_{os.urandom(8).hex()}"
     return _jit.__wrapped__(renamed, static, hasty)
+
+
+@cache
+def _plain_jit(function: Callable[..., Any], static: int) -> Any:
+    return jax.jit(function, static_argnums=range(static))
 
 
 @cache

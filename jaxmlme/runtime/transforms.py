@@ -13,9 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from ..base.checks import is_traced
-from . import devices
+from .devices import device_plan
 
-_LANES = 32  # members stepped together on a CPU
 T = TypeVar("T")
 
 
@@ -49,7 +48,7 @@ def memberwise(function: Callable[..., Any]) -> Callable[..., Any]:
             merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags)]
             return jax.tree.unflatten(structure, merged)
 
-        if devices.on_cpu():
+        if device_plan().in_turn:
             result = lax.map(lambda one: wrapped(*merge(one)), members)
         else:
             result = jax.vmap(lambda one: function(*merge(one)))(members)
@@ -67,6 +66,40 @@ def opaque(function: Callable[..., Any], *, in_turn: bool = True) -> Callable[..
         return inner(*lax.stop_gradient(args))
 
     return constant
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, row_bytes: float) -> Any:
+    """`lax.map`: one row after another on a CPU, and as many together as a GPU's memory holds."""
+    plan, count = device_plan(), len(jax.tree.leaves(rows)[0])
+    together = None if plan.in_turn else plan.rows_at_once(count, row_bytes)
+    return lax.map(function, rows, batch_size=together)
+
+
+def in_blocks(rows: Any, row_bytes: float) -> Any:
+    """The rows as (turns, rows in a turn, ...), for `sum_over`. Rows of zeros fill the last."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = device_plan().rows_at_once(count, row_bytes)
+
+    def split(a: Any) -> Array:
+        padded = jnp.pad(a, [(0, -count % size)] + [(0, 0)] * (a.ndim - 1))
+        return padded.reshape(-1, size, *a.shape[1:])
+
+    return jax.tree.map(split, rows)
+
+
+def sum_over(function: Callable[[Any], tuple[Any, Any]], blocks: Any, unroll: int = 1) -> Any:
+    """For each block the function gives two results. Add up the first, and stack the second."""
+    once, first = jax.jit(function), jax.tree.map(lambda a: a[0], blocks)
+    if len(jax.tree.leaves(blocks)[0]) == 1:
+        term, other = once(first)
+        return term, jax.tree.map(lambda a: a[None], other)
+
+    def add(total: Any, block: Any) -> tuple[Any, Any]:
+        term, other = once(block)
+        return jax.tree.map(jnp.add, total, term), other
+
+    zero = jax.tree.map(jnp.zeros_like, once.eval_shape(first)[0])
+    return lax.scan(add, zero, blocks, unroll=unroll)
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -134,7 +167,7 @@ def or_else(
                 lambda args, _: (jnp.array(True), traced_once(*args)),
                 (args, batched[2]),
                 for_each_member(size, (done, result), tuple(batched[:2])),
-                min(size, group),
+                min(size, max(group, int(size * device_plan().fallback_share))),
             )
         return merged, jax.tree.map(lambda _: True, merged)
 
@@ -207,7 +240,7 @@ def batched_while_loop(
     @loop.def_vmap
     def rule(size: int, batched: list[Any], fixed: Any, state: Any) -> tuple[Any, Any]:
         state = for_each_member(size, state, batched[1])
-        group = min(size, _LANES) if devices.on_cpu() else size
+        group = int(min(size, device_plan().stepped_members))
         state = _in_groups(running, step, (fixed, batched[0]), state, group)
         return state, jax.tree.map(lambda _: True, state)
 
@@ -255,8 +288,8 @@ def _in_groups(running: Callable, step: Callable, given: tuple, state: Any, grou
 
 
 def _written(whole: Array, places: Array, new: Array) -> Array:
-    """The array with new rows. On a GPU, XLA scatters complex numbers one member at a time."""
-    if jnp.iscomplexobj(whole) and not devices.on_cpu():
+    """The array with new rows."""
+    if jnp.iscomplexobj(whole) and not device_plan().scatters_complex:
         parts = (_written(part(whole), places, part(new)) for part in (jnp.real, jnp.imag))
         return lax.complex(*parts)
     return whole.at[places].set(new, mode="drop")

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ...base import speed
 from ...base.status import Status, first_failure
@@ -28,19 +27,20 @@ from ...matrices import (
     from_parts,
     generic_columns,
     hermitian_part,
-    inner,
     outer,
     product,
     to_parts,
     trace,
+    transposed,
 )
 from ...measurements.cost import span_bytes
 from ...measurements.operators import OperatorMap
-from ...optimize.lbfgs import LBFGSState, lbfgs, resume
+from ...native.call import uses_kernels
+from ...optimize.lbfgs import lbfgs
 from ...physics.states import with_width
 from ...runtime.transforms import only_if
-from ...runtime.waiting import is_watched, say
-from ..protocol import Method, Solution, Start
+from ..protocol import Method, Rounds, Solution, Start
+from .descent import Curvature, descend, loss_and_slope, loss_of_factor
 
 PROBES = 16  # vectors in a Krylov block, and so the most directions that one step can add
 _DEPTH = 10  # blocks; the next step resumes from the best of them
@@ -57,9 +57,9 @@ _FLAT_STEPS, _FLAT_GRADIENT = 600, 1e-15
 _GAP_PER_GRADIENT = 5.0  # the usual ratio; a wrong guess only costs a round
 _SETTLED = 20.0  # with a gap below this many times that, another round could not move σ
 _CLEAR_GAP = 1e-10  # a smaller gap would say no more about the face
-_FLOAT32_GAP, _FLOAT32_SEARCH = 3e-5, 3e-2  # above these, float32 does for L-BFGS and for Krylov
-_FLOAT32_GRADIENT, _FLOAT32_NOISE = 1e-6, 1e-7  # what its rounding leaves of a slope and of a value
+_FLOAT32_SEARCH = 3e-2  # above this gap, float32 does for the Krylov space
 _SLACK_SHARE = 0.12  # of the mean slack: the curvature that even a faint column has
+_UNSURE = 5.0  # gaps: the error of a slack
 _SEED = 0.03  # of its slope: the weight that a new column is given
 _CROWDED_ROUNDS = 3  # with every column in use and more wanted, after which T is too narrow
 
@@ -116,22 +116,34 @@ def split_by_krylov(
         basis, slope, block = carry
         block += _STIR * generic_columns(dim, PROBES, index)
         for _ in range(2):  # the second pass removes the rounding that the first has magnified
-            block = jnp.linalg.qr(block - product(basis, product(dagger(basis), block)))[0]
+            block = jnp.linalg.qr(block - _combined(basis, _overlaps(basis, block)))[0]
         place = width + index * PROBES
-        basis = lax.dynamic_update_slice_in_dim(basis, block, place, 1)
+        basis = lax.dynamic_update_slice_in_dim(basis, to_parts(block), place, 0)
         block = problem.operators.apply(y, block, float32)
-        slope = lax.dynamic_update_slice_in_dim(slope, product(dagger(block), basis), place, 0)
+        slope = lax.dynamic_update_slice_in_dim(slope, dagger(_overlaps(basis, block)), place, 0)
         return basis, slope, block
 
     own = product(dagger(support), problem.operators.apply(y, support, float32))
     own += _OUTSIDE * jnp.diag(~used)
     room = (0, size - width)
-    first = jnp.pad(support, ((0, 0), room)), jnp.pad(own, room), probes
+    first = jnp.pad(to_parts(support), (room, (0, 0))), jnp.pad(own, room), probes
     basis, slope, _ = lax.fori_loop(0, _DEPTH, add_block, first)
     slope = jnp.tril(slope) + dagger(jnp.tril(slope, -1))
     sigma = jnp.pad(outer(triangle), room)
     split = _split(problem, problem.observed_weights * p, sigma, slope, -eigh(slope)[0][0])
-    return split._replace(basis=product(basis, split.basis))
+    return split._replace(basis=_combined(basis, split.basis))
+
+
+def _overlaps(basis: Parts, columns: Factor) -> Complex[Array, "k b"]:
+    """V†·columns, as one real product that does not copy the long V."""
+    both = to_parts(jnp.hstack([columns, -1j * columns]))
+    return lax.complex(*jnp.split(basis @ both.T, 2, axis=1))
+
+
+def _combined(basis: Parts, weights: Complex[Array, "k b"]) -> Factor:
+    """V·weights, likewise."""
+    real, imag = jnp.split(transposed(jnp.hstack([weights.real, weights.imag])) @ basis, 2)
+    return from_parts(real) + 1j * from_parts(imag)
 
 
 def _split(problem: Problem, p: Outcomes, sigma: Matrix, slope: Matrix, gap: Scalar) -> Split:
@@ -155,6 +167,9 @@ class Round(NamedTuple):
     def sigma(self, problem: Problem) -> Matrix:
         return problem.system.project(outer(self.factor))
 
+    def progress(self) -> str:
+        return f"step {self.steps}, rank {self.rank}, gap {float(self.split.gap):.0e}"
+
 
 def maximise_likelihood(
     problem: Problem,
@@ -163,8 +178,8 @@ def maximise_likelihood(
     budget: Integer,
     width: int | None,
     start: Factor | None,
-) -> Round:
-    """An ML factor. Given a `width`, it is that narrow and σ is never formed."""
+) -> Rounds:
+    """The search for an ML factor. Given a `width`, it is that narrow and σ is never formed."""
     size = problem.dim if width is None else subspace_size(width)
     usual = min(tolerance / 30, max(_GRADIENT, EPS * problem.dim) * stillness / STILL)
 
@@ -180,8 +195,6 @@ def maximise_likelihood(
             unused = size - last.rank - PROBES  # the best directions that T does not have
             probes = lax.dynamic_slice_in_dim(last.split.basis, unused, PROBES, 1)
             split = split_by_krylov(problem, last.factor, probes, last.split.gap > _FLOAT32_SEARCH)
-        if problem.dim >= speed.PROGRESS_DIM and is_watched():
-            jax.debug.callback(_report, last.steps, last.rank, split.gap)
         settled = still | (arrived & (split.gap < _SETTLED * goal))
         if width is not None:  # a doubt about the face would cost a dense solve
             settled &= split.fills_face | (split.gap < _CLEAR_GAP)
@@ -189,12 +202,14 @@ def maximise_likelihood(
         last = last._replace(split=split, done=done)
         return only_if(~done, partial(_improve, problem, last, goal, budget), last)
 
-    factor, one, zero = _first_factor(problem, width, start), jnp.float64(1.0), jnp.int32(0)
-    unknown = jnp.zeros(size), generic_columns(problem.dim, size), one, one
-    rank = jnp.any(factor != 0, axis=0).sum(dtype=jnp.int32)
-    no, length = jnp.array(False), jnp.int32(_FIRST_ROUND)
-    first = Round(factor, Split(*unknown), one, one, rank, length, zero, zero, no)
-    return lax.while_loop(lambda last: ~last.done, one_round, first)
+    def first() -> Round:
+        factor, one, zero = _first_factor(problem, width, start), jnp.float64(1.0), jnp.int32(0)
+        unknown = jnp.zeros(size), generic_columns(problem.dim, size), one, one
+        rank = jnp.any(factor != 0, axis=0).sum(dtype=jnp.int32)
+        no, length = jnp.array(False), jnp.int32(_FIRST_ROUND)
+        return Round(factor, Split(*unknown), one, one, rank, length, zero, zero, no)
+
+    return Rounds(first, one_round)
 
 
 def _first_factor(problem: Problem, width: int | None, start: Factor | None) -> Factor:
@@ -226,21 +241,17 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     # A column's curvature is its weight, plus the slack of the directions that it may turn to.
     pressed = (slack > 0) & (slack < 2)
     floor = _SLACK_SHARE * (slack @ pressed) / jnp.maximum(pressed.sum(), 1) + gap / 100 + 1e-7
-    metric = (weights > 0) / (weights + floor)
-    rough = (gap > _FLOAT32_GAP) & (last.gradient > _FLOAT32_GRADIENT)
     allowed = jnp.minimum(last.length, budget - last.steps)
 
-    def descend(columns: int) -> tuple[Array, Scalar, Integer]:
-        float32 = problem.operators.prefers_factor(columns) & rough
-        evaluate = partial(loss_of_factor, problem, float32=float32)
-        search = LBFGSState.at(start[:columns], _memory(dim), 0.3)
-        reachable = jnp.where(float32, jnp.maximum(goal, _FLOAT32_GRADIENT), goal)
-        noise = float32 * _FLOAT32_NOISE
-        found = resume(evaluate, search, reachable, allowed, metric[:columns], noise)
-        parts = jnp.pad(found.descent.point, ((0, width - columns), (0, 0)))
-        return parts, found.descent.norm, found.steps
+    def on_columns(columns: int) -> tuple[Parts, Scalar, Integer]:
+        soft = columns if width < dim else 0
+        basis, slacks = split.basis[:, ::-1][:, :soft], slack[::-1][:soft] + _UNSURE * gap
+        curvature = Curvature(weights[:columns], floor, basis, slacks)
+        parts, gradient, steps = descend(problem, start[:columns], curvature, goal, allowed)
+        return jnp.pad(parts, ((0, width - columns), (0, 0))), gradient, steps
 
-    parts, gradient, steps = by_rank(rank, width, descend)
+    ranks = speed.STATIC_RANKS if uses_kernels() else speed.TWIN_RANKS
+    parts, gradient, steps = by_rank(rank, width, on_columns, ranks=ranks)
     shifts = jnp.linalg.norm(parts - start, axis=1)
     steady = jnp.where(rank == last.rank, _STEADY_ROUND, _ROUND)
     return last._replace(
@@ -254,37 +265,9 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     )
 
 
-def _memory(dim: int) -> int:
-    """How many steps L-BFGS remembers. Each is as large as two factors."""
-    return 5 if dim > speed.LONG_MEMORY_DIM else 10
-
-
 def _normalised(problem: Problem, factor: Factor) -> Factor:
     factor = problem.system.project_factor(factor)
     return factor * lax.rsqrt(problem.detected(factor))
-
-
-def _report(steps: int, rank: int, gap: float) -> None:
-    say(f"solving: step {steps}, rank {rank}, gap {gap:.0e}")
-
-
-def loss_and_slope(problem: Problem, sigma: Matrix) -> tuple[Scalar, Matrix]:
-    """The loss and its gradient G − R, for σ of any trace. It is least at tr(σG) = 1."""
-    value, slopes = problem.noise.loss(problem.probabilities(sigma), problem.wanted)
-    return value + inner(sigma, problem.unobserved), problem.combine(slopes) + problem.unobserved
-
-
-def loss_of_factor(
-    problem: Problem, parts: Parts, float32: Bool[ArrayLike, ""] = False
-) -> tuple[Scalar, Parts]:
-    """Half the loss of σ = TT† and its gradient (G − R)T, once T meets the equalities."""
-    if problem.operators.sitewise:
-        data = problem.wanted, problem.weights
-        value, slope = problem.noise.factor_loss(problem.operators, parts, *data, float32)
-        return value / 2, slope
-    factor, pull_back = jax.vjp(problem.system.project_factor, from_parts(parts))
-    value, slope = loss_and_slope(problem, outer(factor))
-    return value / 2, to_parts(pull_back(product(slope, factor).conj())[0].conj())
 
 
 def state_of(factor: Factor) -> Matrix:

@@ -20,11 +20,12 @@ from ...matrices import dagger, hermitian_part, inner, product, trace
 from ...measurements.cost import can_stay_factored, matrix_free_bytes, narrow_bytes
 from ...measurements.model import Model
 from ...measurements.operators import OperatorMap
+from ...measurements.product import copies_bytes
 from ...native.descent import RowArray
 from ...optimize.lbfgs import LBFGSState, resume
 from ...runtime.transforms import only_if
-from ..protocol import Method, Solution, Start
-from .likelihood import STILL, Round, maximise_likelihood
+from ..protocol import Method, Rounds, Solution, Start
+from .likelihood import STILL, maximise_likelihood
 
 _MEMORY = 40  # of L-BFGS, whose vectors here are only as long as the counts
 _ROUGH = 100  # the first leg ends at a gradient this many times that of the second
@@ -144,13 +145,19 @@ class Factored(Method):
     def _solve(self, problem: Problem, start: Start) -> Solution:
         return self._both_stages(problem.with_kernels(), start).solution
 
-    def _first_stage(self, problem: Problem, start: Start, width: int | None) -> Round:
+    def _has_long_rounds(self, operators: OperatorMap) -> bool:
+        return operators.dim >= speed.PROGRESS_DIM
+
+    def _rounds(self, problem: Problem, start: Start) -> Rounds:
+        return self._first_stage(problem.with_kernels(), start, None)
+
+    def _first_stage(self, problem: Problem, start: Start, width: int | None) -> Rounds:
         stillness = STILL if self.tolerance is None else jnp.inf
         budget, goal = jnp.where(start.skip, 0, self.max_steps), self._largest_gap / 3
         return maximise_likelihood(problem, goal, stillness, budget, width, start.factor)
 
     def _both_stages(self, problem: Problem, start: Start) -> BothStages:
-        likely = self._first_stage(problem, start, None)
+        likely = self._first_stage(problem, start, None).last(start)
         split, sigma = likely.split, likely.sigma(problem)
         zero, no = jnp.float64(0), jnp.array(False)
         face = split.face
@@ -201,14 +208,18 @@ class _Narrow(Factored):
     _derivative = "without a matrix"
 
     def _work_bytes(self, operators: OperatorMap) -> float:
-        return narrow_bytes(operators, self.width) + self.prove * proof_bytes(operators.dim)
+        in_turn = copies_bytes(operators, self.width), self.prove * proof_bytes(operators.dim)
+        return narrow_bytes(operators, self.width) + max(in_turn)
 
     def _start_width(self, operators: OperatorMap) -> int:
         return self.width
 
+    def _rounds(self, problem: Problem, start: Start) -> Rounds:
+        return self._first_stage(problem.for_factor()[0].with_kernels(), start, self.width)
+
     def _solve(self, problem: Problem, start: Start) -> Solution:
-        problem = problem.with_kernels()
-        likely = self._first_stage(problem, start, self.width)
+        likely = self._rounds(problem, start).last(start)
+        problem = problem.for_factor()[0].with_kernels()
         split, suggested = likely.split, jnp.where(start.skip, 1.0, likely.split.gap)
         slack = split.fills_face * jnp.where(split.face, 1.0, split.slack).min()
         certificate = certify_factor(problem, likely.factor, suggested, slack, self.prove)
@@ -225,8 +236,7 @@ class _NarrowForMeans(_Narrow):
     """The same for means of Pauli strings that no state matches."""
 
     def _solve(self, problem: Problem, start: Start) -> Solution:
-        stiff, scale = problem.for_factor()
-        found = super()._solve(stiff, start)
+        found, scale = super()._solve(problem, start), problem.for_factor()[1]
         # A search that does not end shows means near the edge, which more steps would not mend.
         endless = (found.status == Status.BUDGET_EXHAUSTED) & (self.max_steps >= Factored.max_steps)
         return found._replace(

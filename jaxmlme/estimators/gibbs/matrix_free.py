@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from ...base import speed
 from ...base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ...base.types import Flag, Integer, Key, Scalar
 from ...likelihood.certificates import Certificate, entropy_shortfall
@@ -26,8 +26,7 @@ from ...physics.exponential import Exponential, exponential_of
 from ...physics.thermal import Thermal
 from ...physics.traces import Columns, Means, Traces, block_bytes, traces_of
 from ...runtime.transforms import only_if
-from ...runtime.waiting import is_watched, say
-from ..protocol import Method, Solution, Start
+from ..protocol import Method, Rounds, Solution, Start
 from ..result import SamplingDetails
 from .hamiltonian import DistinctMeans, distinct_means
 from .sampled import Search, is_hopeless
@@ -58,9 +57,13 @@ class _Round(NamedTuple):
     arrived: Flag
     done: Flag
 
+    def progress(self) -> str:
+        exact = f", pass {self.passes}, means right to {np.asarray(self.least)[0]:.0e}"
+        return f"step {self.steps}{exact if self.passes else ''}"
 
-def match_means(means: DistinctMeans, sample: Columns, exact: bool, budget: Integer) -> _Round:
-    """Find u. Unless `exact`, the sample's own answer is the last word."""
+
+def match_means(means: DistinctMeans, sample: Columns, exact: bool, budget: Integer) -> Rounds:
+    """The search for u. Unless `exact`, the sample's own answer is the last word."""
     strings, y = means.strings, means.values
 
     def one_round(last: _Round) -> _Round:
@@ -76,8 +79,6 @@ def match_means(means: DistinctMeans, sample: Columns, exact: bool, budget: Inte
         goal = jnp.where(early, _NEXT_GOAL * size, last.goal)
         length = jnp.minimum(2 * last.length, _LONGEST_ROUND)
         last = last._replace(search=search, goal=goal, length=length, steps=steps, done=stopped)
-        if is_watched():
-            jax.debug.callback(_report, steps, last.passes, last.least[0])
 
         def on_sample() -> _Round:
             traces = traces_of(strings, strings, series, sample)
@@ -104,8 +105,7 @@ def match_means(means: DistinctMeans, sample: Columns, exact: bool, budget: Inte
         arrived=jnp.array(False),
         done=skip,
     )
-    end = lax.while_loop(lambda last: ~last.done, one_round, first)
-    return end._replace(arrived=end.arrived & (end.traces.error < _SERIES_ERROR))
+    return Rounds(lambda: first, one_round)
 
 
 def _corrected(means: DistinctMeans, last: _Round, exact: Traces, series: Exponential) -> _Round:
@@ -149,11 +149,6 @@ def _certify(means: DistinctMeans, u: Weights, traces: Traces) -> Certificate:
     return Certificate(gap, jnp.float64(0.0), entropy_gap, jnp.array(False))
 
 
-def _report(steps: int, passes: int, residual: float) -> None:
-    exact = f", pass {passes}, means right to {residual:.0e}" if passes else ""
-    say(f"solving: step {steps}{exact}")
-
-
 def sample_for(dim: int, samples: int | None, key: Key) -> Columns:
     """The user's sample; or one that is as costly as a small part of an exact pass."""
     seed = np.uint32(0) if key is None or samples is None else jax.random.bits(key, (), jnp.uint32)
@@ -186,18 +181,25 @@ class MatrixFreeGibbs(Method):
     def _result_bytes(self, operators: OperatorMap) -> float:
         return 32.0 * operators.outcomes + 64
 
-    def _solve(self, problem: Problem, start: Start) -> Solution:
-        means = distinct_means(problem)
-        sample, exact = sample_for(problem.dim, self.samples, start.key), self.samples is None
+    def _has_long_rounds(self, operators: OperatorMap) -> bool:
+        return operators.dim >= speed.PROGRESS_DIM
+
+    def _rounds(self, problem: Problem, start: Start) -> Rounds:
+        sample = sample_for(problem.dim, self.samples, start.key)
         budget = jnp.where(start.skip, 0, self.max_steps)
-        found = match_means(means, sample, exact, budget)
+        return match_means(distinct_means(problem), sample, self.samples is None, budget)
+
+    def _solve(self, problem: Problem, start: Start) -> Solution:
+        means, found = distinct_means(problem), self._rounds(problem, start).last(start)
+        sample, exact = sample_for(problem.dim, self.samples, start.key), self.samples is None
 
         traces, search = found.traces, found.search
+        arrived = found.arrived & (traces.error < _SERIES_ERROR)
         # What the usual budget cannot solve is near the edge, and the next attempt may do better.
         spent = (found.steps >= self.max_steps) & (self.max_steps < MAX_STEPS)
         status = first_failure(
-            (spent & ~found.arrived, Status.BUDGET_EXHAUSTED),
-            (~found.arrived, Status.REDUCED_ACCURACY),
+            (spent & ~arrived, Status.BUDGET_EXHAUSTED),
+            (~arrived, Status.REDUCED_ACCURACY),
             (not exact, Status.SAMPLED),
         )
         certificate = _certify(means, search.u, traces)

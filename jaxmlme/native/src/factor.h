@@ -98,17 +98,22 @@ struct Rotator {
   Complex<Real>* phases;
   Vector* populations;
   double *p, misfit;
+  int qubits;
+  Axis axes[kMostSites];
   Pass<Real> passes[kMostSites];
   int last;      // pass; the first and the last also read and write, so they are never the same
   double scale;  // the steps leave out their cosines
 
-  void aim(const Axis* axes, int count) {
+  void aim(const Site* list, const std::int32_t* choices) {
     int turning = 0;
-    for (int l = 0; l < count; ++l) turning += axes[l].tangent != 0;
+    for (int l = 0; l < qubits; ++l) {
+      axes[l] = Axis(list[l].table(choices[l]));
+      turning += axes[l].tangent != 0;
+    }
     last = turning > 6 ? (turning - 1) / 3 : 1;
     clear(passes, last + 1);
     phases[0] = {1, 0}, scale = 1;
-    for (Index l = count - 1, stride = 1, placed = 0; l >= 0; --l, stride *= 2) {
+    for (Index l = qubits - 1, stride = 1, placed = 0; l >= 0; --l, stride *= 2) {
       const Real re = axes[l].phase[0], im = axes[l].phase[1], t = axes[l].tangent;
       for (Index i = 0; i < stride; ++i) {
         const Complex<Real> z = phases[i];
@@ -126,18 +131,20 @@ struct Rotator {
       passes[i].run(dim, [=](Index k) { return x[k]; }, [=](Index k, Entry e) { x[k] = e; });
   }
 
-  void rotate() const {
+  // Rotate each block, and add up `density` of its entries and their places as the populations.
+  template <class Density>
+  void rotate(Density density) const {
     Vector* sums = populations;
     const Complex<Real>* z = phases;
     clear(sums, dim);
-    for (Index block = 0; block < blocks; ++block) {
-      const Entry* t = factor + block * dim;
-      Entry* x = turned + block * dim;
+    for (Index first = 0; first < blocks * dim; first += dim) {
+      const Entry* t = factor + first;
+      Entry* x = turned + first;
       const auto phased = [=](Index k) {
         return Entry{t[k].re * z[k].re - t[k].im * z[k].im, t[k].re * z[k].im + t[k].im * z[k].re};
       };
       const auto count = [=](Index k, Entry e) {
-        x[k] = e, sums[k] = sums[k] + e.re * e.re + e.im * e.im;
+        x[k] = e, sums[k] = density(sums[k], e, first + k);
       };
       passes[0].run(dim, phased, [=](Index k, Entry e) { x[k] = e; });
       middle_passes(x);
@@ -146,13 +153,17 @@ struct Rotator {
     for (Index k = 0; k < dim; ++k) p[k] = scale * total(sums[k]);
   }
 
-  void rotate_back() const {
-    Real* y = reinterpret_cast<Real*>(populations);
+  void rotate() const {
+    rotate([](Vector sum, Entry e, Index) { return sum + e.re * e.re + e.im * e.im; });
+  }
+
+  // Rotate back `pull` of each entry, its row and its place, and add that to the result.
+  template <class Pull>
+  void rotate_back(Pull pull) const {
     const Complex<Real>* z = phases;
-    for (Index k = 0; k < dim; ++k) y[k] = scale * p[k];
-    for (Index block = blocks - 1; block >= 0; --block) {  // the last is still in cache
-      Entry *x = turned + block * dim, *sums = pulled + block * dim;
-      const auto weighted = [=](Index k) { return Entry{y[k] * x[k].re, y[k] * x[k].im}; };
+    for (Index first = (blocks - 1) * dim; first >= 0; first -= dim) {  // the last is in cache
+      Entry *x = turned + first, *sums = pulled + first;
+      const auto weighted = [=](Index k) { return pull(x[k], k, first + k); };
       const auto collect = [=](Index k, Entry e) {
         sums[k] = {sums[k].re + e.re * z[k].re + e.im * z[k].im,
                    sums[k].im + e.im * z[k].re - e.re * z[k].im};
@@ -163,70 +174,136 @@ struct Rotator {
     }
   }
 
-  void visit(const Sites& sites, const Site* list, const Outcomes& data, Index setting) {
-    const int n = sites.count;
-    Axis axes[kMostSites];
-    for (int l = 0; l < n; ++l) axes[l] = Axis(list[l].table(sites.choices[setting * n + l]));
-    aim(axes, n);
+  void read_out() const {
+    for (int l = 0; l < qubits; ++l) axes[l].mix(p, dim, dim >> (l + 1), false);
+  }
+
+  // From the outcomes' coefficients to those of the rows, which take the populations' memory.
+  const Real* for_rows(double* coefficients, Index place) const {
+    for (int l = 0; l < qubits; ++l) axes[l].mix(coefficients, dim, dim >> (l + 1), true);
+    Real* y = reinterpret_cast<Real*>(populations) + place * dim;
+    for (Index k = 0; k < dim; ++k) y[k] = scale * coefficients[k];
+    return y;
+  }
+
+  void measure(const Outcomes& data, Index setting) {
     rotate();
-    for (int l = 0; l < n; ++l) axes[l].mix(p, dim, dim >> (l + 1), false);
+    read_out();
     misfit += total(weigh_setting(data, setting, dim, p));
     if (!data.weights) return;
-    for (int l = 0; l < n; ++l) axes[l].mix(p, dim, dim >> (l + 1), true);
-    rotate_back();
+    const Real* y = for_rows(p, 0);
+    rotate_back([=](Entry e, Index k, Index) { return Entry{y[k] * e.re, y[k] * e.im}; });
+  }
+
+  // With A = A₀ + a, the populations change by a*(2A₀ + a), and the pull by ya + (y − y₀)A₀.
+  void correct(const Outcomes& data, Index setting, const Anchor& anchor) {
+    const float* own = held(anchor, setting);
+    const auto origin = [=](Index place) {
+      return Entry{load(own + 4 * kLanes * place), load(own + 4 * kLanes * place + 2 * kLanes)};
+    };
+    rotate([=](Vector sum, Entry e, Index place) {
+      const Entry a = origin(place);
+      return sum + e.re * (2 * a.re + e.re) + e.im * (2 * a.im + e.im);
+    });
+    read_out();
+    const Index first = setting * dim;
+    const double *p0 = anchor.probabilities + first, *f = data.frequencies + first;
+    double* change = p + dim;
+    for (Index k = 0; k < dim; ++k) {
+      change[k] = f[k] > 0 ? f[k] * p[k] / (p0[k] * (p0[k] + p[k])) : 0;
+      p[k] += p0[k];
+    }
+    misfit += total(weigh_setting(data, setting, dim, p));
+    const Real *y = for_rows(p, 0), *dy = for_rows(change, 1);
+    rotate_back([=](Entry e, Index k, Index place) {
+      const Entry a = origin(place);
+      return Entry{y[k] * e.re + dy[k] * a.re, y[k] * e.im + dy[k] * a.im};
+    });
+  }
+
+  float* held(const Anchor& anchor, Index setting) const {
+    return anchor.turned + setting * blocks * dim * (sizeof(Entry) / sizeof(float));
   }
 };
 
-template <class Real, class Vector>
-void rotate_factor(const Sites& sites, const Outcomes& data, const Factor& factor,
-                   Workspace& space) {
+// Call `visit` with a rotator that is aimed at each setting in turn, and add up the results.
+// Given an origin, the factor's difference from it is rotated, in the columns that it uses.
+template <class Real, class Vector, class Visit>
+double rotate_factor(const Sites& sites, const Factor& factor, const double* origin,
+                     Workspace& space, Visit visit) {
   using Entry = Complex<Vector>;
   constexpr Index kWidth = sizeof(Vector) / sizeof(Real);
   Site list[kMostSites];
   list_sites(sites, list);
-  const Index dim = sites.dim, used = rows_in_use(factor.parts, factor.columns, 2 * dim);
+  const Index dim = sites.dim;
+  const Index used = rows_in_use(origin ? origin : factor.parts, factor.columns, 2 * dim);
   const Index blocks = (used + kWidth - 1) / kWidth, size = blocks * dim;
-  Entry* entries = space.take<Entry>(size);
-  clear(entries, size);
-  for (Index c = 0; c < used; ++c)
-    for (Index k = 0; k < dim; ++k) {
-      Entry& entry = entries[c / kWidth * dim + k];
-      entry.re[c % kWidth] = factor.parts[2 * c * dim + k];
-      entry.im[c % kWidth] = factor.parts[(2 * c + 1) * dim + k];
-    }
-
   const double operations = 24. * sites.settings * size * sites.count;
   const int parts = space.parts(operations, sites.settings, 2. * sizeof(Entry) * size);
+
+  // Between the columns and the blocks, each thread takes its share of the rows.
+  const auto for_each_entry = [&](auto act) {
+    space.each(parts, [&](int part) {
+      for (Index c = 0; c < used; ++c)
+        for (Index k = dim * part / parts; k < dim * (part + 1) / parts; ++k)
+          act(2 * c * dim + k, c / kWidth * dim + k, c % kWidth);
+    });
+  };
+  Entry* entries = space.take<Entry>(size);
+  if (blocks) clear(entries + size - dim, dim);
+  for_each_entry([&](Index at, Index place, Index lane) {
+    entries[place].re[lane] = factor.parts[at] - (origin ? origin[at] : 0);
+    entries[place].im[lane] = factor.parts[at + dim] - (origin ? origin[at + dim] : 0);
+  });
+
   auto* rotators = space.take<Rotator<Real, Vector>>(parts);
   for (auto* own = rotators; own < rotators + parts; ++own) {
     own->dim = dim, own->blocks = blocks, own->factor = entries, own->misfit = 0;
     own->turned = space.take<Entry>(size), own->pulled = space.take<Entry>(size);
     own->phases = space.take<Complex<Real>>(dim), own->populations = space.take<Vector>(dim);
-    own->p = space.take<double>(dim);
+    own->p = space.take<double>(2 * dim), own->qubits = sites.count;
   }
   space.each(parts, [&](int part) {
     clear(rotators[part].pulled, size);
-    for (Index setting = part; setting < sites.settings; setting += parts)
-      rotators[part].visit(sites, list, data, setting);
+    for (Index setting = part; setting < sites.settings; setting += parts) {
+      rotators[part].aim(list, sites.choices + setting * sites.count);
+      visit(rotators[part], setting);
+    }
   });
+  if (!factor.pulled) return 0;
 
-  *data.misfit = 0;
-  clear(factor.pulled, 2 * dim * factor.columns);
-  for (const auto* own = rotators; own < rotators + parts; ++own) {
-    *data.misfit += own->misfit;
-    for (Index c = 0; c < used; ++c)
-      for (Index k = 0; k < dim; ++k) {
-        const Entry& entry = own->pulled[c / kWidth * dim + k];
-        factor.pulled[2 * c * dim + k] += entry.re[c % kWidth];
-        factor.pulled[(2 * c + 1) * dim + k] += entry.im[c % kWidth];
-      }
-  }
+  clear(factor.pulled + 2 * dim * used, 2 * dim * (factor.columns - used));
+  for_each_entry([&](Index at, Index place, Index lane) {
+    double re = 0, im = 0;
+    for (const auto* own = rotators; own < rotators + parts; ++own)
+      re += own->pulled[place].re[lane], im += own->pulled[place].im[lane];
+    factor.pulled[at] = re, factor.pulled[at + dim] = im;
+  });
+  double misfit = 0;
+  for (const auto* own = rotators; own < rotators + parts; ++own) misfit += own->misfit;
+  return misfit;
 }
 
 inline void on_factor(const Sites& sites, const Outcomes& data, const Factor& factor, bool coarse,
                       Workspace& space) {
-  if (coarse) return rotate_factor<float, Floats>(sites, data, factor, space);
-  rotate_factor<double, Doubles>(sites, data, factor, space);
+  const auto visit = [&](auto& rotator, Index setting) { rotator.measure(data, setting); };
+  *data.misfit = coarse ? rotate_factor<float, Floats>(sites, factor, nullptr, space, visit)
+                        : rotate_factor<double, Doubles>(sites, factor, nullptr, space, visit);
+}
+
+inline void hold_anchor(const Sites& sites, Index columns, const Anchor& anchor, Workspace& space) {
+  const auto visit = [&](auto& rotator, Index setting) {
+    rotator.rotate();
+    const Index bytes = rotator.blocks * rotator.dim * sizeof *rotator.turned;
+    __builtin_memcpy(rotator.held(anchor, setting), rotator.turned, bytes);
+  };
+  rotate_factor<float, Floats>(sites, {columns, anchor.parts, nullptr}, nullptr, space, visit);
+}
+
+inline void correct(const Sites& sites, const Outcomes& data, const Factor& factor,
+                    const Anchor& anchor, Workspace& space) {
+  const auto visit = [&](auto& rotator, Index setting) { rotator.correct(data, setting, anchor); };
+  *data.misfit = rotate_factor<float, Floats>(sites, factor, anchor.parts, space, visit);
 }
 
 }  // namespace jaxmlme::INSTRUCTIONS

@@ -11,6 +11,7 @@ namespace {
 namespace ffi = xla::ffi;
 using Reals = ffi::Buffer<ffi::F64>;
 using Integers = ffi::Buffer<ffi::S32>;
+using Singles = ffi::Buffer<ffi::F32>;
 using Matrix = ffi::Buffer<ffi::C128>;
 using Flag = ffi::Buffer<ffi::PRED>;
 using Shapes = ffi::Span<const std::int64_t>;
@@ -89,6 +90,11 @@ ffi::Error on_state(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers 
   });
 }
 
+void require_qubits(const Sites& sites) {
+  for (int l = 0; l < sites.count; ++l)
+    require(sites.shapes[3 * l + 1] == 2 && sites.shapes[3 * l + 2] == 2);
+}
+
 ffi::Error on_factor(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers choices,
                      Integers order, Reals f, Reals w, Out<Reals> misfit, Out<Reals> p, bool rotate,
                      Reals parts, Flag coarse, Out<Reals> pulled) {
@@ -98,9 +104,40 @@ ffi::Error on_factor(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers
     const Index columns = parts.element_count() / (2 * sites.dim), size = 2 * sites.dim * columns;
     const Factor factor = {columns, exactly(parts, size), exactly(*pulled, size)};
     if (!rotate) return chosen->through_state(sites, data, factor, space);
-    for (int l = 0; l < sites.count; ++l) require(shapes[3 * l + 1] == 2 && shapes[3 * l + 2] == 2);
+    require_qubits(sites);
     require(coarse.element_count() == 1);
     chosen->on_factor(sites, data, factor, *coarse.typed_data(), space);
+  });
+}
+
+Anchor anchor_of(const Sites& sites, Index columns, Reals origin, const double* p, Singles turned) {
+  require_qubits(sites);
+  const Index room = (columns + kAnchorColumns - 1) / kAnchorColumns * kAnchorColumns;
+  require(Index(turned.element_count()) == sites.settings * 2 * sites.dim * room);
+  return {exactly(origin, 2 * sites.dim * columns), p, turned.typed_data()};
+}
+
+ffi::Error hold_anchor(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers choices,
+                       Integers order, Reals origin, Out<Singles> turned) {
+  return guarded(pool, [&](Workspace& space) {
+    const Sites sites = sites_of(shapes, tables, choices, order);
+    const Index columns = origin.element_count() / (2 * sites.dim);
+    chosen->hold_anchor(sites, columns, anchor_of(sites, columns, origin, nullptr, *turned), space);
+  });
+}
+
+ffi::Error correct(ffi::ThreadPool pool, Shapes shapes, Reals tables, Integers choices,
+                   Integers order, Reals f, Reals w, Out<Reals> misfit, Out<Reals> p,
+                   Singles turned, Reals origin, Reals known, Reals parts, Out<Reals> change) {
+  return guarded(pool, [&](Workspace& space) {
+    const Sites sites = sites_of(shapes, tables, choices, order);
+    const Outcomes data = outcomes_of(sites, f, w, *p, *misfit);
+    require(data.frequencies && data.weights);
+    const Index size = parts.element_count(), columns = size / (2 * sites.dim);
+    const double* p0 = exactly(known, sites.settings * sites.dim);
+    const Factor factor = {columns, exactly(parts, 2 * sites.dim * columns),
+                           exactly(*change, size)};
+    chosen->correct(sites, data, factor, anchor_of(sites, columns, origin, p0, turned), space);
   });
 }
 
@@ -268,8 +305,10 @@ auto with_reals(Binding&& binding) {
 
 auto bind_sites() {
   auto start = ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<Shapes>("shapes");
-  return with_reals<2, 2>(std::move(start).Arg<Reals>().Arg<Integers>().Arg<Integers>());
+  return std::move(start).Arg<Reals>().Arg<Integers>().Arg<Integers>();
 }
+
+auto bind_data() { return with_reals<2, 2>(bind_sites()); }
 
 auto bind_strings() {
   return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Integers>().Arg<Matrix>();
@@ -280,9 +319,11 @@ auto bind_lanes() {
   return std::move(start).Attr<Thresholds>("thresholds").Arg<Flag>().Arg<Reals>();
 }
 
-XLA_FFI_DEFINE_HANDLER(kOnState, on_state, bind_sites().Arg<Matrix>().Ret<Matrix>());
+XLA_FFI_DEFINE_HANDLER(kOnState, on_state, bind_data().Arg<Matrix>().Ret<Matrix>());
 XLA_FFI_DEFINE_HANDLER(kOnFactor, on_factor,
-                       bind_sites().Attr<bool>("rotate").Arg<Reals>().Arg<Flag>().Ret<Reals>());
+                       bind_data().Attr<bool>("rotate").Arg<Reals>().Arg<Flag>().Ret<Reals>());
+XLA_FFI_DEFINE_HANDLER(kAnchor, hold_anchor, bind_sites().Arg<Reals>().Ret<Singles>());
+XLA_FFI_DEFINE_HANDLER(kCorrect, correct, (with_reals<3, 1>(bind_data().Arg<Singles>())));
 XLA_FFI_DEFINE_HANDLER(kDescend, descend,
                        (with_reals<11, 8>(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>())));
 XLA_FFI_DEFINE_HANDLER(kSeries, sum_series,
@@ -302,6 +343,8 @@ XLA_FFI_DEFINE_HANDLER(kLeverages, leverages,
 
 EXPORT XLA_FFI_Error* jaxmlme_on_state(XLA_FFI_CallFrame* frame) { return kOnState(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_on_factor(XLA_FFI_CallFrame* frame) { return kOnFactor(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_anchor(XLA_FFI_CallFrame* frame) { return kAnchor(frame); }
+EXPORT XLA_FFI_Error* jaxmlme_correct(XLA_FFI_CallFrame* frame) { return kCorrect(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_descend(XLA_FFI_CallFrame* frame) { return kDescend(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_series(XLA_FFI_CallFrame* frame) { return kSeries(frame); }
 EXPORT XLA_FFI_Error* jaxmlme_means(XLA_FFI_CallFrame* frame) { return kMeans(frame); }

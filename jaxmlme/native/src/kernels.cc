@@ -9,7 +9,7 @@
 
 namespace jaxmlme::INSTRUCTIONS {
 
-const Kernels kKernels = {on_state,        through_state, on_factor, descend, sum_series,
-                          measure_columns, eigenpairs,    ascend,    match,   leverages};
+const Kernels kKernels = {on_state,   through_state,   on_factor,  hold_anchor, correct, descend,
+                          sum_series, measure_columns, eigenpairs, ascend,      match,   leverages};
 
 }  // namespace jaxmlme::INSTRUCTIONS

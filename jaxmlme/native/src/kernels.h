@@ -38,6 +38,15 @@ struct Factor {
   double* pulled;
 };
 
+// A factor T₀ around which others are corrected. Their columns end where its own do.
+struct Anchor {
+  const double* parts;
+  const double* probabilities;
+  // T₀ in each setting's basis, with room for a multiple of kAnchorColumns columns.
+  float* turned;
+};
+constexpr Index kAnchorColumns = 16;  // the floats in the widest vector
+
 // L-BFGS in compact form. All vectors are (rows, length), and all that is not const is updated.
 struct Descent {
   Index memory, rows, length, place;
@@ -120,6 +129,9 @@ struct Kernels {
   void (*through_state)(const Sites&, const Outcomes&, const Factor&, Workspace&);
   // For qubits with two commuting outcomes. It rotates in float32 if `coarse`.
   void (*on_factor)(const Sites&, const Outcomes&, const Factor&, bool coarse, Workspace&);
+  // Fill in the anchor's `turned`; or rotate T − T₀ in float32, and find the change of the slope.
+  void (*hold_anchor)(const Sites&, Index columns, const Anchor&, Workspace&);
+  void (*correct)(const Sites&, const Outcomes&, const Factor&, const Anchor&, Workspace&);
   void (*descend)(const Descent&, Workspace&);
   void (*sum_series)(const Strings&, const Series&, Workspace&);
   // Re v†Pv, with a row for each term P and a column for each column v.

@@ -29,6 +29,12 @@ inline Doubles load(const double* from) {
   return value;
 }
 
+inline Floats load(const float* from) {
+  Floats value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
 inline void store(double* to, Doubles value) { __builtin_memcpy(to, &value, sizeof value); }
 
 template <class Vector>
