@@ -52,9 +52,8 @@ def _on_counts(function: Callable[..., Any], m: jm.Measurement, *batch: int) -> 
     return partial(function, m), _reals(*batch, m.outcomes)
 
 
-def _evaluation(qubits: int) -> Call:
-    """The loss and its gradient, for a factor of 64 columns."""
-    m = _pauli(qubits, SETTINGS)
+def _evaluation(m: jm.Measurement) -> Call:
+    """The loss and its gradient in float64, for a factor of 64 columns."""
     operators, data = m._model.operators.with_kernels(), _reals(m.outcomes)
     return type(operators).factor_divergence, operators, _reals(64, 2 * m.dim), data, data
 
@@ -65,8 +64,11 @@ def _product() -> jm.Product:
     return jm.Product(sites, rng.integers(4, size=(SETTINGS, 4)))
 
 
-def _gradient(m: jm.Measurement, counts: Any) -> Any:
-    return jax.grad(lambda counts: jm.purity(jm.estimate(m, counts)).sum())(counts)
+def _gradients_in_povms() -> Call:
+    def entropy(operators: Any, counts: Any) -> Any:
+        return jm.estimate(jm.POVM(operators), counts).entropy.sum()
+
+    return jax.grad(entropy, (0, 1)), jax.ShapeDtypeStruct((FEW, 5, 3, 3), complex), _reals(FEW, 5)
 
 
 def _interval(m: jm.Measurement, counts: Any) -> Any:
@@ -77,29 +79,38 @@ def _ml_set_gradient(m: jm.Measurement, counts: Any) -> Any:
     return jax.grad(lambda c: jm.fidelity_bounds(m, c, "bell", confidence=None).lower.sum())(counts)
 
 
-def _verdict(m: jm.Measurement, counts: Any, **options: Any) -> Any:
-    return jm.verify_entanglement(m, counts, (2, 2), **options)
+def _verdict(m: jm.Measurement, counts: Any) -> Any:
+    return jm.verify_entanglement(m, counts, (2, 2))
 
 
-_WIDE = Budget(10**6, 10**6, 100, 79)
-PROGRAMS: dict[str, tuple[Callable[[], Call], Budget]] = {
-    "evaluation, 10 qubits": (partial(_evaluation, 10), _WIDE),
-    "evaluation, 12 qubits": (partial(_evaluation, 12), _WIDE),
-    "evaluation, 14 qubits": (partial(_evaluation, 14), _WIDE),
-    "100,003 fits, 2 qubits": (lambda: _on_counts(jm.estimate, _two_qubits(), MANY), _WIDE),
-    "1,009 fits, 4 qubits": (lambda: _on_counts(jm.estimate, _pauli(4, 23), FEW), _WIDE),
-    "fit, 4 qutrits": (lambda: _on_counts(jm.estimate, _product()), _WIDE),
-    "fit, 14 qubits": (lambda: _on_counts(jm.estimate, _pauli(14, SETTINGS)), _WIDE),
-    "fit to means, 14 qubits": (lambda: _on_counts(jm.estimate, _chain(14)), _WIDE),
-    "1,009 gradients, 2 qubits": (lambda: _on_counts(_gradient, _two_qubits(), FEW), _WIDE),
-    "gradient, 12 qubits": (lambda: _on_counts(_gradient, _pauli(12, SETTINGS)), _WIDE),
-    "1,009 intervals": (lambda: _on_counts(_interval, _two_qubits(), FEW), _WIDE),
-    "1,009 verdicts": (lambda: _on_counts(_verdict, _two_qubits(), FEW), _WIDE),
-    "1,009 verdicts, ML set": (
-        lambda: _on_counts(partial(_verdict, confidence=None), _two_qubits(), FEW),
-        _WIDE,
-    ),
-    "1,009 gradients of an SDP": (lambda: _on_counts(_ml_set_gradient, _pauli(2, 3), FEW), _WIDE),
+PROGRAMS: dict[str, Callable[[], Call]] = {
+    "evaluation, 10 qubits": lambda: _evaluation(_pauli(10, SETTINGS)),
+    "evaluation, 12 qubits": lambda: _evaluation(_pauli(12, SETTINGS)),
+    "evaluation, 14 qubits": lambda: _evaluation(_pauli(14, SETTINGS)),
+    "evaluation, 4 qutrits": lambda: _evaluation(_product()),
+    "fit, 14 qubits": lambda: _on_counts(jm.estimate, _pauli(14, SETTINGS)),
+    "fit to means, 14 qubits": lambda: _on_counts(jm.estimate, _chain(14)),
+    "100,003 fits, 2 qubits": lambda: _on_counts(jm.estimate, _two_qubits(), MANY),
+    "1,009 fits, 4 qubits": lambda: _on_counts(jm.estimate, _pauli(4, 23), FEW),
+    "1,009 gradients in a qutrit's POVM": _gradients_in_povms,
+    "1,009 gradients of an SDP": lambda: _on_counts(_ml_set_gradient, _pauli(2, 3), FEW),
+    "1,009 intervals": lambda: _on_counts(_interval, _two_qubits(), FEW),
+    "1,009 verdicts": lambda: _on_counts(_verdict, _two_qubits(), FEW),
+}
+# About a third above what jaxlib 0.10 gives. Fourteen qubits must fit on a card of 16 GiB.
+BUDGETS = {
+    "evaluation, 10 qubits": Budget(35, 0, 0, 0.1),
+    "evaluation, 12 qubits": Budget(48, 0, 0, 1.1),
+    "evaluation, 14 qubits": Budget(56, 0, 0, 4.4),
+    "evaluation, 4 qutrits": Budget(60, 0, 0, 0.1),
+    "fit, 14 qubits": Budget(55000, 240, 1, 16),
+    "fit to means, 14 qubits": Budget(17000, 71, 1, 4.2),
+    "100,003 fits, 2 qubits": Budget(1300, 95, 2, 3.9),
+    "1,009 fits, 4 qubits": Budget(2200, 160, 3, 4.2),
+    "1,009 gradients in a qutrit's POVM": Budget(1000, 82, 2, 0.1),
+    "1,009 gradients of an SDP": Budget(980, 88, 1, 0.1),
+    "1,009 intervals": Budget(2200, 68, 1, 0.4),
+    "1,009 verdicts": Budget(570, 71, 1, 0.6),
 }
 
 
@@ -117,18 +128,16 @@ def faults(costs: Costs, budget: Budget) -> list[str]:
 
 
 def _costs(name: str) -> Costs:
-    program = compile_for_gpu(*PROGRAMS[name][0]())
-    if folder := os.environ.get("HLO"):
-        open(f"{folder}/{name.replace(' ', '_').replace(',', '')}.txt", "w").write(
-            program.as_text()
-        )
-    return costs_of(program)
+    return costs_of(compile_for_gpu(*PROGRAMS[name]()))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="the programs whose names hold this text")
-    names = [name for name in PROGRAMS if parser.parse_args().only in name]
+    parser.add_argument(
+        "--only", default=[""], nargs="+", help="the programs whose names hold these words"
+    )
+    asked = parser.parse_args().only
+    names = [name for name in PROGRAMS if any(text in name for text in asked)]
     if missing := missing_tool():
         print(f"No GPU program was checked, as this machine lacks {missing}.")
         return 1 if os.environ.get("CI") else 0
@@ -141,15 +150,8 @@ def main() -> int:
     with ThreadPoolExecutor(2) as pool:  # one can be traced while the other compiles
         for name, costs in zip(names, pool.map(_costs, names)):
             whole, step = costs.whole, costs.step
-            row(
-                name,
-                whole.launches,
-                step.launches,
-                step.round_trips,
-                f"{costs.gib:.2f} GiB",
-                sorted(costs.counted_loops)[::-1][:12],
-            )
-            found += [f"{name}: {fault}." for fault in faults(costs, PROGRAMS[name][1])]
+            row(name, whole.launches, step.launches, step.round_trips, f"{costs.gib:.2f} GiB")
+            found += [f"{name}: {fault}." for fault in faults(costs, BUDGETS[name])]
     print("", *found or ["Every program is within its budget."], sep="\n")
     return 1 if found else 0
 

@@ -83,10 +83,18 @@ def product(a: Inexact[Any, "*a m k"], b: Inexact[Any, "*b k n"]) -> Inexact[Arr
     return lax.complex(real, upper[..., columns:] + lower[..., :columns])
 
 
+def apart(operand: Array) -> Array:
+    """A product's operand that was transposed and reshaped, for a GPU in a step of its own."""
+    return operand if device_plan().fuses_transposes else lax.optimization_barrier(operand)
+
+
 def on_middle_axis(matrix: Float[Any, "i j"], a: Inexact[Any, "s j k"]) -> Inexact[Array, "s i k"]:
     """The matrix times each a[s]."""
-    result = jnp.einsum("ij,sjk->sik", matrix, a)
-    return result if device_plan().fuses_transposes else lax.optimization_barrier(result)
+    if device_plan().fuses_transposes:
+        return jnp.einsum("ij,sjk->sik", matrix, a)
+    if a.shape[-1] == 1:
+        return product(apart(a[..., 0]), matrix.T)[..., None]
+    return product(jnp.broadcast_to(matrix, (len(a), *matrix.shape)), apart(a))
 
 
 def to_parts(factor: Factor) -> Parts:

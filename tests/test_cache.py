@@ -90,7 +90,7 @@ def test_the_oldest_entries_go_at_the_cap(tmp_path, monkeypatch):
 
 
 def test_a_program_that_calls_back_into_python_is_not_kept(folder):
-    signature = compiling.Signature(measures.entropy_of, (), False, None, ())
+    signature = compiling.Signature(measures.entropy_of, (), "thrifty", None, ())
     executable = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.ones(1)).compile()
     programs.user_store().save(signature, executable)
     assert not list(folder.iterdir())

@@ -13,7 +13,7 @@ from ..base import speed
 from ..base.checks import memory_limit
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
 from ..linalg import cholesky
-from ..matrices import dagger, hermitian_part, inner, outer, pack, product, trace, unpack
+from ..matrices import apart, dagger, hermitian_part, inner, outer, pack, product, trace, unpack
 from ..native.call import Divergence
 from ..native.measuring import Packed, state_twin
 from ..native.rotations import Corrections
@@ -222,9 +222,9 @@ class DenseOperators(OperatorMap):
         dim, a, b = self.dim, basis.real, basis.imag
         x = pack(self.dense()).reshape(-1, dim, dim)  # Re + Im; its transpose is Re − Im
         both = jnp.concatenate([x.swapaxes(1, 2), x], axis=2).reshape(-1, 2 * dim)
-        half = (both @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
+        half = (apart(both) @ jnp.block([[a, b], [-b, a]])).reshape(-1, dim, 2, dim)
         half = half.transpose(0, 3, 2, 1).reshape(-1, 2 * dim)
-        return (half @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
+        return (apart(half) @ jnp.concatenate([a, b])).reshape(-1, dim * dim)
 
     def is_valid(self) -> Flag:
         if self.positive_within is not None:

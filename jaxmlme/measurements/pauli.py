@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from ..base import speed
 from ..base.checks import is_traced, require_host_memory
 from ..base.types import Flag, Matrix, Outcomes
-from ..matrices import on_middle_axis, pack, unpack
+from ..matrices import apart, on_middle_axis, pack, unpack
 from ..native.call import Sites
 from ..native.measuring import Packed
 from ..physics.paulis import pauli_matrix
@@ -117,7 +117,7 @@ class PauliMap(OperatorMap):
         phases = (1 + 1j) * jnp.array([1, 1j, -1, -1j])[turns % 4]
         moved = (_take(basis, source) * phases[..., None]).swapaxes(1, 2)
         rows = jnp.concatenate([moved.real, moved.imag], axis=2).reshape(-1, 2 * self.dim)
-        return (rows @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
+        return (apart(rows) @ jnp.concatenate([basis.real, basis.imag])).reshape(len(x), -1)
 
     def mix(self, rows: Float[Array, "g k"]) -> Float[Array, "m k"]:
         by_setting = _take(rows, self.tables.which).reshape(len(self.tables.letters), self.dim, -1)

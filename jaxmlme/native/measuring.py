@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..base.types import Matrix, Outcomes, Parts
-from ..matrices import pack, transposed, unpack
+from ..matrices import apart, pack, transposed, unpack
 from ..runtime.transforms import in_blocks, sum_over
 from .call import Divergence, Sites, call_with, kernel_or_twin, poisson_divergence
 
@@ -117,7 +117,7 @@ class Contraction(NamedTuple):
 def _contract(tensor: Array, tables: list[Array]) -> Array:
     """Apply one matrix per site: each turn contracts the leading index and appends the new one."""
     for table in tables:
-        tensor = tensor.reshape(table.shape[1], -1).T @ table.T
+        tensor = apart(tensor.reshape(table.shape[1], -1).T) @ table.T
     return tensor.ravel()
 
 

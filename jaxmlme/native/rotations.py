@@ -87,8 +87,8 @@ class _Bases(NamedTuple):
         return Divergence(value, p, _by_blocks([block.mT for block in self.readout], y))
 
     def in_float32(self) -> "_Bases":
-        phases, blocks = (self.cosines, self.sines), [block.real for block in self.blocks]
-        return _Bases(*_float32((*phases, blocks)), self.readout)
+        blocks = _float32([block.real for block in self.blocks])
+        return _Bases(_float32(self.cosines), _float32(self.sines), blocks, self.readout)
 
 
 def rotation_twin(

@@ -37,6 +37,9 @@ _HASTY: Options = _THRIFTY | {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,  # more parts only add work
 }
+# XLA's own kernels for products fail to compile for some odd sizes, and cuBLAS has them all.
+_FOR_GPU: Options = {"xla_gpu_enable_triton_gemm": False}
+_OPTIONS = {"thrifty": _THRIFTY, "hasty": _HASTY, "gpu": _FOR_GPU}
 _HASTY_BYTES = 4e6  # with less working memory, a solve is far shorter than its compilation
 _LOADED = 48  # programs; each takes hundreds of memory maps, of which a process has 65,530
 
@@ -47,7 +50,7 @@ with jax.ensure_compile_time_eval():
 class Signature(NamedTuple):
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
-    hasty: bool
+    options: str  # a key of _OPTIONS
     structure: Any  # of the other arguments
     types: tuple[tuple[tuple[int, ...], str, bool], ...]  # of their leaves: shape, dtype, weak
 
@@ -107,23 +110,23 @@ def program(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]
 
 
 def compiled(function: Callable[..., Any], static: int, work_bytes: float) -> Callable[..., Any]:
-    """`jit` for a call that no other `jit` surrounds: on a CPU, with our options and our store."""
+    """`jit` with our compiler options, for a call that no other `jit` surrounds."""
     if not device_plan().in_turn:
-        return _plain_jit(function, static)
-    hasty = _one_off and work_bytes < _HASTY_BYTES
-    return partial(_call, function, static, hasty) if _store else _jit(function, static, hasty)
+        return _jit(function, static, "gpu")
+    options = "hasty" if _one_off and work_bytes < _HASTY_BYTES else "thrifty"
+    return partial(_call, function, static, options) if _store else _jit(function, static, options)
 
 
-def _call(function: Callable[..., Any], static: int, hasty: bool, *args: Any) -> Any:
+def _call(function: Callable[..., Any], static: int, options: str, *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args[static:])
     # A stored program is for the first CPU.
     elsewhere = default_device() not in (None, "cpu", jax.local_devices(backend="cpu")[0])
     placed = any(getattr(leaf, "committed", False) for leaf in leaves)
     config: Any = jax.config
     if placed or elsewhere or config.jax_disable_jit or config.jax_debug_nans:
-        return _jit(function, static, hasty)(*args)
+        return _jit(function, static, options)(*args)
     types = tuple((a.shape, a.dtype.name, a.weak_type) for a in map(jax.typeof, leaves))
-    slot = _slot(Signature(function, args[:static], hasty, structure, types))
+    slot = _slot(Signature(function, args[:static], options, structure, types))
     return slot.executable(args)(*args[static:])
 
 
@@ -135,12 +138,12 @@ class _Slot:
         self.found: Compiled | None = None
 
     def executable(self, args: tuple) -> Compiled:
-        (function, static, hasty, _, _), store = self.signature, _store
+        (function, static, options, _, _), store = self.signature, _store
         with self.lock:
             self.found = self.found or (store.load(self.signature) if store else None)
             if self.found is None:
                 with _tracing:
-                    lowered = _unseen(function, len(static), hasty).lower(*args)
+                    lowered = _unseen(function, len(static), options).lower(*args)
                 self.found = lowered.compile()
                 if store:
                     store.save(self.signature, self.found)
@@ -150,32 +153,29 @@ class _Slot:
 _slot = lru_cache(maxsize=_LOADED)(_Slot)
 
 
-def _unseen(function: Callable[..., Any], static: int, hasty: bool) -> Any:
+def _unseen(function: Callable[..., Any], static: int, options: str) -> Any:
     """`jit` under a name that JAX's own cache lacks, as its programs cannot be stored again."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        return _jit(function, static, hasty)
+        return _jit(function, static, options)
     renamed: Any = partial(function)
     renamed.__name__ = f"{function.__name__}_{os.urandom(8).hex()}"
-    return _jit.__wrapped__(renamed, static, hasty)
+    return _jit.__wrapped__(renamed, static, options)
 
 
 @cache
-def _plain_jit(function: Callable[..., Any], static: int) -> Any:
-    return jax.jit(function, static_argnums=range(static))
+def _jit(function: Callable[..., Any], static: int, options: str) -> Any:
+    return jax.jit(
+        function, static_argnums=range(static), compiler_options=_accepted(options) or None
+    )
 
 
 @cache
-def _jit(function: Callable[..., Any], static: int, hasty: bool) -> Any:
-    options = _accepted(hasty)
-    return jax.jit(function, static_argnums=range(static), compiler_options=options or None)
-
-
-@cache
-def _accepted(hasty: bool) -> Options:
+def _accepted(options: str) -> Options:
     """Our compiler options, less those that the user sets or that this jaxlib lacks."""
-    wanted = _HASTY if hasty else _THRIFTY
-    options = {k: v for k, v in wanted.items() if k not in os.environ.get("XLA_FLAGS", "")}
-    return options if _works(options) else {k: v for k, v in options.items() if _works({k: v})}
+    wanted = {
+        k: v for k, v in _OPTIONS[options].items() if k not in os.environ.get("XLA_FLAGS", "")
+    }
+    return wanted if _works(wanted) else {k: v for k, v in wanted.items() if _works({k: v})}
 
 
 def _works(options: Options) -> bool:

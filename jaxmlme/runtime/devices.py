@@ -33,7 +33,7 @@ class DevicePlan(NamedTuple):
     fallback_share: float  # of a batch; at least so many places take a fallback together
     block_bytes: float  # of an array with a row for each setting; the rest wait for the next turn
     scatters_complex: bool  # XLA's GPU compiler would scatter them one member at a time
-    fuses_transposes: bool  # with the product before them; that compiler fails on some sizes
+    fuses_transposes: bool  # into the next product; that compiler fails to, on some odd sizes
 
     def rows_at_once(self, count: int, row_bytes: float) -> int:
         """How many of these rows to take in each turn, such that the turns are equally full."""
