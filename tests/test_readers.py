@@ -3,13 +3,14 @@ import json
 import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmlme as jm
 from jaxmlme.readers import source
+
+from .cases import workbook
 
 CLEAN = (
     "setting,outcome,count\nZZ,00,1200\nZZ,01,0\nZZ,10,7.5\nZZ,11,30\nXY,00,4\nXY,01,5\nXY,11,6\n"
@@ -29,14 +30,6 @@ def load(tmp_path_factory):
         return jm.load(path, **options)
 
     return write_and_load
-
-
-def spreadsheet(rows):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for row in rows:
-        book.active.append(row)
-    book.save(content)
-    return content.getvalue()
 
 
 def archive(**arrays):
@@ -75,7 +68,7 @@ VARIANTS = {
     "repeats": CLEAN.replace("1200", "1000") + "ZZ,00,200\n",
     "even exposure": "\n".join(f"{','.join(r)},{t}" for r, t in zip(ROWS, ["time", *"1111222"])),
     "wide": "basis,11,10,1,0\nZZ,30,7.5,,1200\nXY,6,0,5,4",
-    "xlsx": spreadsheet([["Run 5"], [], ROWS[0], *[[s, int(o), float(c)] for s, o, c in ROWS[1:]]]),
+    "xlsx": workbook([["Run 5"], [], ROWS[0], *[[s, int(o), float(c)] for s, o, c in ROWS[1:]]]),
     "json": '{"ZZ": {"00": 1200, "10": 7.5, "11": 30}, "XY": [4, 5, 0, 6]}',
     "json repeats": '{"ZZ": {"00": 1200}, "XY": [4, 5, 0, 6], "ZZ": {"10": 7.5, "11": 30}}',
     "json records": json.dumps(
