@@ -213,11 +213,18 @@ class _Hessian:
 
         return times
 
-    def without_turns(self, change: Factor) -> Factor:
-        """dT less its part along T ↦ TU, which leaves the state as it is."""
+    def turn_of(self, change: Factor) -> Block:
+        """The K = −K† for which TK is the part of dT along T ↦ TU, which keeps the state."""
         inner, sums = product(dagger(self.factor), change), self.weights[:, None] + self.weights
-        turn = (inner - dagger(inner)) / jnp.where(sums > 0, sums, 1.0)
-        return (change - product(self.factor, turn)) * (self.weights > 0)
+        return (inner - dagger(inner)) / jnp.where(sums > 0, sums, 1.0)
+
+    def without_turns(self, change: Factor) -> Factor:
+        return (change - product(self.factor, self.turn_of(change))) * (self.weights > 0)
+
+    def resisting_turns(self, times: Callable[[Factor], Factor]) -> Callable[[Factor], Factor]:
+        """The map with a curvature for the turns too, along which rounding would else gather."""
+        curvatures = FISHER * jnp.minimum(self.weights[:, None], self.weights)
+        return lambda own: times(own) + product(self.factor, curvatures * self.turn_of(own))
 
     def solve(self, push: Factor) -> Factor:
         """The dT that gives this push, or NaN if conjugate gradients fail."""
@@ -241,7 +248,8 @@ class _Hessian:
 
         target, exact = to_parts(eased(self.without_turns(push))), scaled(self.times)
         if self.problem.corrects_in_float32(len(used)):
-            x = refined_solve(exact, scaled(self.in_float32()), target, _STEPS, _TOLERANCE)
+            rough = scaled(self.resisting_turns(self.in_float32()))
+            x = refined_solve(exact, rough, target, _STEPS, _TOLERANCE)
         else:
             x = conjugate_gradients(exact, target, _STEPS, _TOLERANCE)
         return self.without_turns(eased(from_parts(x)))

@@ -1,7 +1,7 @@
 """Conjugate gradients, for linear maps that are never formed."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,17 @@ from jaxtyping import Array, Inexact
 Vector = Inexact[Array, " *shape"]
 LinearMap = Callable[[Vector], Vector]
 
-_ROUGH_GAIN, _REFINEMENTS = 1e-5, 6  # two rounds are usual
+_ROUGH_GAIN = 1e-5  # asked of a round with the rough map, so two rounds are usual
+_LEAST_GAIN = 1e-2  # a round that gains less shows that the rough map is of no more use
+_PATIENCE = 50  # steps without a new least residual; in a sound solve they are a handful
 
 
 def _dot(a: Vector, b: Vector) -> Array:
     return jnp.vdot(a, b).real
+
+
+def _norm(a: Vector) -> Array:
+    return jnp.sqrt(_dot(a, a))
 
 
 def least_squares(
@@ -61,20 +67,79 @@ def conjugate_gradients(
 def refined_solve(
     apply: LinearMap, rough: LinearMap, target: Vector, max_steps: int, tolerance: float
 ) -> Vector:
-    """The same solution, by iterative refinement with a cheaper map that errs by about 1e-7."""
-    goal = tolerance * jnp.sqrt(_dot(target, target)) + 1e-20
+    """The same solution, by iterative refinement with a cheaper map that errs by about 1e-7.
 
-    def refine(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
-        x, residual, rounds = carry
-        options: dict[str, Any] = {"tol": _ROUGH_GAIN, "atol": goal / 2, "maxiter": max_steps}
-        x += jax.scipy.sparse.linalg.cg(rough, residual, **options)[0]
-        return x, target - apply(x), rounds + 1
+    Its errors gather along directions without curvature. If they stall it, `apply` takes over.
+    """
+    goal = tolerance * _norm(target) + 1e-20
 
-    def running(carry: tuple[Vector, Vector, Array]) -> Array:
-        return (_dot(carry[1], carry[1]) > goal**2) & (carry[2] < _REFINEMENTS)
+    def refine(last: _Refinement) -> _Refinement:
+        size = _norm(last.residual)
+        x = last.x + _best_iterate(
+            lambda direction: lax.cond(last.exact, apply, rough, direction),
+            last.residual,
+            goal=jnp.where(last.exact, goal / 2, jnp.maximum(goal / 2, _ROUGH_GAIN * size)),
+            patience=jnp.where(last.exact, max_steps, _PATIENCE),
+            max_steps=max_steps,
+        )
+        residual = target - apply(x)
+        stalled = ~(_norm(residual) < _LEAST_GAIN * size)
+        return _Refinement(x, residual, exact=stalled, done=last.exact)
 
-    x, residual, _ = lax.while_loop(running, refine, (0 * target, target, jnp.int32(0)))
-    return _if_solved(x, residual, target)
+    def running(last: _Refinement) -> Array:
+        return (_norm(last.residual) > goal) & ~last.done
+
+    no = jnp.array(False)
+    end = lax.while_loop(running, refine, _Refinement(0 * target, target, exact=no, done=no))
+    return _if_solved(end.x, end.residual, target)
+
+
+class _Refinement(NamedTuple):
+    x: Vector
+    residual: Vector
+    exact: Array  # whether the next round needs the exact map
+    done: Array
+
+
+class _Search(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    steps: Array
+    best: Vector  # the x of least residual so far
+    least: Array
+    best_step: Array
+
+
+def _best_iterate(
+    apply: LinearMap, target: Vector, *, goal: Array, patience: Array, max_steps: int
+) -> Vector:
+    """Conjugate gradients that stop at the goal, or when the residual has ceased to shrink."""
+
+    def step(last: _Search) -> _Search:
+        image, square = apply(last.direction), _dot(last.residual, last.residual)
+        length = square / _dot(last.direction, image)
+        x, residual = last.x + length * last.direction, last.residual - length * image
+        size, steps = _norm(residual), last.steps + 1
+        better = size < last.least
+        return _Search(
+            x,
+            residual,
+            direction=residual + size**2 / square * last.direction,
+            steps=steps,
+            best=jnp.where(better, x, last.best),
+            least=jnp.where(better, size, last.least),
+            best_step=jnp.where(better, steps, last.best_step),
+        )
+
+    def running(last: _Search) -> Array:
+        # A slow solve has long plateaus, so the wait grows with the steps that were of use.
+        hopeful = last.steps - last.best_step < patience + last.best_step // 4
+        return (last.least > goal) & hopeful & (last.steps < max_steps)
+
+    origin, zero = 0 * target, jnp.int32(0)
+    first = _Search(origin, target, target, zero, origin, _norm(target), zero)
+    return lax.while_loop(running, step, first).best
 
 
 def _if_solved(x: Vector, residual: Vector, target: Vector) -> Vector:
