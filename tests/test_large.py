@@ -212,3 +212,33 @@ def test_the_derivative_on_the_factor_follows_the_entropy_in_a_wide_set():
     weights = ket**2 / (ket @ ket)
     expected = (counts > 0) * (weights - weights @ counts / 100) / 100
     assert np.allclose(slope, expected, rtol=0, atol=1e-8)
+
+
+def counts_near(m, ket, noise, shots):
+    rho = (1 - noise) * np.outer(ket, ket.conj()) + noise * np.eye(DIM) / DIM
+    p = np.maximum(m.probabilities(rho), 0.0)
+    return np.random.default_rng(0).poisson(shots * SETTINGS * p / p.sum()).astype(float)
+
+
+@pytest.mark.sweep
+def test_a_nearly_pure_ghz_state_with_many_shots_converges(noisy):
+    # Its noise falls on dark outcomes, so the faint columns are far stiffer than their weights.
+    m = noisy[0]
+    counts = counts_near(m, GHZ, noise=1e-3, shots=1e6)
+    fit = jm.estimate(m, counts)
+    assert fit.converged and fit.steps < 5000
+    assert gap_in_numpy(m, counts, fit.rho) < 1e-9
+
+
+@pytest.mark.sweep
+def test_the_derivative_on_a_factor_with_faint_columns(noisy):
+    # Many shots of a pure state leave weights below 1e-6, which magnify float32's rounding.
+    m, ket = noisy[0], np.exp(1j * np.arange(DIM) ** 2) / DIM**0.5
+    counts = counts_near(m, ket, noise=0.0, shots=1e5)
+    shift = 1e-5 * counts * np.sin(np.arange(m.outcomes))
+
+    def figure(counts):
+        return jm.fidelity(jm.estimate(m, counts), ket)
+
+    expected = (figure(counts + shift) - figure(counts - shift)) / 2
+    assert np.isclose(jax.grad(figure)(counts) @ shift, expected, rtol=1e-4, atol=0)

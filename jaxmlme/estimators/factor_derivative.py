@@ -30,7 +30,7 @@ from ..runtime.transforms import (
     symmetric_map,
     without_derivative,
 )
-from .factored.descent import FISHER, LEAST_CURVATURE
+from .factored.descent import FISHER, LEAST_CURVATURE, stiffness_of
 
 _STEPS, _TOLERANCE = 20_000, 1e-8
 _RIDGE = 1e-9  # holds the directions that the likelihood leaves free
@@ -182,6 +182,8 @@ class _Hessian:
         self.factor, self.weights, self.y, self.curvature = factor, weights, y, curvature
         self.on_factor = self.operators.prefers_factor(len(weights))
         self.slack = None if self.on_factor else problem.total + self.operators.adjoint(y)
+        large = problem.dim >= speed.FACTOR_ONLY_DIM  # else it would only add compile time
+        self.stiffness = stiffness_of(problem, factor, to_parts(factor)) if large else weights
 
     def pushed_by(self, dy: Outcomes) -> Factor:
         return self.operators.apply(dy, self.factor)
@@ -223,17 +225,17 @@ class _Hessian:
 
     def resisting_turns(self, times: Callable[[Factor], Factor]) -> Callable[[Factor], Factor]:
         """The map with a curvature for the turns too, along which rounding would else gather."""
-        curvatures = FISHER * jnp.minimum(self.weights[:, None], self.weights)
+        curvatures = FISHER * jnp.minimum(self.stiffness[:, None], self.stiffness)
         return lambda own: times(own) + product(self.factor, curvatures * self.turn_of(own))
 
     def solve(self, push: Factor) -> Factor:
         """The dT that gives this push, or NaN if conjugate gradients fail."""
-        # A column's curvature is its weight, plus the slack of the directions that it may turn to.
+        # A column's curvature is its stiffness, plus the slack of the directions it may turn to.
         used, dim = self.weights > 0, self.problem.dim
         slack = jnp.abs(dim + self.y @ self.operators.traces()) / jnp.maximum(dim - used.sum(), 1)
-        scales = used * lax.rsqrt(self.weights + _SLACK_SHARE * slack + LEAST_CURVATURE)
+        scales = used * lax.rsqrt(self.stiffness + _SLACK_SHARE * slack + LEAST_CURVATURE)
         # Within the support there is no slack.
-        within = used * lax.rsqrt(FISHER * self.weights + LEAST_CURVATURE)
+        within = used * lax.rsqrt(FISHER * self.stiffness + LEAST_CURVATURE)
         extra, support = (
             jnp.maximum(within - scales, 0.0),
             self.factor * _inverse_roots(self.weights),

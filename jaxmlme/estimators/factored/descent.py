@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ...base import speed
-from ...base.types import Flag, Integer, Matrix, Parts, Scalar
+from ...base.types import Factor, Flag, Integer, Matrix, Parts, Scalar
 from ...likelihood.problem import Problem
 from ...matrices import from_parts, inner, outer, product, to_parts
 from ...native.descent import RowArray
@@ -38,10 +38,25 @@ def loss_of_factor(problem: Problem, parts: Parts) -> tuple[Scalar, Parts]:
     return value / 2, to_parts(pull_back(product(slope, factor).conj())[0].conj())
 
 
-class Curvature(NamedTuple):
-    """A model of the Hessian. A column turns to a direction against its weight and that slack."""
+def stiffness_of(problem: Problem, factor: Factor, columns: Parts) -> Float[Array, " r"]:
+    """How firmly the counts hold each column t near TT†: Σ_j f_j/p_j² · t†Π_j t · tr Π_j/D.
 
-    weights: Float[Array, " r"]
+    Where all outcomes are about as likely, that is the column's weight. The noise of a nearly pure
+    GHZ state falls on outcomes that are else dark, and is held a thousand times as firmly.
+    """
+    operators, weights = problem.operators, jnp.sum(columns**2, axis=1)
+    if not problem.noise.has_poisson_loss:
+        return weights
+    p = operators.factor_probabilities(factor)
+    y = problem.ratios(p) * operators.traces() / (problem.dim * jnp.where(p > 0, p, 1.0))
+    pushed = to_parts(operators.apply(y, from_parts(columns)))
+    return jnp.maximum(jnp.sum(columns * pushed, axis=1), weights)
+
+
+class Curvature(NamedTuple):
+    """A model of the Hessian. A column turns to a direction against its stiffness and its slack."""
+
+    stiffness: Float[Array, " r"]  # 0 for a column that is not in use
     floor: Scalar  # stands for the slack of all directions but the soft ones
     soft: Complex[Array, "d k"]  # the support, and the directions of least slack
     slacks: Float[Array, " k"]
@@ -55,11 +70,11 @@ class _Coordinates:
     """
 
     def __init__(self, curvature: Curvature) -> None:
-        weights, floor, soft, slacks = curvature
-        self.metric = (weights > 0) / (weights + floor)
-        softness = 1 / (FISHER * weights[:, None] + slacks + LEAST_CURVATURE)
-        excess = jnp.maximum(softness * (weights + floor)[:, None] - 1, 0.0)
-        self.scales = jnp.tile((weights > 0)[:, None] * jnp.sqrt(excess), 2)
+        stiffness, floor, soft, slacks = curvature
+        self.metric = (stiffness > 0) / (stiffness + floor)
+        softness = 1 / (FISHER * stiffness[:, None] + slacks + LEAST_CURVATURE)
+        excess = jnp.maximum(softness * (stiffness + floor)[:, None] - 1, 0.0)
+        self.scales = jnp.tile((stiffness > 0)[:, None] * jnp.sqrt(excess), 2)
         self.directions = to_parts(jnp.hstack([soft, 1j * soft]))
 
     def of(self, parts: Parts) -> RowArray:

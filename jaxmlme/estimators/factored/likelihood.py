@@ -40,7 +40,7 @@ from ...optimize.lbfgs import lbfgs
 from ...physics.states import with_width
 from ...runtime.transforms import only_if
 from ..protocol import Method, Rounds, Solution, Start
-from .descent import Curvature, descend, loss_and_slope, loss_of_factor
+from .descent import Curvature, descend, loss_and_slope, loss_of_factor, stiffness_of
 
 PROBES = 16  # vectors in a Krylov block, and so the most directions that one step can add
 _DEPTH = 10  # blocks; the next step resumes from the best of them
@@ -238,7 +238,8 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     weights = weights[::-1][:width] * (jnp.arange(width) < rank)
     start = to_parts(split.basis[:, ::-1][:, :width] * jnp.sqrt(weights))
 
-    # A column's curvature is its weight, plus the slack of the directions that it may turn to.
+    # A column's curvature is its stiffness, plus the slack of the directions that it may turn to.
+    stiffness = stiffness_of(problem, last.factor, start) if width < dim else weights
     pressed = (slack > 0) & (slack < 2)
     floor = _SLACK_SHARE * (slack @ pressed) / jnp.maximum(pressed.sum(), 1) + gap / 100 + 1e-7
     allowed = jnp.minimum(last.length, budget - last.steps)
@@ -246,7 +247,7 @@ def _improve(problem: Problem, last: Round, goal: Scalar, budget: Integer) -> Ro
     def on_columns(columns: int) -> tuple[Parts, Scalar, Integer]:
         soft = columns if width < dim else 0
         basis, slacks = split.basis[:, ::-1][:, :soft], slack[::-1][:soft] + _UNSURE * gap
-        curvature = Curvature(weights[:columns], floor, basis, slacks)
+        curvature = Curvature(stiffness[:columns], floor, basis, slacks)
         parts, gradient, steps = descend(problem, start[:columns], curvature, goal, allowed)
         return jnp.pad(parts, ((0, width - columns), (0, 0))), gradient, steps
 
