@@ -13,7 +13,7 @@ import jaxmlme as jm
 from benchmarks.problems import trace_distance
 from jaxmlme.measurements.union import operators_of
 
-from . import cases
+from . import cases, readings
 from .layouts import LAYOUTS, STATE, STRANGE, written
 
 READABLE = cases.readable()
@@ -227,3 +227,11 @@ def test_a_row_of_dashes_under_a_matrix_header_is_not_the_header(tmp_path):
     (plain, counts), (m, same) = (jm.load(tmp_path / f"{n}.csv") for n in ("plain", "units"))
     assert np.array_equal(same, counts)
     assert np.allclose(operators_of(m), operators_of(plain))
+
+
+def test_every_sample_is_read_as_it_was_released(tmp_path):
+    recorded, samples = json.loads(readings.RECORD.read_text()), readings.samples()
+    assert len(recorded) > 70
+    for name, (kind, *sums) in recorded.items():
+        found_kind, *found = readings.reading(tmp_path, *samples[name])
+        assert found_kind == kind and found == pytest.approx(sums, rel=1e-9, abs=1e-9), name
