@@ -78,6 +78,7 @@ def test_a_measurement_is_used_through_its_model_alone():
         "_threshold",
     }  # of results
     allowed |= {"_repr_html_", "_executable", "_unloaded_executable"}  # of notebooks, and of JAX
+    allowed |= {"_exit"}  # of a child process
     allowed |= {"_is_exact", "_rounded_outwards"}  # for a program in float32
     used = {
         node.attr

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmlme as jm
-from jaxmlme.readers import source
+from jaxmlme.files import source
 
 from .cases import workbook
 

@@ -25,7 +25,7 @@ MODEL_ROLES = (
     *("setting", "outcome", "projector", "count", "rate", "probability", "shots", "time"),
     *("efficiency", "background", "singles", "window", "expectation", "raw_expectation"),
     *("calibration", "phase", "quadrature", "qwp", "hwp", "input", "error"),
-    *("wigner", "parity", "real", "imag"),
+    *("wigner", "parity", "real", "imag", "pulse", "signal"),
 )
 ARRAY_ROLES: tuple[str, ...] = ("operators", "kets", "counts", "settings", "inputs")
 ARRAY_ROLES += ("observables", "values", "errors")  # of means

@@ -199,6 +199,8 @@ def _command(commands: argparse._SubParsersAction, name: str, job: str) -> Adder
     for option, meaning in CONVENTIONS.items():
         choices = [choice for choice in CHOICES[option] if choice is not None]
         add("--" + option.replace("_", "-"), meaning, choices=choices, type=type(choices[0]))
+    add("--bases", "what Qiskit's m_idx 0, 1 and 2 measure; default ZXY", "ZXY")
+    add("--calibration-order", "Qiskit's measurement_indices, such as 1,0", type=_integers)
     add("--readout", "P(read row | true column), or counts", "MATRIX.npy", type=Path)
     add("--vacuum-variance", "of a quadrature; default 0.5", type=float)
     add("--efficiency", "homodyne; or of each qubit's two detectors: 1,0.8,1,0.9", type=_efficiency)

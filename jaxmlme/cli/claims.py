@@ -15,13 +15,13 @@ from ..certify.entanglement import verify_entanglement
 from ..certify.scores import is_stabiliser
 from ..estimators.estimate import estimate
 from ..measurements.cost import require_matrices
+from ..measurements.data import Data
 from ..measurements.shots import pair_problems
 from ..physics.measures import negativity
 from ..physics.names import average_gate_fidelity
 from ..physics.paulis import named_pauli
 from ..physics.states import biseparable_fidelity
 from ..plot.data import pair_map
-from ..readers.data import Data
 from ..report.page import write_figure
 from ..report.record import Record, TableForm, fields_of
 from ..report.summary import data_warnings

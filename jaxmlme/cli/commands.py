@@ -7,8 +7,8 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from ..measurements.data import Data
 from ..measurements.shots import as_one_problem, is_wide, marginal
-from ..readers.data import Data
 from ..readers.load import read
 from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
 from ..report.record import Record, name_of, render_json, render_text, write_table

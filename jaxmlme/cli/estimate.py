@@ -15,9 +15,9 @@ from ..estimators.estimate import estimate
 from ..estimators.gibbs.exact import Gibbs
 from ..estimators.result import SamplingDetails
 from ..measurements.cost import passes_fits
+from ..measurements.data import Data
 from ..physics.states import held_factor, is_written_out
 from ..plot.canvas import pyplot
-from ..readers.data import Data
 from ..report import summary
 from ..report.analysis import (
     Analysis,

@@ -11,15 +11,17 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..base.checks import require_hermitian, require_memory
+from ..files.arrays import parse_npy
+from ..files.cells import titles_and_rows
+from ..files.numerals import parse_numbers
+from ..files.source import decode, read_bytes
+from ..measurements.data import Data
 from ..physics.names import BELL_STATES
 from ..physics.paulis import named_pauli
 from ..physics.systems import Mode
 from ..physics.targets import projector_on, resolve_target
-from ..readers.data import Conventions, Data
-from ..readers.formats.arrays import parse_npy
+from ..readers.data import Conventions
 from ..readers.load import load
-from ..readers.source import decode, read_bytes
-from ..readers.table.cells import parse_numbers, titles_and_rows
 from ..report.analysis import Target
 
 Operator = Complex[np.ndarray, "d d"]

@@ -25,8 +25,8 @@ from ..base.checks import (
 )
 from ..base.types import Flag, Matrix, Outcomes
 from ..matrices import hermitian_part, inner, pack, trace
+from ..physics.alphabet import named_inputs
 from ..physics.channels import ChannelShape
-from ..physics.names import named_inputs
 from ..physics.paulis import holds_text
 from ..physics.systems import Channel, ClassicalChannel, LossyChannel, System
 from ..runtime.members import batch_of

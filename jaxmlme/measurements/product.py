@@ -5,6 +5,7 @@ The kernels cannot be transposed, so derivative rules use the measurement's own 
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
@@ -23,6 +24,7 @@ from ..base.checks import (
     require_host_memory,
     tolerance_for,
 )
+from ..base.status import Caution
 from ..base.types import Factor, Flag, Matrix, Outcomes, Parts
 from ..matrices import dagger, from_parts, hermitian_part, on_middle_axis, pack, to_parts, trace
 from ..native import measuring, rotations
@@ -31,13 +33,14 @@ from ..physics.systems import System
 from ..runtime.devices import device_plan
 from ..runtime.members import joint_batch
 from ..runtime.transforms import pytree, static
-from .base import HeldArray, Measurement, copied
-from .model import Grouping
+from .base import HeldArray, Measurement, annotated, copied
+from .model import Caveats, Grouping, readout_ndim
 from .operators import OperatorMap, are_positive
-from .povm import require_positive_operators
+from .povm import POVM, require_positive_operators
 
 _COLUMN_SUM_TOLERANCE = 1e-6
 _FEWEST_SHOTS = 2  # in a column; whole numbers with a smaller sum are likelier a mistaken matrix
+_MORE_EVEN = 10  # times, beyond which the evener sums of a calibration are those of its runs
 _ROUNDING = 1e-15  # of operators that commute, or that sum to 1, relative to their size
 _Site = Complex[ArrayLike, "*povms k d d"]
 
@@ -56,6 +59,8 @@ def as_readout(readout: Any, qubits: int) -> tuple[Float[Any, "..."] | None, np.
     if not is_traced(given) and not _is_stochastic(counts := np.asarray(given)):
         shots = counts.sum(axis=-2)
         if np.all((counts >= 0) & (counts % 1 == 0)) and shots.min() > _FEWEST_SHOTS:
+            if doubt := orientation_doubt(counts):
+                warnings.warn(doubt, Caution, stacklevel=4)
             return counts / shots[..., None, :], shots.astype(float)
         raise ValueError(
             "`readout` is not a confusion matrix. Its entries are P(read row | true column), so "
@@ -63,6 +68,18 @@ def as_readout(readout: Any, qubits: int) -> tuple[Float[Any, "..."] | None, np.
             "The whole counts of a calibration will do too."
         )
     return copied(given, float), None
+
+
+def orientation_doubt(counts: Float[np.ndarray, "*n k k"]) -> str | None:
+    """A warning if a calibration seems transposed: each prepared state is run equally often."""
+    rows, columns = (np.ptp(counts.sum(axis=axis), axis=-1).sum() for axis in (-1, -2))
+    if _MORE_EVEN * rows >= columns:
+        return None
+    return (
+        "The rows of `readout` have equal numbers of shots and its columns do not, so it seems "
+        "transposed. Each column must be one prepared state, and each row one reading. If the "
+        "rows are the prepared states, the result is wrong: pass the transpose."
+    )
 
 
 def _is_stochastic(matrix: Any) -> Any:
@@ -301,6 +318,32 @@ class Product(Measurement):
         # What was read off the values holds only until they are replaced.
         complete, rotates = self._form if self._validated else (False, False)
         return ProductMap(self._marked["sites"], self.choices, self._tolerance, complete, rotates)
+
+
+def in_bases(
+    bases: Sequence[Complex[np.ndarray, "d d"]], choices: Int[np.ndarray, "s n"], readout: Any
+) -> Measurement:
+    """Each site is measured in one of the bases, whose rows are kets, and then read with errors."""
+    used = [list(dict.fromkeys(column)) for column in choices.T.tolist()]
+    places = np.array([list(map(own.index, column)) for own, column in zip(used, choices.T)]).T
+    kets = [np.array([bases[choice] for choice in own]) for own in used]
+    sites = [own[..., :, None] * own[..., None, :].conj() for own in kets]
+    ideal = Product(sites, places)
+    if readout is None:
+        return ideal
+    if ideal.dim != 2 ** len(sites):
+        raise ValueError("`readout` is for qubits. Leave it out, or build a jm.Product.")
+    matrices, shots = as_readout(readout, len(sites))
+    caveats = Caveats(calibration=None if shots is None else (np.asarray(matrices), shots))
+    if readout_ndim(matrices, ideal.dim) == 3:
+        read = [np.einsum("ij,cjab->ciab", *pair) for pair in zip(np.asarray(matrices), sites)]
+        return annotated(Product(read, places), caveats)
+    require_host_memory(
+        64 * ideal.outcomes * ideal.dim**2, "These operators", "Calibrate each qubit"
+    )
+    operators = ideal._operators().on_host().reshape(len(places), ideal.dim, -1)
+    mixed = (np.asarray(matrices) @ operators).reshape(-1, ideal.dim, ideal.dim)
+    return annotated(POVM(mixed, ideal.settings), caveats)
 
 
 def _is_complete(site: Complex[np.ndarray, "povms k d d"]) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,11 +12,20 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from ..base import policy
 from ..base.checks import as_numbers, is_traced, require_host_memory
+from ..physics.alphabet import (
+    BARE_PULSE,
+    PULSES,
+    basis_after,
+    bloch_axes,
+    nearest_unitaries,
+    spelled,
+)
 from ..physics.paulis import pauli_matrix
 from ..physics.systems import System
 from .base import Measurement, annotated, as_counts, require_single
 from .counts import Multinomial
 from .model import Caveats, Grouping, Model
+from .outcomes import as_tally
 from .pauli import IDLE, LETTERS, MAX_QUBITS, Pauli, letter_codes
 from .product import Product, as_readout
 from .values import MOST_SAMPLED_QUBITS, marginal_values, strings_of
@@ -128,8 +136,9 @@ def from_shots(
     Pass it to `marginal`, `bounds` with Pauli strings, or `fidelity_bounds`.
 
     Args:
-        settings: Pauli labels, or Bloch axes of shape (settings, qubits, 3). Bit 0 is along the
-            axis, and the first qubit is leftmost.
+        settings: Pauli labels, with the first qubit leftmost. Or Bloch axes of shape
+            (settings, qubits, 3), with bit 0 along the axis. Or the pulses before a Z readout: as
+            unitaries of shape (settings, qubits, 2, 2), or by name, as in "I X90 -Y90".
         results: For each setting, a {bits: count} dictionary, a list of bit strings, or an array
             of shape (shots, qubits).
         readout: For each qubit, P(read row | true column); or the counts of a calibration in the
@@ -140,12 +149,6 @@ def from_shots(
         >>> print(m.qubits, counts)
         50 [480. 520.]
     """
-    return record_of_shots(settings, results, readout, reverse=False)
-
-
-def record_of_shots(
-    settings: Any, results: Any, readout: Any, *, reverse: bool
-) -> tuple[Shots, Float[np.ndarray, " m"]]:
     axes, choices = _as_axes(settings)
     if isinstance(results, Mapping | str) or not hasattr(results, "__len__"):
         raise ValueError("Pass `results` as a list, with one entry for each setting.")
@@ -156,10 +159,10 @@ def record_of_shots(
     packed, counts = [], []
     for place, (result, own) in enumerate(zip(results, choices)):
         try:
-            bits, weights = _as_bits(result, len(own))
+            bits, weights = as_tally(result, len(own))
         except ValueError as error:
             raise ValueError(f"Setting {place}: {error}") from None
-        rows = np.packbits(bits[:, :: -1 if reverse else 1], axis=1) & np.packbits(own != IDLE)
+        rows = np.packbits(bits, axis=1) & np.packbits(own != IDLE)
         distinct, which = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)
         totals = np.bincount(which, weights, len(distinct))
         packed.append(distinct.view(np.uint8).reshape(-1, rows.shape[1])[totals > 0])
@@ -177,12 +180,21 @@ def _as_axes(settings: Any) -> tuple[Float[np.ndarray, "a 3"], Int[np.ndarray, "
     if isinstance(settings, str) or not hasattr(settings, "__len__") or not len(settings):
         raise ValueError('Pass `settings` as a list of labels, such as ["ZZZ"], or of axes.')
     settings = list(settings)
-    if all(isinstance(own, str) for own in settings):
+    if any(map(_names_pulses, settings)):
+        settings = _named_pulses(settings)
+    elif all(isinstance(own, str) for own in settings):
         return PAULI_AXES, letter_codes(settings)
     mixed = [PAULI_AXES[letter_codes([s])[0]] if isinstance(s, str) else s for s in settings]
     given = np.asarray(as_numbers(mixed, "settings"))
+    if given.ndim == 4 and given.shape[2:] == (2, 2) and given.size:
+        if (unitaries := nearest_unitaries(given)) is None:
+            raise ValueError("A matrix in `settings` is not unitary. Pass the pulses themselves.")
+        given = bloch_axes(basis_after(unitaries))
     if given.ndim != 3 or given.shape[2] != 3 or not given.size or given.dtype.kind == "c":
-        raise ValueError(f"`settings` has shape {given.shape}. Pass (settings, qubits, 3) axes.")
+        raise ValueError(
+            f"`settings` has shape {given.shape}. Pass (settings, qubits, 3) axes, or "
+            "(settings, qubits, 2, 2) unitaries."
+        )
     lengths = np.linalg.norm(given, axis=2, keepdims=True)
     if not np.all((lengths == 0) | (np.abs(lengths - 1) < _UNIT)):
         raise ValueError(
@@ -194,49 +206,22 @@ def _as_axes(settings: Any) -> tuple[Float[np.ndarray, "a 3"], Int[np.ndarray, "
     return axes[order], np.argsort(order)[codes.ravel()[len(PAULI_AXES) :]].reshape(given.shape[:2])
 
 
-def _as_bits(result: Any, qubits: int) -> tuple[UInt8[np.ndarray, "rows n"], np.ndarray | None]:
-    if isinstance(result, Mapping):
-        pairs = getattr(result, "pairs", None) or result.items()  # a JSON key may repeat
-        weights = np.array([count for _, count in pairs])
-        numeric = weights.ndim == 1 and weights.dtype.kind in "iuf"
-        if not numeric or not np.all((weights >= 0) & (weights < np.inf)):
-            raise ValueError("a count is negative or not a number. Give raw counts.")
-        return _from_keys([key for key, _ in pairs], qubits), weights
-    if isinstance(result, str) or not hasattr(result, "__len__"):
-        raise ValueError("give a dictionary of counts, a list of bit strings or an array of shots.")
-    if not len(result) or isinstance(result[0], str):
-        return _from_keys(list(result), qubits), None
-    bits = np.asarray(as_numbers(result, "results"))
-    if bits.ndim != 2 or bits.shape[1] != qubits or not np.all((bits == 0) | (bits == 1)):
-        raise ValueError(f"the shots have shape {bits.shape}. Give 0 or 1, as (shots, {qubits}).")
-    return np.ascontiguousarray(bits, np.uint8), None
+def _names_pulses(setting: Any) -> bool:
+    """Whether a setting is a list of names, or a text with an angle or a separator in it."""
+    if isinstance(setting, str):
+        return not setting.isalpha() and spelled(setting, [*PULSES, *"XY"]) is not None
+    return np.ndim(setting) == 1 and all(isinstance(name, str) for name in setting)
 
 
-def _from_keys(keys: list[Any], qubits: int) -> UInt8[np.ndarray, "rows n"]:
-    if set(map(type, keys)) <= {str} and set(map(len, keys)) <= {qubits}:
-        bits = np.frombuffer("".join(keys).encode("ascii", "replace"), np.uint8) - ord("0")
-        if bits.max(initial=0) <= 1:
-            return bits.reshape(-1, qubits)
-    return _from_keys([_as_plain(key, qubits) for key in keys], qubits)
-
-
-def _as_plain(key: Any, qubits: int) -> str:
-    """The bits of an outcome given as a number, a tuple, hexadecimal, signs, or with spaces."""
-    text = "".join(map(str, key)) if isinstance(key, tuple) else re.sub(r"[\s,_]", "", str(key))
-    if isinstance(key, numbers.Integral) or re.fullmatch("0x[0-9a-fA-F]+", text):
-        text = format(int(text, 0), f"0{qubits}b")
-    elif re.fullmatch("[+-]+", text):
-        text = text.translate(str.maketrans("+-", "01"))
-    if stray := re.search("[^01]", text):
-        raise ValueError(
-            f"the outcome {str(key)[:40]!r} has the symbol {stray[0]!r}. Write 0 or 1."
-        )
-    if len(text) != qubits:
-        raise ValueError(
-            f"the outcome {str(key)[:40]!r} has a length of {len(text)} bits, and does not fit "
-            f"{qubits} qubits. Write one bit per qubit, with its leading zeros."
-        )
-    return text
+def _named_pulses(settings: list[Any]) -> list[list[np.ndarray]]:
+    texts = [own if isinstance(own, str) else " ".join(map(str, own)) for own in settings]
+    names = [spelled(text, PULSES) or [] for text in texts]
+    for text, own in zip(texts, names):
+        if not own or len(own) != len(names[0]):
+            bare = not own and spelled(text, [*PULSES, *"XYZ"])
+            cause = BARE_PULSE.partition(", or say")[0] if bare else "is not one pulse per qubit"
+            raise ValueError(f"The setting {text[:40]!r} {cause}. Or pass the matrices.")
+    return [[PULSES[name] for name in own] for own in names]
 
 
 def marginal(

@@ -22,6 +22,19 @@ def operators_of(measurement: Measurement) -> Complex[np.ndarray, "m d d"]:
     return measurement._model.operators.on_host()
 
 
+def with_parities(pauli: Pauli, is_parity: list[bool]) -> Measurement:
+    """A setting that gave only the eigenvalue of its product has two outcomes, then empty ones."""
+    if not any(is_parity):
+        return pauli
+    dim = pauli.dim
+    operators = operators_of(pauli).reshape(-1, dim, dim, dim).copy()
+    for setting in np.flatnonzero(is_parity):
+        measured = int("".join("01"[letter != "I"] for letter in pauli.labels[setting]), 2)
+        own, odd = operators[setting], np.bitwise_count(np.arange(dim) & measured) % 2 == 1
+        own[:2], own[2:] = [own[~odd].sum(axis=0), own[odd].sum(axis=0)], 0
+    return annotated(POVM(operators.reshape(-1, dim, dim), pauli.settings), calibration_of(pauli))
+
+
 def _are_equal(first: Measurement, second: Measurement) -> bool:
     leaves, structures = zip(*(jax.tree.flatten(own._model) for own in (first, second)))
     return structures[0] == structures[1] and all(map(np.array_equal, *leaves))

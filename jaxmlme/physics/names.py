@@ -1,8 +1,6 @@
-"""States and gates by name: "psi-", "ghz", "HV", "fock:1", "CZ", and a laboratory's own labels."""
+"""States and gates by name: "psi-", "ghz", "HV", "fock:1" and "CZ"."""
 
 import re
-from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Complex
 
 from ..base.checks import is_traced
 from ..base.choices import GATES, TARGETS
-from ..base.foreign import from_library
+from .alphabet import product_ket, qubit_names
 from .paulis import pauli_matrix
 
 Ket = Complex[np.ndarray, " d"]
@@ -21,18 +19,6 @@ BELL_STATES = {
     "psi+": (0, 1, 1, 0),
     "psi-": (0, 1, -1, 0),
 }
-_SPELLINGS = {
-    "0 H Z+ +Z ZP": (1, 0),
-    "1 V Z- -Z ZM": (0, 1),
-    "+ D X+ +X XP": (1, 1),
-    "- A X- -X XM": (1, -1),
-    "+I I R Y+ +Y YP": (1, 1j),
-    "-I L Y- -Y YM": (1, -1j),
-}
-_QUBITS = {name: ket for names, ket in _SPELLINGS.items() for name in names.split()}
-# The ways to cut a label into qubits. In "+i" the sign belongs to the i, unless that is too few.
-_CUTS = ("[XYZ][-+PM]", "[-+][XYZ]", "[-+]I|[-+01HVDARLI]", "[-+01HVDARLI]")
-_MOST_INPUT_QUBITS = 8  # more than any process may have, but few enough to form
 _MODE_NAME = re.compile(r"(fock|coherent|cat|cat\+|even.?cat|cat-|odd.?cat) ?[:=( ] ?([^()]+)\)?")
 _MOST_LOST = 1e-2  # of a state's weight, beyond the cut-off
 _NOT_UNITARY = 1e-5
@@ -50,29 +36,6 @@ _GATES = {
     "iswap": np.diag([1, 1j, 1j, 1])[[0, 2, 1, 3]],
     "ccx": np.eye(8)[[0, 1, 2, 3, 4, 5, 7, 6]],
 }
-
-Lexicon = Mapping[str, Complex[np.ndarray, "*k d"]]
-
-_ORTHOGONAL = 5e-3  # the overlap that three printed digits can leave between the kets of a basis
-_MOST_PARTS = 14
-
-
-def qubit_names(label: str) -> list[list[str]]:
-    """Each way to read a label as one state for each qubit, the likeliest first."""
-    text = label.upper().replace("−", "-").strip()
-    words = re.sub(r"[|<>⟩()\[\]']", " ", text).replace("⊗", " ").replace(",", " ")
-    parts = words.replace("_", " ").split()
-    if len(parts) > 1 and all(part in _QUBITS for part in parts):
-        return [parts]
-    whole = "".join(parts)
-    return [re.findall(cut, whole) for cut in _CUTS if re.fullmatch(f"(?:{cut})+", whole)]
-
-
-def product_ket(names: list[str], *, plus: bool = True) -> Ket:
-    """The product of named qubits. With `plus`, R is (H + iV)/√2, and else (H − iV)/√2."""
-    kets = [np.array(_QUBITS[name], complex) for name in names]
-    kets = [ket.conj() if name in "RL" and not plus else ket for name, ket in zip(names, kets)]
-    return reduce(np.kron, [ket / np.linalg.norm(ket) for ket in kets])
 
 
 def named_ket(name: str, dim: int, *, plus: bool = True) -> Ket:
@@ -92,16 +55,6 @@ def named_ket(name: str, dim: int, *, plus: bool = True) -> Ket:
     if len(ket) != dim:
         raise ValueError(f"The target {name!r} is not a state of dimension {dim}. Choose another.")
     return ket / np.linalg.norm(ket) + 0j
-
-
-def named_inputs(labels: list[str], *, plus: bool = True) -> Complex[np.ndarray, "k d"] | None:
-    """Product kets with the same number of qubits, if every label can be read so."""
-    readings = [qubit_names(label) for label in labels]
-    for size in map(len, readings[0]):
-        fitting = [next((names for names in own if len(names) == size), None) for own in readings]
-        if None not in fitting and size <= _MOST_INPUT_QUBITS:
-            return np.array([product_ket(names or [], plus=plus) for names in fitting])
-    return None
 
 
 def coherent_kets(alphas: Complex[Any, " m"], cutoff: int, xp: Any = np) -> Complex[Any, "m d"]:
@@ -177,53 +130,3 @@ def _mode_match(name: str) -> re.Match | None:
 def names_light(target: Any) -> bool:
     """Whether a target is the name of a state of one mode, such as "coherent:0.8"."""
     return isinstance(target, str) and _mode_match(target) is not None
-
-
-def as_lexicon(states: Any) -> Lexicon:
-    if not isinstance(states, Mapping) or not states:
-        raise ValueError('Pass `states` as {label: ket or basis}, such as {"g": [1, 0]}.')
-    return {str(label).strip(): _as_entry(str(label), entry) for label, entry in states.items()}
-
-
-def _as_entry(label: str, entry: Any) -> Complex[np.ndarray, "*k d"]:
-    try:
-        numbers = np.array(from_library(entry), object)
-        kets = np.squeeze(np.vectorize(_as_complex, otypes=[complex])(numbers))
-    except (TypeError, ValueError):
-        kets = np.zeros(0)
-    sizes = np.linalg.norm(np.atleast_2d(kets), axis=-1, keepdims=True)
-    shaped = kets.ndim in (1, 2) and len(kets) == kets.shape[-1] > 1
-    if not (label.strip() and shaped and np.all(np.isfinite(sizes) & (sizes > 0))):
-        raise ValueError(
-            f"The state {label[:40]!r} is neither a ket nor a basis. Give its amplitudes, as in "
-            '[1, "1j"], or a square list with one such ket in each row.'
-        )
-    if kets.ndim == 1:
-        return kets / sizes[0]
-    left, weights, right = np.linalg.svd(kets / sizes)
-    if np.ptp(weights) > 2 * _ORTHOGONAL:
-        raise ValueError(f"The kets of the basis {label[:40]!r} are not orthogonal. Correct them.")
-    return left @ right
-
-
-def _as_complex(number: Any) -> complex:
-    if isinstance(number, str):
-        return complex(re.sub(r"(?<=[\d.])i|(?<![a-z])i(?![a-z])", "j", number.replace(" ", "")))
-    return complex(number)
-
-
-def spelled(text: str, labels: Any) -> list[str] | None:
-    """A cell as one label for each subsystem, with or without separators, if it has one reading."""
-    if text in labels:
-        return [text]
-    words = re.sub(r"[|<>⟩()\[\],;⊗]", " ", text).split()
-    for parts in (words, re.split("[_/ -]", " ".join(words))):
-        if parts and all(part in labels for part in parts):
-            return parts
-    whole = "".join(words)
-    readings: dict[int, list[list[str]]] = {0: [[]]}  # at most two, for each length of the text
-    for end in range(1, min(len(whole), 32 * _MOST_PARTS) + 1):
-        last = [label for label in labels if whole.endswith(label, 0, end)]
-        readings[end] = [[*r, label] for label in last for r in readings[end - len(label)]][:2]
-    found = readings.get(len(whole), [])
-    return found[0] if whole and len(found) == 1 else None

@@ -1,19 +1,24 @@
 """What a reader is told, and what it returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..base.checks import require_positive, require_whole
 from ..base.choices import ARRAY_ROLES, CHOICES, MODEL_ROLES
-from ..measurements.base import Measurement
-from ..measurements.model import Caveats, Model
-from ..physics.names import as_lexicon
+from ..measurements.data import Data
+from ..physics.alphabet import as_lexicon, as_pulses
+
+
+class _Usual(float):
+    """A default that can be told from the same number, stated by the user."""
+
+
+USUAL_VARIANCE: float = _Usual(0.5)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +29,7 @@ class Conventions:
     phase_sign: int = 1
     angle_unit: str | None = None
     decimal: str | None = None
-    vacuum_variance: float = 0.5
+    vacuum_variance: float = USUAL_VARIANCE
     cutoff: int | None = None
     efficiency: Any = 1.0
     readout: Any = None
@@ -36,6 +41,9 @@ class Conventions:
     inputs: Any = None
     states: Mapping[str, Any] | None = None
     lossy: bool = False
+    pulses: Mapping[str, Any] | None = None
+    bases: str | None = None
+    calibration_order: Sequence[int] | None = None
     folder: Path | None = None  # of the file
     full_keys: bool = False  # bit strings come from a library, and have lost no leading zero
     _used: set[str] = field(default_factory=set)
@@ -53,22 +61,30 @@ class Conventions:
             require_whole(self.register, "register", least=0)
         if not isinstance(self.by, str | None) or not isinstance(self.columns, Mapping | None):
             raise ValueError("Pass `by` as a column's title, and `columns` as {title: role}.")
-        for role in (self.columns or {}).values():
-            if str(role).partition(" ")[0] not in (*MODEL_ROLES, *ARRAY_ROLES, "ignore"):
+        for title, role in (self.columns or {}).items():
+            if role == "by" and self.by in (None, title):
+                object.__setattr__(self, "by", str(title))
+            elif str(role).partition(" ")[0] not in (*MODEL_ROLES, *ARRAY_ROLES, "ignore"):
                 raise ValueError(
-                    f"{role!r} is not a role. Choose ignore, {', '.join(MODEL_ROLES)}; or for "
+                    f"{role!r} is not a role. Choose ignore, by, {', '.join(MODEL_ROLES)}; or for "
                     f"an array, {', '.join(ARRAY_ROLES)}."
                 )
         if not isinstance(self.lossy, bool | np.bool_):
             raise ValueError(f"`lossy` is {self.lossy!r}. Pass True or False.")
         if self.states is not None:
             object.__setattr__(self, "states", as_lexicon(self.states))
+        if self.pulses is not None:
+            object.__setattr__(self, "pulses", as_pulses(self.pulses))
 
     def roles(self) -> dict[str, str]:
         """The roles that the user gave, by title in lower case."""
         self._used.update(("columns", "by"))
         stated = {**(self.columns or {}), **({} if self.by is None else {self.by: "by"})}
         return {str(title).strip().lower(): role for title, role in stated.items()}
+
+    def own_labels(self, ndim: int) -> dict[str, np.ndarray]:
+        """The user's kets, which have one axis, or bases, which have two."""
+        return {label: own for label, own in (self.states or {}).items() if own.ndim == ndim}
 
     def use(self, name: str) -> Any:
         self._used.add(name)
@@ -81,40 +97,6 @@ class Conventions:
             changed = value is not None if default is None else value != default
             if changed and name not in self._used | {"_used", "decimal", "folder", "full_keys"}:
                 raise ValueError(f"`{name}` has no meaning for this kind of file. Leave it out.")
-
-
-@dataclass(frozen=True)
-class Data:
-    measurement: Measurement | Any  # or a record of shots
-    counts: Float[np.ndarray, "*batch m"]
-    dims: tuple[int, ...] | None  # the subsystems, where the format implies them
-    notes: Sequence[str]  # the format, and the conventions used
-    by: str | None = None  # the column that made this a batch
-    labels: tuple[str, ...] = ()  # its values
-    members: tuple["Data", ...] = ()  # each with only its own outcomes
-    letters: str = "01"  # what the file calls a qubit's two basis states
-    names: tuple[str, ...] = ()  # and its settings, or the outcomes of its only one
-    ports: Int[np.ndarray, "m n"] | None = None  # which of each photon's two detectors counted
-    caveats: Caveats = Caveats()
-
-    @cached_property
-    def model(self) -> Model:
-        return self.measurement._model
-
-    @property
-    def is_register(self) -> bool:
-        """Whether this is a record of shots, which has no state and no array of counts."""
-        return not isinstance(self.measurement, Measurement)
-
-    def noting(self, *notes: str, **known: Any) -> "Data":
-        """With more notes, and more of the fields of `Caveats`."""
-        caveats = self.caveats | Caveats(**known)
-        return replace(self, notes=(*self.notes, *notes), caveats=caveats)
-
-    @property
-    def problem(self) -> tuple[Any, Float[np.ndarray, "*batch m"]]:
-        """The first two arguments of `estimate`, and of every claim."""
-        return self.measurement, self.counts
 
 
 class Reading(NamedTuple):

@@ -25,12 +25,12 @@ from ..certify.uniqueness import uniqueness
 from ..estimators.result import Fit
 from ..matrices import dagger, inner
 from ..measurements.cost import is_quick, passes_fits, usual_resamples
+from ..measurements.data import Data
 from ..measurements.model import Model
 from ..physics.figures import FIGURES, Figure
 from ..physics.measures import entropy, fidelity, purity
 from ..physics.names import average_gate_fidelity
 from ..physics.states import held_factor, matrix_of, with_width
-from ..readers.data import Data
 from ..runtime.compiling import compiled
 from ..runtime.devices import on_this_device, serial_blas
 from ..runtime.precision import on_host

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from scipy.special import chdtrc
 
 from ..base import policy
+from ..measurements.data import Data
 from ..measurements.pauli import Pauli
-from ..readers.data import Data
 
 _LARGEST = 2e5  # outcomes × D², up to which this takes a moment
 _EXPLAINED = 0.01  # the p-value from which the ratios are said to explain the counts

@@ -11,8 +11,8 @@ from ..certify.bootstrap import resample
 from ..estimators.attempts import MOST_EXACT_QUBITS
 from ..estimators.result import Fit
 from ..measurements.cost import usual_resamples
+from ..measurements.data import Data
 from ..measurements.values import strings_of
-from ..readers.data import Data
 from .analysis import Merit, SummaryOptions
 from .record import Record, TableForm
 from .summary import with_error

@@ -17,10 +17,10 @@ from ..base.text import html_table
 from ..certify.bounds import bounds
 from ..certify.results import findings, headline, level_phrase, tolerance_sentence
 from ..estimators.result import certificate_line, state_rows
+from ..measurements.data import Data
 from ..physics.systems import Mode
 from ..plot.canvas import Picture, pyplot
 from ..plot.data import elements
-from ..readers.data import Data
 from . import summary
 from .analysis import Analysis, SummaryOptions, can_certify
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.files import write_bytes
 from ..base.status import Status
-from ..readers.table.cells import looks_numeric
+from ..files.numerals import looks_numeric
 from .summary import Section
 
 JSON_VERSION = TABLE_VERSION = 1

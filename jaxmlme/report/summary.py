@@ -13,9 +13,9 @@ from ..base.text import MISFIT_WARNING, Rows, aligned, rounded_down, rounded_up
 from ..certify import results
 from ..estimators.estimate import model_warning
 from ..estimators.result import Fit, certificate_line, paper_rows, state_rows
+from ..measurements.data import Data
 from ..physics.channels import ChannelShape
 from ..physics.states import held_thermal, with_its_spectrum
-from ..readers.data import Data
 from .analysis import Analysis, Merit
 from .detectors import unequal_detectors
 

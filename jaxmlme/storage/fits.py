@@ -11,14 +11,14 @@ import numpy as np
 from ..base.checks import memory_limit
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails, SamplingDetails
+from ..files.arrays import parse_npz
+from ..files.source import open_archive
 from ..measurements.values import MOST_SAMPLED_QUBITS
 from ..physics.channels import ChannelShape
 from ..physics.states import held_factor, held_thermal, is_written_out
 from ..physics.strings import as_strings
 from ..physics.thermal import Thermal
 from ..physics.traces import Columns
-from ..readers.formats.arrays import parse_npz
-from ..readers.source import open_archive
 from ..runtime.precision import any_precision, on_host
 
 FORMAT, VERSION = "jaxmlme-fit", 1

@@ -1,166 +1,165 @@
-"""Counts in dictionaries, from JSON or from other libraries, rewritten as a table."""
+"""Dictionaries and lists, from JSON or from a program, rewritten as a table."""
 
-import ast
-import json
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...measurements.pauli import MAX_QUBITS
-from ..data import Conventions, Data
-from ..table.cells import Row, as_basis, as_text, clean, is_label
+from ...base.choices import MODEL_ROLES
+from ...files.cells import Row, as_text, clean
+from ...files.documents import Pairs
+from ...measurements.data import Data
+from ...physics.alphabet import PULSES, as_basis, is_label, spelled
+from ..data import Conventions
 from ..table.columns import AMOUNTS, Column, Table
-from ..table.header import find_header, table_from_rows
-from ..table.layout import NO_HEADER
-from ..table.models.register import register_data
+from ..table.header import IN_PYTHON, NO_HEADER, Stated, find_header, table_from_rows
+from ..table.layout import require_two_counts
 from ..table.pipeline import read_table
-from ..table.titles import meaning_of
-from ..table.unused import account_for_keys
+from ..table.titles import as_outcome_column, role_of
+from .entries import account_for_entries
 
-Cells = dict[str, str]
+# The cells of one record, by title. A list stands for several rows, which share the other cells.
+Cells = Mapping[str, str | list[str]]
 
-_LONGEST_PRINTED = 2**22  # characters, as a syntax tree takes a hundred times as much memory
-_WRAPPERS = ("Counter", "OrderedDict", "array", "int32", "int64", "float64", "str_")
+_HOLDERS = ("data", "results", "measurements", "settings", "records")
 _EXAMPLE = 'Give counts per setting, such as {"ZZ": {"00": 480, "11": 520}}.'
-
-
-class _Object(dict[str, Any]):
-    """A JSON object that remembers repeated keys, whose counts add up."""
-
-    def __init__(self, pairs: list[tuple[Any, Any]]) -> None:
-        super().__init__(pairs)
-        self.pairs = pairs
-
-
-def parse_json(text: str) -> Any:
-    try:
-        return json.loads(text, object_pairs_hook=_Object)
-    except json.JSONDecodeError as error:
-        lines = text.strip().split("\n")
-        records = len(lines) > 1 and all(line.strip()[:1] in "{" for line in lines)
-        if error.msg == "Extra data" and records:
-            return [parse_json(line) for line in lines if line.strip()]  # one record to a line
-        with suppress(SyntaxError, TypeError, ValueError, RecursionError, MemoryError):
-            if len(text) <= _LONGEST_PRINTED and "'" in text:
-                return _literal(ast.parse(text.strip(), mode="eval").body)
-        raise ValueError(f"Line {error.lineno} is not valid JSON: {error.msg}.") from None
-    except RecursionError:
-        raise ValueError("The JSON is nested too deeply. Give counts per setting.") from None
-
-
-def _literal(node: ast.expr | None) -> Any:
-    """What Python prints for dictionaries, lists and numbers. Nothing is evaluated."""
-    match node:
-        case ast.Dict(keys, values):
-            return _Object([(_literal(key), _literal(value)) for key, value in zip(keys, values)])
-        case ast.List(parts):
-            return list(map(_literal, parts))
-        case ast.Call(ast.Name(name) | ast.Attribute(_, name), [inner], []) if name in _WRAPPERS:
-            return _literal(inner)
-        case ast.Constant() | ast.UnaryOp() | ast.Tuple():
-            return ast.literal_eval(node)
-    raise ValueError
 
 
 def items(mapping: Any, where: str) -> list[tuple[Any, Any]]:
     if not isinstance(mapping, Mapping):
         raise ValueError(f"{where} is not a dictionary. {_EXAMPLE}")
-    return mapping.pairs if isinstance(mapping, _Object) else list(mapping.items())
+    return mapping.pairs if isinstance(mapping, Pairs) else list(mapping.items())
 
 
 def cell(value: Any) -> str:
-    value = value.item() if getattr(value, "shape", None) == () else value
+    if type(value) is str:
+        return value
+    if isinstance(value, np.floating):
+        value = float(str(value))  # the digits that a float32 stands for
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple) and all(isinstance(part, str | int) for part in value):
-        joined_parts = ",".join(map(str, value))
-        return f"{joined_parts}," if any(isinstance(part, int) for part in value) else joined_parts
-    return as_text(value)
+        joined = ",".join(part if isinstance(part, str) else str(+part) for part in value)
+        return f"{joined}," if any(isinstance(part, int) for part in value) else joined
+    return "" if isinstance(value, float) and np.isnan(value) else as_text(value)
+
+
+def _cells(title: str, values: Any) -> list[str]:
+    """An empty cell of an outcome's column is 0, so there a missing number must stay visible."""
+    missing = "null" if as_outcome_column(title) else ""
+    return [missing if value is None else cell(value) for value in values]
 
 
 def read_counts(document: Any, conventions: Conventions) -> Data:
     """Counts by setting or by projector; or a table as records, as columns or as rows."""
-    extra: dict[str, Any] = {}
     roles = conventions.roles()
+    extra: dict[str, Any] = {}
     if isinstance(document, Mapping):
-        document, extra = _unwrap(document)
-    if _is_register(document) and not extra:  # a table would take far longer
-        labels, results = map(list, zip(*items(document, "The data")))
-        account_for_keys({}, roles)
-        return register_data(labels, results, conventions, ["counts of a register"])
-    if isinstance(document, list) and document and all(isinstance(row, list) for row in document):
-        rows = [Row(n, [*map(cell, row)]) for n, row in enumerate(document, 1) if row]
-        if not (header := find_header(rows, roles)):
+        document, extra = _unwrap(document, conventions)
+    pairs: list[list[float]] = []
+    if isinstance(document, list) and document and all(map(is_list, document)):
+        rows = [Row(n, [clean(cell(c)) for c in row]) for n, row in enumerate(document, 1)]
+        if not (header := find_header(rows := [row for row in rows if row.cells], roles)):
             raise ValueError(NO_HEADER)
         table = table_from_rows(rows, header)
     else:
         # An entry with a role, such as "shots", holds for every row.
-        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v, roles)}
+        shared = {k: cell(v) for k, v in extra.items() if _holds_for_rows(k, v, document, roles)}
         extra = {key: value for key, value in extra.items() if key not in shared}
-        table = table_of([(n, record | shared) for n, record in _records(document)])
-    ignored = {key.lower() for key in extra}
-    notes = account_for_keys(extra, {k: role for k, role in roles.items() if k in ignored})
-    stated = {k: v for k, v in (conventions.columns or {}).items() if k.lower() not in ignored}
+        records = _records(document, roles, pairs)
+        table = table_of([(number, {**record, **shared}) for number, record in records])
+    if isinstance(document, _Columns) and table.lines[-1] == 1:  # they came as one record
+        table.lines = np.arange(1, len(table.lines) + 1)
+    if pairs:
+        require_two_counts(table, np.array(pairs))
+    beside = {key.lower() for key in extra}
+    sizes = len(table.lines), len(set(table.lines.tolist()))
+    notes = account_for_entries(extra, {k: roles[k] for k in beside & set(roles)}, sizes)
+    stated = {k: v for k, v in (conventions.columns or {}).items() if str(k).lower() not in beside}
     table.noun, table.decimal = "Entry", "."
-    data = read_table(table, replace(conventions, columns=stated or None))
-    return data.noting(*notes)
+    return read_table(table, replace(conventions, columns=stated or None)).noting(*notes)
 
 
-def _is_register(document: Any) -> bool:
-    if not isinstance(document, Mapping) or not document:
-        return False
-    label, result = next(iter(document.items()))
-    first = next(iter(result), "") if isinstance(result, Mapping | list | np.ndarray) else None
-    several = isinstance(first, str) and " " in first  # registers, of which one is to be chosen
-    wide = re.fullmatch(f"[IXYZ]{{{MAX_QUBITS + 1},}}", str(label).upper())
-    return bool(wide) and first is not None and not several
+class _Columns(dict[str, Any]):
+    """Lists of one length, by title."""
 
 
-def _holds_for_rows(key: str, value: Any, stated: Mapping[str, str]) -> bool:
-    usable = (stated.get(key.lower()) or meaning_of(key).role) in ("shots", "time", "window")
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _holds_for_rows(key: str, value: Any, document: Any, stated: Stated) -> bool:
+    role, in_columns = role_of(key, stated), isinstance(document, _Columns)
+    if key.lower() in stated:
+        return role != "ignore" and isinstance(value, str | numbers.Real)
+    if isinstance(value, str):
+        taken = not in_columns or any(role_of(title, stated) == role for title in document)
+        return role == "setting" and is_label(value) and not taken
+    usable = role in ("shots", "time", "window")
+    usable |= role == "error" and in_columns
     return usable and isinstance(value, numbers.Real)
 
 
-def _unwrap(document: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _unwrap(document: Mapping[Any, Any], conventions: Conventions) -> tuple[Any, dict[str, Any]]:
     """The counts, and what stands beside them."""
-    pairs = items(document, "The data")
-    columns = {key: value for key, value in pairs if isinstance(value, list)}
-    roles = {meaning_of(str(key)).role for key in columns}
-    if roles & {*AMOUNTS, "outcome"} and len(columns) > 1:
+    pairs = [(_title(key), value) for key, value in items(document, "The data")]
+    stated, own = conventions.roles(), {*(conventions.states or ()), *(conventions.pulses or ())}
+    roles = {key: role_of(key, stated) for key, _ in pairs}
+    names = [key for key in roles if key.lower() not in stated]
+    labels = {key for key in names if is_label(key) or spelled(key, own) or spelled(key, PULSES)}
+    lists = {key: value for key, value in pairs if is_list(value)}
+    holders = [
+        (key, value)
+        for key, value in pairs
+        if (isinstance(value, Mapping) or key in lists) and roles[key] != "ignore"
+        if key.lower() in _HOLDERS or roles[key] in AMOUNTS
+    ]
+    has_counts = any(roles[key] in (*AMOUNTS, "outcome") for key in lists)
+    titled = [key for key in lists if roles[key] in (*MODEL_ROLES, None) and key not in labels]
+    nested = any(isinstance(part, Mapping) for _, value in holders for part in (value, *value))
+    if len(lists) > 1 and (has_counts or (titled and not nested)):
+        size = Counter(map(len, lists.values())).most_common(1)[0][0]
+        columns = {k: v for k, v in lists.items() if len(v) == size or roles[k] in MODEL_ROLES}
         if len(set(map(len, columns.values()))) > 1:
             raise ValueError(
                 f"The lists {list(columns)} differ in length. Give one entry for each count."
             )
-        records: Any = [dict(zip(columns, row)) for row in zip(*columns.values())]
-        return records, {key: value for key, value in pairs if key not in columns}
-    for key, value in pairs:
-        named = str(key).lower() in ("data", "results", "measurements", "settings", "records")
-        if isinstance(value, Mapping | list) and (named or meaning_of(str(key)).role in AMOUNTS):
-            return value, {other: rest for other, rest in pairs if rest is not value}
-    titles = [key for key, _ in pairs if isinstance(key, str) and not is_label(key)]
-    beside = {key: value for key, value in pairs if key in titles and meaning_of(key).role}
-    return _Object([pair for pair in pairs if pair[0] not in beside]), beside
+        return _Columns(columns), {key: value for key, value in pairs if key not in columns}
+    for _, value in holders[:1]:
+        inner, beside = _unwrap(value, conventions) if isinstance(value, Mapping) else (value, {})
+        return inner, beside | {key: rest for key, rest in pairs if rest is not value}
+    beside = {key: value for key, value in pairs if roles[key] and key not in labels}
+    return Pairs([pair for pair in pairs if pair[0] not in beside]), beside
 
 
-def _records(document: Any) -> Iterator[tuple[int, Cells]]:
-    if not isinstance(document, list):
+def _title(key: Any) -> str:
+    return cell(key) if isinstance(key, tuple) else str(key)
+
+
+def _records(document: Any, stated: Stated, pairs: list) -> Iterator[tuple[int, Cells]]:
+    """The cells of each record. Counts that are listed as two bare numbers go into `pairs` too."""
+    if isinstance(document, _Columns):
+        firsts = ((key, own[0]) for key, own in document.items() if len(own))
+        if not any(_holds_counts(key, first, stated) for key, first in firsts):
+            yield 1, {clean(key): _cells(key, own) for key, own in document.items()}
+            return
+        document = [dict(zip(document, row)) for row in zip(*document.values())]
+    elif not is_list(document):
         document = [
             {"setting": key, "counts": value}
-            if isinstance(value, Mapping | list)
+            if isinstance(value, Mapping) or is_list(value)
             else {"projector": key, "count": value}
             for key, value in items(document, "The data")
         ]
     for number, record in enumerate(document, 1):
-        pairs = [(clean(str(key)), value) for key, value in items(record, f"Entry {number}")]
-        if len(dict(pairs)) < len(pairs):
+        entries = [(clean(str(key)), value) for key, value in items(record, f"Entry {number}")]
+        if len(dict(entries)) < len(entries):
             raise ValueError(f"Entry {number} has the same key twice. Keep one of them.")
-        nested = [(key, value) for key, value in pairs if _holds_counts(key, value)]
-        others = [(key, value) for key, value in pairs if key not in dict(nested)]
-        flat = {key: "null" if value is None else cell(value) for key, value in others}
+        nested = {key: value for key, value in entries if _holds_counts(key, value, stated)}
+        flat = {key: _cells(key, [value])[0] for key, value in entries if key not in nested}
         if len(nested) > 1:
             raise ValueError(
                 f"Entry {number} has several sets of counts. Give one record for each outcome."
@@ -168,52 +167,75 @@ def _records(document: Any) -> Iterator[tuple[int, Cells]]:
         if not nested:
             yield number, flat
             continue
-        title, counts = nested[0]
-        if isinstance(counts, list) and counts and all(map(_is_shot, counts)):
-            counts = Counter(shot if isinstance(shot, str) else tuple(shot) for shot in counts)
-        elif isinstance(counts, list):
-            values = [v for key, v in flat.items() if meaning_of(key).role != "input"]
-            setting = next(filter(None, map(as_basis, values)), "")
-            sizes = 2 ** len(setting), 2 ** (len(setting) - setting.count("I"))
-            if len(counts) < 2 or len(counts) not in sizes:
-                raise ValueError(
-                    f"Entry {number} lists {len(counts)} counts. List one for every outcome."
-                )
-            width = len(counts).bit_length() - 1
-            counts = {f"{place:0{width}b}": count for place, count in enumerate(counts)}
-        roles = {meaning_of(key).role for key in flat}
-        labelled = roles & {"setting", "projector", "input"} or any(map(is_label, flat.values()))
-        for outcome, count in items(counts, f"Entry {number}"):
-            key = "outcome" if labelled else "projector"
-            yield number, flat | {key: _outcome(outcome), title: cell(count)}
+        ((title, counts),) = nested.items()
+        if not isinstance(counts, Mapping):
+            labels = [text for key, text in flat.items() if role_of(key, stated) != "input"]
+            counts = _from_list(number, counts, labels, pairs)
+        roles = {role_of(key, stated) for key in flat}
+        labelled = roles & {"setting", "projector", "input", "pulse", "phase", None}
+        key = "outcome" if labelled or any(map(is_label, flat.values())) else "projector"
+        listed = items(counts, f"Entry {number}")
+        outcomes = [own if type(own) is str else _outcome(own) for own, _ in listed]
+        amounts = [str(own) if type(own) is int else cell(own) for _, own in listed]
+        yield number, {**flat, key: outcomes, title: amounts}
+
+
+def _from_list(number: int, given: Any, labels: list[str], pairs: list) -> Mapping[Any, Any]:
+    """Counts by outcome, from a list of shots or from a count for every outcome."""
+    listed = given.tolist() if hasattr(given, "tolist") else list(given)
+    if listed and all(map(_is_shot, listed)):
+        return Counter(shot if isinstance(shot, str) else tuple(shot) for shot in listed)
+    setting = next(filter(None, map(as_basis, labels)), None)
+    if setting is None:
+        fits = len(listed).bit_count() == 1 and not any(map(is_label, labels))
+    else:
+        fits = len(listed) in (2 ** len(setting), 2 ** (len(setting) - setting.count("I")))
+    if len(listed) < 2 or not fits:
+        raise ValueError(f"Entry {number} lists {len(listed)} counts. List one for every outcome.")
+    if len(listed) == 2 and all(isinstance(own, numbers.Real) for own in listed):
+        pairs.append(listed)
+    width = len(listed).bit_length() - 1
+    return {f"{place:0{width}b}": count for place, count in enumerate(listed)}
 
 
 def _is_shot(item: Any) -> bool:
     """A bit string, or a list of bits."""
-    if isinstance(item, list):
-        return all(isinstance(bit, int) for bit in item)
+    if isinstance(item, list | tuple):
+        return set(map(type, item)) <= {int, bool}
     return isinstance(item, str) and re.fullmatch("[01][01 ]*|0x[0-9a-f]+", item) is not None
 
 
 def _outcome(key: Any) -> str:
+    """A typed key as a text that can have no other reading."""
     if isinstance(key, numbers.Integral) and int(key) >= 0:
         return hex(int(key))
     if isinstance(key, tuple):
-        return ("," if -1 in key else "").join(map(str, key))
+        parts = (int(part) if isinstance(part, bool) else part for part in key)
+        return ("," if -1 in key else "").join(map(str, parts))
     return "+1" if isinstance(key, numbers.Real) and key == 1 else str(key)
 
 
-def table_of(records: list[tuple[int, Cells]]) -> Table:
-    if not records:
-        raise ValueError("There are no counts. Add at least one setting with its outcomes.")
-    # Records may spell one title in several ways.
-    titles: dict[str, str] = {}
-    for title in dict.fromkeys(key for _, record in records for key in record):
-        titles.setdefault(title.lower(), title)
-    lowered = [{key.lower(): text for key, text in record.items()} for _, record in records]
-    columns = [Column(title, [r.get(key, "") for r in lowered]) for key, title in titles.items()]
-    return Table(columns, np.array([n for n, _ in records]), "Entry 1", decimal=".", noun="Entry")
+def table_of(records: Sequence[tuple[int, Cells]]) -> Table:
+    columns: dict[str, Column] = {}  # records may spell one title in several ways
+    cells: dict[str, list[str]] = {}
+    lines: list[int] = []
+    for number, record in records:
+        size = next((len(own) for own in record.values() if isinstance(own, list)), 1)
+        for title, own in record.items():
+            if (key := title.lower()) not in columns:
+                columns[key] = Column(title, cells.setdefault(key, []))
+            if len(cells[key]) > len(lines):
+                raise ValueError(f"Entry {number} has the key {title!r} twice. Keep one of them.")
+            cells[key] += [""] * (len(lines) - len(cells[key]))
+            cells[key] += own if isinstance(own, list) else [own] * size
+        lines += [number] * size
+    if not lines or not columns:
+        raise ValueError(f"There are no counts. {_EXAMPLE} {IN_PYTHON}")
+    for own in cells.values():
+        own += [""] * (len(lines) - len(own))
+    return Table(list(columns.values()), np.array(lines), "Entry 1", decimal=".", noun="Entry")
 
 
-def _holds_counts(key: str, value: Any) -> bool:
-    return isinstance(value, Mapping | list) and meaning_of(key).role in (*AMOUNTS, "background")
+def _holds_counts(key: str, value: Any, stated: Stated) -> bool:
+    nested = isinstance(value, Mapping) or is_list(value)
+    return nested and role_of(key, stated) in (*AMOUNTS, "background")

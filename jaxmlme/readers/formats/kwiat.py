@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from ...base.checks import require_host_memory
+from ...files.cells import DELIMITERS, text_rows
+from ...files.source import MIB, decode, read_bytes, require_size
+from ...measurements.counted import product_kets, with_background
+from ...measurements.data import Data
 from ...measurements.povm import POVM, Projectors
-from ..data import Conventions, Data
-from ..source import MIB, decode, read_bytes, require_size
-from ..table.cells import DELIMITERS, text_rows
-from ..table.models.operators import product_kets, with_background
-from ..table.unused import account_for_keys
+from ..data import Conventions
+from .entries import account_for_entries
 
 _MAX_ASSIGNMENTS = 4 * MIB
 _MAX_QUBITS = 8
@@ -77,7 +78,7 @@ def _lowered(entries: dict[str, Any]) -> dict[str, Any]:
 
 def _other_keys(entries: dict[str, Any], conventions: Conventions) -> list[str]:
     other = {key: value for key, value in entries.items() if key not in _KNOWN_KEYS}
-    return account_for_keys(other, conventions.roles())
+    return account_for_entries(other, conventions.roles())
 
 
 def _is_unset(value: Any) -> bool:
@@ -204,7 +205,7 @@ def _from_rows(values: dict[str, Any], notes: list[str]) -> Data:
     return _assemble(records, values.get("crosstalk"), values.get("doaccidentalcorrection"), notes)
 
 
-def read_json(document: dict[str, Any], path: Path, conventions: Conventions) -> Data:
+def read_json(document: dict[str, Any], path: Path | None, conventions: Conventions) -> Data:
     document = _lowered(document)
     try:
         records = _json_records(document)
@@ -216,7 +217,7 @@ def read_json(document: dict[str, Any], path: Path, conventions: Conventions) ->
     entries = {key: value for record in document["data"] for key, value in record.items()}
     notes = ["Kwiat JSON format", *_other_keys(document | entries, conventions)]
     accidentals = document.get("do_accidental_correction")
-    for beside in companions(path):
+    for beside in companions(path) if path else ():
         if beside.suffix == ".toml" and beside.is_file():
             try:
                 options = tomllib.loads(decode(read_bytes(beside)))

@@ -8,12 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ...measurements.process import Process
-from ..data import Conventions, Data
+from ...measurements.data import Data
+from ...measurements.outcomes import parse_outcome
+from ..data import Conventions
 from ..table.pipeline import read_table
 from .dictionaries import cell, items, table_of
 
-BASES = dict(enumerate("ZXY"))
+_USUAL_BASES = "ZXY"  # of m_idx 0, 1 and 2
+_BASES_UNSTATED = (
+    "These data do not name their bases, so m_idx 0, 1 and 2 are taken as Z, X and Y, as in "
+    "Qiskit's default PauliMeasurementBasis. Confirm that with bases='ZXY', or give your own."
+)
+_SAME_ORDER = (
+    "the calibration has its qubits in the order of the measured bits; if you gave Qiskit "
+    "`measurement_indices`, pass them as `calibration_order`"
+)
 _FOUR, _SIX = ["0", "1", "+", "+i"], ["0", "1", "+", "-", "+i", "-i"]  # its two bases of inputs
 _MOST_BITS = 4096
 _ORDER = "qubit 0 is the first Kronecker factor, the reverse of Qiskit's matrices"
@@ -40,8 +49,9 @@ def _needs(number: int, what: str) -> Iterator[None]:
 
 
 def _binary(key: str, width: int) -> str:
-    if re.fullmatch("0x[0-9a-f]+", key):
-        return format(int(key, 16), "b").zfill(min(width, _MOST_BITS))
+    """All the bits of a key, which may have more than `width`."""
+    if key.startswith("0x"):
+        return parse_outcome(key, min(max(width, int(key, 16).bit_length()), _MOST_BITS))
     return key.replace(" ", "")
 
 
@@ -49,7 +59,11 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     """`ExperimentData.data()`."""
     if conventions.bit_order != "same":
         raise ValueError("Qiskit Experiments data fix their own bit order. Leave `bit_order` out.")
-    records, calibration = [], []
+    bases = str(conventions.use("bases") or _USUAL_BASES).upper()
+    if set(bases) - set("XYZ"):
+        raise ValueError(f"`bases` is {bases!r}. Give X, Y or Z for each m_idx, as in 'ZXY'.")
+    letters = dict(enumerate(bases))
+    records, calibration, assumptions = [], [], []
     needed = "`counts`, and `metadata` with matching `clbits` and Pauli `m_idx`"
     with _needs(0, needed):
         described = [_own_metadata(entry["metadata"]) for entry in entries]
@@ -65,7 +79,7 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
                 raise ValueError(f"Entry {number} is conditional tomography. Use the fitter.")
             prepared = ",".join(preparations[i] for i in metadata.get("p_idx") or ())
             shared = {"input": prepared} if prepared else {}
-            label, clbits = "".join(BASES[i] for i in metadata["m_idx"]), metadata["clbits"]
+            label, clbits = "".join(letters[i] for i in metadata["m_idx"]), metadata["clbits"]
             for key, count in items(entry["counts"], f"Entry {number}"):
                 bits = "".join(_binary(key, max(clbits) + 1)[-1 - clbit] for clbit in clbits)
                 if len(bits) != len(label) or min(clbits) < 0:
@@ -74,11 +88,23 @@ def read_experiment(entries: list[Any], conventions: Conventions) -> Data:
     conventions, kind = replace(conventions, folder=None), "Qiskit Experiments data"
     if calibration and conventions.readout is None:
         with _needs(0, "a `state_label` with one bit for each qubit"):
-            conventions = replace(conventions, readout=_readout_counts(calibration))
-        kind += ", with its readout calibration"
+            readout = _readout_counts(calibration)
+        order = conventions.use("calibration_order")
+        if order is None:
+            order, assumptions = range(len(readout)), [_SAME_ORDER] if len(readout) > 1 else []
+        if np.ndim(order) != 1 or not set(order) <= set(range(len(readout))):
+            raise ValueError(
+                f"`calibration_order` is {order}. For each measured bit, give its place among the "
+                f"{len(readout)} calibrated qubits, from 0."
+            )
+        conventions = replace(conventions, readout=readout[list(order)])
+        kind += f", with its readout calibration in the order {list(order)}"
+    kind += f", where m_idx counts through the bases {', '.join(bases)}"
     if any(own.get("p_idx") for own in described):
         kind += f", with the inputs {', '.join(preparations.values())} on each qubit"
-    return _named(read_table(table_of(records), conventions), kind)
+    data = _named(read_table(table_of(records), conventions), kind)
+    cautions = () if conventions.bases else (_BASES_UNSTATED,)
+    return replace(data, cautions=cautions).noting(assumptions=tuple(assumptions))
 
 
 def _own_metadata(metadata: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -143,9 +169,7 @@ def _setting(number: int, name: str, metadata: Mapping[str, Any]) -> str:
 
 
 def _named(data: Data, kind: str) -> Data:
-    first = int(isinstance(data.measurement, Process))  # the note on the inputs stays
-    later = [note for note in data.notes[first + 2 :] if not note.startswith("columns")]
-    kept = [*data.notes[:first], *later]
+    kept = [note for note in data.notes if not note.startswith(("table of", "first", "columns"))]
     return replace(data, notes=(kind, _ORDER, *kept))
 
 

@@ -1,10 +1,12 @@
 """What each row says was counted: counts, exposure, background and trials, in true units."""
 
-from typing import Any, NamedTuple
+import re
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from ...measurements.counted import Amounts
 from ..data import Conventions
 from .columns import Codes, Column, Numbers, Table, settle
 from .titles import is_corrected, words_of
@@ -18,15 +20,6 @@ _NO_LEVEL = ", so no confidence level is guaranteed. Give the raw counts."
 
 Ports = Int[np.ndarray, "rows n"]  # which of each qubit's two detectors counted
 _UNWEIGHTED = "the numbers of counts are unknown, so there is no claim at a confidence level"
-
-
-class Amounts(NamedTuple):
-    counts: Numbers
-    exposures: Numbers | None  # relative; time × efficiency
-    background: Numbers | None  # expected counts
-    trials: Numbers | None
-    weighted: bool  # False if the numbers of counts are unknown
-    notes: list[str]
 
 
 def read_amounts(
@@ -65,16 +58,36 @@ def read_amounts(
     return Amounts(counts, exposures, background, trials, weighted, notes)
 
 
-def read_errors(table: Table, needed: Any = True) -> Numbers | None:
+def read_errors(table: Table, needed: Any = True, column: Column | None = None) -> Numbers | None:
     """Standard errors, which must be positive in the rows where they are `needed`."""
+    table.recast(None, "unreadable error")  # beside means it is not harmless
     if not table.has("error"):
         return None
-    column = table.one("error")
-    errors = table.numbers(column)
+    column = column or table.one("error")
+    errors = table.numbers(column) * column.meaning.scale
     if {"percent", "relative", "rel"} & set(words_of(column.title)):
         raise ValueError(f"{table.header}: {column.title!r} is relative. Give absolute errors.")
     table.require(column, (errors > 0) | ~np.asarray(needed), "is not a positive error. Correct it")
     return np.sqrt(abs(errors)) if {"var", "variance"} & set(words_of(column.title)) else errors
+
+
+def read_angles(
+    table: Table, columns: list[Column], conventions: Conventions, *, usual: str
+) -> tuple[Float[np.ndarray, "columns rows"], str]:
+    """Angles in radians. The unit comes from the option, the header, or custom, in that order."""
+    angles = np.array([table.numbers(column) for column in columns])
+    titles = " ".join(column.title for column in columns).lower()
+    stated = "degrees" if re.search("deg|°", titles) else "radians" if "rad" in titles else None
+    unit = conventions.use("angle_unit") or stated
+    if unit is None:
+        largest = np.abs(angles).max()
+        if largest > 0 and (largest > 7) != (usual == "degrees"):
+            raise ValueError(
+                f"{table.header}: the angles reach {largest:g}, which does not look "
+                f"like {usual}. State the unit with angle_unit (--angle-unit)."
+            )
+        unit = usual
+    return np.radians(angles) if unit == "degrees" else angles, unit
 
 
 def _detector_gains(efficiency: Any, ports: Ports) -> Numbers:
@@ -158,7 +171,7 @@ def _require_derived(table: Table, column: Column, counts: Numbers, groups: Code
     totals, sums = (np.bincount(groups, a)[groups] for a in (counts, values))
     off = np.abs(counts * sums - values * totals)
     complaint = f"in {column.title!r} does not follow from the counts. {settle(column.title)[:-1]}"
-    table.require(column, off <= _SAME_RATIO * counts.max() * sums, complaint)
+    table.require(column, off <= _SAME_RATIO * counts.max() * sums, complaint, ask=True)
     table.used.append(column)
 
 

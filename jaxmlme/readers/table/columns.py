@@ -1,5 +1,6 @@
 """A table, column by column. Each distinct text is kept once, so long files stay quick."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,8 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...base.text import abridged
+from ...files.cells import clean
+from ...files.numerals import last_places, looks_numeric, parse_numbers
 from ...measurements.model import Caveats
-from .cells import clean, last_places, looks_numeric, parse_numbers
 from .titles import Meaning
 
 Codes = Int[np.ndarray, " rows"]
@@ -18,10 +21,20 @@ T = TypeVar("T")
 
 AMOUNTS = ("count", "rate", "probability")
 FEW = 4  # rows, up to which a pattern may be chance
-LABELS = ("setting", "outcome", "projector", "qwp", "hwp")  # together they name an outcome
+LABELS = ("setting", "outcome", "projector", "pulse", "qwp", "hwp")  # together they name an outcome
 _EACH_QUBIT = "If each belongs to one qubit, number their titles. If one only repeats, delete it."
+_SHORTEST_WAVELENGTH = 300  # nm: beside few photons, such a number is no place in their order
 _SAMPLE = 2000  # cells that show what kind of column this is
+_VOTERS = 250  # of those, which decide by majority
 _CAN_BE_THOUSANDS = ("count", "shots", "time", "rate", "background", "singles")
+
+
+class UnknownRoles(ValueError):
+    """A refusal that the user can answer by stating the roles of these columns."""
+
+    def __init__(self, message: str, titles: list[str]) -> None:
+        super().__init__(message)
+        self.titles = titles
 
 
 def factorise(items: Sequence[T]) -> tuple[list[T], Codes]:
@@ -79,7 +92,8 @@ class Column:
 
     def mostly(self, test: Callable[[str], object]) -> bool:
         """Whether the column is of some kind. Its odd cells are refused when it is read."""
-        return 2 * sum(bool(test(text)) for text in self.head) > len(self.head)
+        votes = Counter(self.head[:: 1 + len(self.head) // _VOTERS])
+        return 2 * sum(count for text, count in votes.items() if test(text)) > votes.total()
 
     def take(self, rows: Codes) -> "Column":
         own = rows if self.rows is None else self.rows[rows]
@@ -109,7 +123,7 @@ class Table:
         """The columns of these roles. Unlike `all_of`, this does not count as using them."""
         return [column for column in self.columns if column.role in roles]
 
-    def recast(self, meaning: str, *roles: str, but: Column | None = None) -> None:
+    def recast(self, meaning: str | None, *roles: str, but: Column | None = None) -> None:
         """Give another role to the columns of these roles."""
         for column in self.having(*roles):
             if column is not but:
@@ -125,16 +139,26 @@ class Table:
         found = [column for column in self.columns if column.role == role]
         self.used += found
         parties = [column.meaning.party for column in found]
-        if None not in parties and len(set(parties)) == len(found):
-            found.sort(key=lambda column: column.meaning.party or 0)
+        known = [party for party in parties if party is not None]
+        qubits = len(found) > FEW or any(c.title.lower().startswith("q") for c in found)
+        if known == sorted(known) or not (qubits or max(known) < _SHORTEST_WAVELENGTH):
+            return found
+        if len(set(known)) == len(found):
+            return sorted(found, key=lambda column: column.meaning.party or 0)
+        if role in (*LABELS, "input"):
+            raise ValueError(
+                f"{self.header}: the titles {abridged([c.title for c in found], 6)} do not give "
+                "the order of the qubits. Give each its own number."
+            )
         return found
 
     def one(self, role: str) -> Column:
         first, *others = self.all_of(role)
         if others:
-            raise ValueError(
+            raise UnknownRoles(
                 f"{self.header}: the columns {first.title!r} and {others[0].title!r} could both be "
-                f"the {role}. {_EACH_QUBIT if role in LABELS else settle(others[0].title)}"
+                f"the {role}. {_EACH_QUBIT if role in LABELS else settle(others[0].title)}",
+                [column.title for column in (first, *others) if not column.stated],
             )
         return first
 
@@ -166,11 +190,14 @@ class Table:
     def note(self, **known: Any) -> None:
         self.caveats |= Caveats(**known)
 
-    def require(self, column: Column, fine: Iterable[object], complaint: str) -> None:
-        """`fine` has an entry for each row."""
+    def require(
+        self, column: Column, fine: Iterable[object], complaint: str, *, ask: bool = False
+    ) -> None:
+        """`fine` has an entry for each row. With `ask`, the column may have another role."""
         for row in np.flatnonzero(~np.asarray(fine, bool))[:1]:
             text = column.texts[column.codes[row]]
-            raise ValueError(f"{self.where(row)}: {text[:40]!r} {complaint}.")
+            message = f"{self.where(row)}: {text[:40]!r} {complaint}."
+            raise UnknownRoles(message, [column.title] if ask else [])
 
     def take(self, rows: Codes) -> "Table":
         columns = [column.take(rows) for column in self.columns]
@@ -180,7 +207,9 @@ class Table:
 def joined_texts(columns: list[Column], rows: Codes) -> list[str]:
     """The cells of these rows, joined by commas. A row with an empty cell is empty."""
     parts = [[column.texts[code] for code in column.codes[rows].tolist()] for column in columns]
-    return [",".join(texts) if all(texts) else "" for texts in zip(*parts)]
+    return (
+        parts[0] if len(parts) == 1 else [",".join(own) if all(own) else "" for own in zip(*parts)]
+    )
 
 
 def settle(title: str) -> str:

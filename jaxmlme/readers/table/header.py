@@ -7,26 +7,28 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ...base.text import abridged
-from ..source import require_cells
-from .cells import (
-    DELIMITERS,
-    Row,
-    all_rows,
-    as_projector,
-    is_comment,
-    is_label,
-    looks_numeric,
-    split_line,
-)
+from ...files.cells import DELIMITERS, Row, all_rows, is_comment, split_line
+from ...files.numerals import looks_numeric
+from ...files.source import require_cells
+from ...physics.alphabet import as_projector, is_label
+from ..data import Conventions
 from .columns import Column, Table
-from .titles import as_outcome_column, field_roles, meaning_of
+from .titles import as_outcome_column, field_roles, role_of
 
 _SEARCH = 200  # rows that may stand above the header
 _UNIT = re.compile(
     r"(?i)\(\D*\)|\[\D*\]|[mµμnup]?s|sec|deg(rees)?|°|rad(ians)?|counts?|k?hz|cps|1/s|%|-?"
 )
-_LABELS = {"setting", "projector", "qwp", "hwp", "phase", "input"}
+_LABELS = {"setting", "pulse", "projector", "qwp", "hwp", "phase", "input"}
 _VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "quadrature"}
+
+_STRONG = DELIMITERS[:4]  # no title holds one of these by chance
+IN_PYTHON = "Any other file becomes a table in a few lines of Python, which jm.load takes too."
+NO_HEADER = (
+    "No known header was found. Start the table with `setting,outcome,count`, `projector,count`, "
+    "`pauli,expectation,shots`, `qwp1,hwp1,count` or `phase,quadrature`; or state each column's "
+    "role. " + IN_PYTHON
+)
 
 Stated = Mapping[str, str]
 
@@ -46,8 +48,10 @@ def _is_units(row: Row) -> bool:
 
 
 def _is_header(row: Row, stated: Stated) -> bool:
-    roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
-    has_settings = bool(roles & {"setting", "input", "qwp", "hwp"})
+    roles = {role_of(cell, stated) for cell in row.cells}
+    if sum(cell.lower() in stated for cell in row.cells) > 1:
+        return True
+    has_settings = bool(roles & {"setting", "pulse", "input", "qwp", "hwp"})
     wide = has_settings and any(map(as_outcome_column, row.cells))
     return wide or bool(roles & _LABELS and roles & _VALUES) or bool(field_roles(row.cells, roles))
 
@@ -88,7 +92,7 @@ def _by_cells(rows: list[Row]) -> Row | None:
             if len(numbers) != 1 and not alike:
                 return above
             row = above  # a damaged row of counts, which the reader will name
-        return Row(row.line - 1, [f"column {n + 1}" for n in range(width)])
+        return _untitled(Row(row.line, [""] * width))
     return None
 
 
@@ -96,7 +100,7 @@ def _by_last_resort(rows: list[Row], stated: Stated) -> Row | None:
     """Projectors as titles above numbers; or a title for counts, beside unknown labels."""
     rows = [row for row in rows if not is_comment(row) and not _is_units(row)]
     for row, below in itertools.pairwise(rows):
-        roles = {stated.get(cell.lower()) or meaning_of(cell).role for cell in row.cells}
+        roles = {role_of(cell, stated) for cell in row.cells}
         titled = sum(map(bool, map(as_projector, row.cells))) > 1 or roles & {"count", "rate"}
         alike = len(below.cells) == len(row.cells) > 1
         if titled and alike and any(map(looks_numeric, below.cells)):
@@ -104,9 +108,30 @@ def _by_last_resort(rows: list[Row], stated: Stated) -> Row | None:
     return None
 
 
+def _by_shape(rows: list[Row]) -> Row | None:
+    """Whatever stands above the first of the rows that hold numbers. Its roles are asked for."""
+    body = [row for row in rows if not is_comment(row) and any(map(looks_numeric, row.cells))]
+    if not body or (width := len(body[-1].cells)) == 1:
+        return None
+    first = next(row for row in body if len(row.cells) == width)
+    above = [_uncommented(r) for r in rows if r.line < first.line and len(r.cells) == width]
+    titles = [row for row in above if not _is_units(row)]
+    return titles[-1] if titles else _untitled(first)
+
+
+def _untitled(first: Row) -> Row:
+    return Row(first.line - 1, [f"column {n + 1}" for n in range(len(first.cells))])
+
+
 def find_header(rows: Iterable[Row], stated: Stated) -> Row | None:
     top = list(itertools.islice(rows, _SEARCH))
     return _by_titles(top, stated) or _by_cells(top) or _by_last_resort(top, stated)
+
+
+def _splits_evenly(rows: list[Row], header: Row) -> bool:
+    """Whether the header's line and the next row have the same several cells."""
+    widths = [len(r.cells) for r in rows if r.line >= header.line and not _is_remark(r)][:2]
+    return len(widths) == 2 and widths[0] == widths[1] > 1
 
 
 def table_from_text(text: str, stated: Stated) -> Table | None:
@@ -121,12 +146,42 @@ def table_from_text(text: str, stated: Stated) -> Table | None:
     by_labels = sorted(tops, key=lambda mark: -sum(map(_is_data, tops[mark])))
     untitled = ((mark, _by_cells(tops[mark])) for mark in by_labels)
     others = ((mark, _by_last_resort(top, stated)) for mark, top in tops.items())
-    for mark, header in itertools.chain(titled, untitled, others):
+    unknown = ((mark, _by_shape(top)) for mark, top in tops.items())
+    for mark, header in itertools.chain(titled, untitled, others, unknown):
         if header:
+            fitting = [own for own in tops if _splits_evenly(tops[own], header)]
+            if mark not in (*_STRONG, *fitting) and set(_STRONG) & set(fitting):
+                continue  # the spaces within titles
             if mark == " " and header.cells[0] == "#":
                 header = Row(header.line, header.cells[1:])
             return _from_lines(lines, mark, header, tops[mark])
     return None
+
+
+def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) -> Table:
+    chosen = sheets
+    if conventions.sheet is not None:
+        wanted = str(conventions.use("sheet")).strip().lower()
+        chosen = {name: rows for name, rows in sheets.items() if name.strip().lower() == wanted}
+        if not chosen:
+            raise ValueError(
+                f"There is no sheet {conventions.sheet!r}. Choose among {list(sheets)}."
+            )
+    found = {name: find_header(rows, conventions.roles()) for name, rows in chosen.items()}
+    if not any(found.values()):
+        found = {name: _by_shape(rows[:_SEARCH]) for name, rows in chosen.items()}
+    headers = {name: header for name, header in found.items() if header}
+    if not headers:
+        raise ValueError(NO_HEADER)
+    if len(headers) > 1:
+        raise ValueError(
+            f"The sheets {list(headers)} all hold counts. Choose one with `sheet` (--sheet)."
+        )
+    ((name, header),) = headers.items()
+    table = table_from_rows(sheets[name], header)
+    if others := [other for other, rows in sheets.items() if other != name and rows]:
+        table.notes.append(f"sheet {name!r}, with {others} left out")
+    return table
 
 
 def table_from_rows(rows: list[Row], header: Row) -> Table:

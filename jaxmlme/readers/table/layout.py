@@ -1,24 +1,21 @@
-"""Each column's role, and from those the layout of a table.
-
-A role comes from the user, or else from the title if the cells agree, or else from the cells.
-Layouts with several counts in a row are then rewritten with one count in each.
-"""
+"""The layout of a table. One with several counts in a row is rewritten with one count in each."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from ...base.text import abridged
+from ...files.numerals import looks_numeric
 from ...measurements.pauli import MAX_QUBITS
-from ...physics.names import Lexicon, spelled
-from .cells import as_basis, as_projector, is_label, is_outcome, looks_numeric
+from ...physics.alphabet import as_basis, as_projector, is_outcome
 from .columns import AMOUNTS, FEW, LABELS, Column, Table, joint_codes, settle
+from .header import NO_HEADER
+from .roles import CALIBRATION_POINT, find_labels, give_way
 from .titles import (
     Meaning,
     as_outcome_column,
-    field_roles,
     is_corrected,
     meaning_of,
     party_of,
@@ -26,148 +23,38 @@ from .titles import (
     words_of,
 )
 
-_EPOCH = 1e9  # seconds since 1970 start here, and no exposure is that long
-_CLOCK = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
-NO_HEADER = (
-    "No known header was found. Start the table with `setting,outcome,count`, `projector,count`, "
-    "`pauli,expectation,shots`, `qwp1,hwp1,count` or `phase,quadrature`."
-)
-_POSITIVE = re.compile(r"\d+\.?\d*(e\+?\d+)?")
-
 _REPEATS = {"run", "repeat", "repetition", "rep", "trial", "scan", "round", "iteration"}
+_EVEN, _ROUNDED_SUM = 1e-3, 0.02  # by which totals may differ from each other, and from 1
+_OF_SIGNALS = re.compile("(?i)signal|volt|fluor|lumin|^(mean|value|average|counts?|[iq])$")
 
 
-def lay_out(table: Table, stated: Mapping[str, str], states: Lexicon) -> tuple[str, Table]:
-    """The kind of model, and the table with its roles and one count in each row."""
-    _state_roles(table, stated)
-    _split_errors(table)
-    unstated = [column for column in table.columns if not column.stated]
-    for column in unstated:
-        column.meaning = _checked(column, meaning_of(column.title))
-    _find_own_labels(table, unstated, states)
-    if kind := _field_kind(table, unstated):
-        return kind, table
-    if grid := as_grid(table):
-        return "projectors", grid
-    _find_labels(table, [column for column in unstated if column.role is None])
-    table = as_long(by_titles(table))
+def lay_out(table: Table) -> tuple[str, Table]:
+    """The kind of model, and the table with one count in each row."""
+    if table.has("real") and table.has("imag"):
+        return "wigner" if table.has("wigner", "parity") else "heterodyne", table
+    if _has_signals(table):
+        return "signals", table
+    give_way(table)
+    if not any(c.stated and not c.meaning.outcome for c in table.having(*AMOUNTS, "expectation")):
+        if grid := as_grid(table):
+            return "projectors", grid
+        find_labels(table)
+        table = as_long(by_titles(table))
+    else:
+        find_labels(table)
     kind = _kind(table)
     _find_counts(table, kind)
     return kind, table
 
 
-def _state_roles(table: Table, stated: Mapping[str, str]) -> None:
-    for title, words in stated.items():
-        numbered = enumerate(table.columns, 1)
-        named = [column for n, column in numbered if title in (column.title.lower(), f"column {n}")]
-        if not named:
-            titles = ", ".join(repr(column.title) for column in table.columns)
-            raise ValueError(f"There is no column {title!r}. Choose among {titles}.")
-        for column in named:
-            (role, _, key), own = words.partition(" "), meaning_of(column.title)
-            hertz = own.hertz or 1.0 if role == "rate" else own.hertz if role != "count" else None
-            outcome = key if role in (*AMOUNTS, "background") and key else None
-            party = party_of(key or column.title)
-            scale = scale_of(column.title)[0] or 1.0
-            column.meaning = Meaning(role, party, own.seconds, hertz, outcome, scale=scale)
-            column.stated = True
-
-
-def _split_errors(table: Table) -> None:
-    """4768±69 is two cells."""
-    for column in [own for own in table.columns if own.mostly(re.compile(r"\d ?(±|\+/-)").search)]:
-        parts = [re.split(r"±|\+/-", cell, maxsplit=1) + [""] for cell in column.raw]
-        values, errors = ([own[k] for own in parts] for k in (0, 1))
-        table.columns[table.columns.index(column)] = replace(column, raw=values)
-        table.columns.append(Column(f"error of {column.title}", errors))
-
-
-def _find_own_labels(table: Table, unstated: list[Column], states: Lexicon) -> None:
-    kets = [label for label, entry in states.items() if entry.ndim == 1]
-    bases = [label for label in states if label not in kets]
-    free = [column for column in unstated if column.role not in ("input", "outcome")]
-    free = [column for column in free if not column.mostly(looks_numeric)]
-    for column in free if states else ():
-        if column.mostly(lambda text: spelled(text, [*bases, *"XYZ"])) and bases:
-            column.meaning = Meaning("setting", party_of(column.title))
-    for column in free if states else ():
-        if column.role != "setting" and column.mostly(lambda text: spelled(text, kets)):
-            role = "outcome" if table.has("setting") else "projector"
-            column.meaning = Meaning(role, party_of(column.title))
-
-
-def _field_kind(table: Table, unstated: list[Column]) -> str | None:
-    """Points of phase space: samples, or a grid with the Wigner function."""
-    roles = field_roles([c.title for c in unstated], {c.role for c in table.columns})
-    if not roles or table.has("setting", "projector", "outcome", "qwp", "hwp"):
-        for column in unstated:  # elsewhere these words say nothing that is understood
-            if column.role in ("real", "imag", "wigner", "parity"):
-                column.meaning = Meaning()
-        return None
-    for column in unstated:
-        column.meaning = Meaning(roles[column.title]) if column.title in roles else column.meaning
-    return "wigner" if table.has("wigner", "parity") else "heterodyne"
-
-
-def _counts_up(column: Column) -> bool:
-    """Row numbers: they rise by one, and may start again."""
-    if len(column.head) <= FEW or not all(map(re.compile("[0-9]{1,9}").fullmatch, column.head)):
-        return False
-    values = np.array(column.head, int)
-    rises = np.diff(values) == 1
-    return bool(np.all(rises | (values[1:] == values[0])) and rises.mean() > 0.7)
-
-
-def _checked(column: Column, meaning: Meaning) -> Meaning:
-    """Drop a role that the cells contradict, and find the roles that need no title."""
-    if not any(column.head) and not any(column.texts) and meaning.role not in AMOUNTS:
-        return Meaning("empty")
-    if meaning.weak or meaning.role in (None, "time"):
-        if column.mostly(_CLOCK.search) and (meaning.weak or meaning.role is None):
-            return Meaning("timestamp")
-        if meaning.role != "time" and column.head[0] in ("0", "1") and _counts_up(column):
-            return Meaning("index")
-    if meaning.weak and meaning.role in ("setting", "projector"):
-        return meaning if column.mostly(is_label) else Meaning("remark")
-    if meaning.weak and meaning.role == "index":
-        return meaning if _counts_up(column) or len(column.head) <= FEW else Meaning()
-    if meaning.weak and meaning.role == "time" and all(map(_POSITIVE.fullmatch, column.head)):
-        times = np.array(column.head, float)
-        if times.min() > _EPOCH:
-            return Meaning("timestamp")
-        if len(times) > FEW and np.all(np.diff(times) > 0):
-            return Meaning()  # a clock, or exposures that happen to rise
-    return meaning
-
-
-def _find_labels(table: Table, unknown: list[Column]) -> None:
-    """Columns of labels that their titles do not announce, such as `Alice` and `Bob`."""
-    wide = sum(bool(as_outcome_column(c.title)) and c.is_numeric for c in table.columns) > 1
-    has_outcomes = wide or table.has("outcome")
-    names_bases = has_outcomes and not table.has("setting")
-    for column in table.columns:
-        if column.stated or column.role not in (None, "condition", "setting", "projector"):
-            continue
-        party = party_of(column.title)
-        signs = column.mostly(is_outcome)
-        if column.role == "projector" and names_bases:
-            column.meaning = Meaning("setting", party)
-        elif column.role in ("setting", "projector") or signs:
-            continue
-        elif column.mostly(as_basis) and (has_outcomes or not column.mostly(as_projector)):
-            column.meaning = Meaning("setting", party)
-        elif column.mostly(as_projector):
-            column.meaning = Meaning("projector", party)
-    for column in unknown:
-        if column.role is not None:
-            continue
-        bases = [c for c in table.columns if c.role == "setting" and c.mostly(as_basis)]
-        bits = all(is_outcome(text) for text in column.head) and len(set(column.head)) > 1
-        first = not any(c.role == "outcome" and c not in unknown for c in table.columns)
-        if bases and bits and first and not as_outcome_column(column.title):
-            column.meaning = Meaning("outcome", party_of(column.title))
-        elif not bases and column.mostly(as_projector):
-            column.meaning = Meaning("projector", party_of(column.title))
+def _has_signals(table: Table) -> bool:
+    """Whether pulses were followed by averaged signals, whose columns then get that role."""
+    points = (CALIBRATION_POINT.fullmatch(t) for c in table.having("pulse") for t in c.texts)
+    if not table.has("signal") and any(points):
+        for column in table.columns:
+            if _OF_SIGNALS.search(column.title) and not column.stated and column.role != "error":
+                column.meaning = Meaning("signal")
+    return table.has("signal")
 
 
 def _kind(table: Table) -> str:
@@ -175,7 +62,7 @@ def _kind(table: Table) -> str:
         return "homodyne"
     if table.has("qwp", "hwp"):
         return "plates"
-    if table.has("outcome") and (table.has("setting") or _has_phase_alone(table)):
+    if table.has("outcome") and (table.has("setting", "pulse") or _has_phase_alone(table)):
         return "outcomes"
     expectations = table.having("expectation", "raw_expectation")
     if expectations and table.has("setting"):
@@ -189,6 +76,11 @@ def _kind(table: Table) -> str:
         for column in outcomes:
             column.meaning = column.meaning._replace(role="projector")
         return "projectors"
+    if table.has("pulse"):
+        raise ValueError(
+            "Pulses need outcomes with their counts; or a column `signal`, and rows of calibration "
+            "points such as `cal 0` and `cal 1` among the pulses. Add those."
+        )
     raise ValueError(NO_HEADER)
 
 
@@ -233,7 +125,7 @@ def _find_counts(table: Table, kind: str) -> None:
 
 def _is_listing(table: Table) -> bool:
     """Every setting has the same several rows, as in a table of counts that has lost them."""
-    settings = [column.codes for column in table.having("setting", "input", "phase")]
+    settings = [column.codes for column in table.having("setting", "pulse", "input", "phase")]
     sizes = np.bincount(joint_codes(settings)[0])
     width = sum(len(column.head[0]) for column in table.having("outcome"))
     return bool(sizes.min() == sizes.max() > 1) and width <= MAX_QUBITS
@@ -248,14 +140,14 @@ def as_grid(table: Table) -> Table | None:
     side, *others = [column for column in table.columns if column.role not in ("empty", "ignore")]
     top = [column for column in others if as_projector(column.title) and not column.stated]
     labelled = side.role == "input" or side.mostly(as_projector)
-    if len(top) < 2 or side.role == "setting" or not labelled:
+    if len(top) < 2 or side.role in ("setting", "pulse") or not labelled:
         return None
     single_titles = all(_is_single(column.title) for column in top)
     if side.role != "input" and single_titles and not side.mostly(_is_single):
         return None  # bases of one photon, with a column for each outcome
     if not all(column.is_numeric or not any(column.head) for column in top):
         return None
-    if any(column.mostly(as_projector) or column.role in ("input", "setting") for column in others):
+    if any(column.mostly(as_projector) or column.role in ("input", *LABELS) for column in others):
         return None
     names = re.split(r"[\\/]", re.sub(r"^column \d+$", "", side.title))
     parties = [party_of(name) for name in names] if len(names) == 2 else [party_of(names[0]), None]
@@ -281,10 +173,12 @@ def as_grid(table: Table) -> Table | None:
 def by_titles(table: Table) -> Table:
     """Projectors as titles, with a row for each run; or a column for each repeat."""
     free = [c for c in table.columns if not c.stated and c.is_numeric]
-    top = [column for column in free if as_projector(column.title)]
-    if len(top) > 1 and not table.has(*LABELS, *AMOUNTS):
+    stated = [column for column in table.having("count") if column.meaning.outcome]
+    top = stated or [column for column in free if as_projector(column.title)]
+    if len(top) > 1 and not table.has(*LABELS) and (stated or not table.has(*AMOUNTS)):
         _mark_totals(table.columns)
-        long = _melt(table, {"count": top}, [c.title for c in top], Meaning("projector"))
+        keys = [column.meaning.outcome or column.title for column in top]
+        long = _melt(table, {"count": top}, keys, Meaning("projector"))
         long.notes.append("one column for each projector")
         return long
     words = {column: [w for w in words_of(column.title) if not w.isdigit()] for column in free}
@@ -303,10 +197,11 @@ def by_titles(table: Table) -> Table:
 def as_long(table: Table) -> Table:
     """Rewrite a table that has a column for each outcome."""
     detector = table.has("input") and not table.has("projector", "qwp", "hwp")
-    if not (table.has("setting", "qwp", "hwp") or detector) or table.has("outcome", "expectation"):
+    has_settings = table.has("setting", "pulse") or detector
+    if not (has_settings or table.has("qwp", "hwp")) or table.has("outcome", "expectation"):
         return table
     several = sum(bool(as_outcome_column(column.title)) for column in table.columns) > 1
-    if not (table.has("setting") or detector or several):
+    if not (has_settings or several):
         return table
     for column in table.columns:
         found = None if column.stated else as_outcome_column(column.title)
@@ -318,6 +213,8 @@ def as_long(table: Table) -> Table:
     if len(untitled) == 2 ** min(len("".join(bases)), 20) > 1 and not table.has(*AMOUNTS):
         for number, column in enumerate(untitled):
             column.meaning = Meaning("count", outcome=f"{number:0{len(''.join(bases))}b}")
+        if len(untitled) == 2:
+            require_two_counts(table, np.transpose([table.numbers(c) for c in untitled]))
         table.notes.append("the columns of counts are the outcomes in binary order")
     blocks: dict[str, list[Column]] = {}
     for column in table.columns:
@@ -349,6 +246,23 @@ def as_long(table: Table) -> Table:
     return long
 
 
+def require_two_counts(table: Table, pairs: Float[np.ndarray, "s 2"]) -> None:
+    """Two numbers with no titles may also be a mean and its error, or successes and trials."""
+    totals = pairs.sum(axis=1)
+    even = len(totals) > 1 and np.ptp(totals) <= _EVEN * totals.max()
+    shares = np.all(abs(totals - 1) <= _ROUNDED_SUM)
+    same_second = len(pairs) > 2 and pairs[0, 1] > 0 and not np.ptp(pairs[:, 1])
+    if even or shares or not (np.any(pairs % 1) or same_second):
+        return
+    doubt = (
+        "The two numbers of each setting do not look like the counts of 0 and 1. If they are a "
+        "mean and its error, give a table of `pauli,expectation,error`. Else name each outcome."
+    )
+    if np.any(pairs % 1) and totals.max() < 2:
+        raise ValueError(doubt)
+    table.note(doubts=(doubt,))
+
+
 def _require_every_outcome(table: Table, block: list[Column]) -> None:
     """An outcome may never occur. But where all others always do, its column was lost."""
     filled = [column for column in block if any(column.head)]
@@ -358,8 +272,9 @@ def _require_every_outcome(table: Table, block: list[Column]) -> None:
     whole = len(filled).bit_count() == 1 if numbered else len(filled) == 2**width
     if always and len(table.lines) > FEW and not whole:
         raise ValueError(
-            f"{table.header}: an outcome has no column, or an empty one. Add it, with 0 where it "
-            "never occurred."
+            f"{table.header}: the title {block[0].title!r} names one outcome, but another has no "
+            "column, or an empty one. Add it, with 0 where it never occurred. If this column "
+            "holds all the counts, state its role `count` (--column)."
         )
 
 

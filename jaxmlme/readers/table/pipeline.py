@@ -1,24 +1,27 @@
-"""The stages of reading a table, in order: roles and layout, model, and an account of the rest."""
+"""The stages of reading a table, in order: roles, layout, model, and an account of the rest."""
 
 import numpy as np
 
-from ..data import Conventions, Data
-from .cells import Row
+from ...measurements.counted import as_batch
+from ...measurements.data import Data
+from ..data import Conventions, Reading
 from .columns import LABELS, Codes, Table, joint_codes
-from .header import find_header, table_from_rows
-from .layout import NO_HEADER, lay_out
+from .draft import draft_for
+from .header import NO_HEADER
+from .layout import lay_out
+from .models.assembler import read_outcomes
 from .models.channels import as_process, read_detector, read_inputs
 from .models.field import read_heterodyne, read_homodyne, read_wigner
-from .models.labelled import read_labelled, uses_own_labels
-from .models.operators import as_batch
-from .models.pauli import read_expectations, read_outcomes
+from .models.means import read_expectations
 from .models.polarisation import read_plates, read_projectors
-from .models.register import is_scan, is_wide, read_register
-from .unused import account_for, template_for
+from .models.signals import read_signals
+from .roles import assign_roles
+from .unused import account_for
 
 _MODELS = {
     "outcomes": read_outcomes,
     "expectations": read_expectations,
+    "signals": read_signals,
     "projectors": read_projectors,
     "plates": read_plates,
     "homodyne": read_homodyne,
@@ -29,14 +32,16 @@ _MODELS = {
 
 def read_table(table: Table, conventions: Conventions) -> Data:
     table.decimal = conventions.decimal or table.decimal
+    assign_roles(table, conventions)
     try:
         return _read_table(table, conventions)
     except ValueError as error:
-        raise ValueError(f"{error}{template_for(table, conventions.states or {})}") from error
+        draft = draft_for(table, conventions, getattr(error, "titles", ()))
+        raise ValueError(f"{error}{draft}") from error
 
 
 def _read_table(table: Table, conventions: Conventions) -> Data:
-    kind, table = lay_out(table, conventions.roles(), conventions.states or {})
+    kind, table = lay_out(table)
     if conventions.by is None:
         return _one_unknown(kind, table, conventions)
 
@@ -62,8 +67,7 @@ def _one_unknown(kind: str, table: Table, conventions: Conventions) -> Data:
     if not table.has("input") or (inputs := read_inputs(table, conventions)) is None:
         return _model(kind, table, conventions)
     if kind == "detector":
-        data, outcomes = read_detector(table, inputs, conventions)
-        return _accounted(table, data, outcomes)
+        return _accounted(table, read_detector(table, inputs, conventions))
     members = [_model(kind, part, conventions) for part in _parts(table, inputs.codes)]
     return as_process(table, inputs, members, conventions)
 
@@ -77,41 +81,12 @@ def _as_label(text: str) -> str:
 
 
 def _model(kind: str, table: Table, conventions: Conventions) -> Data:
-    if kind in ("outcomes", "projectors") and uses_own_labels(table, conventions.states):
-        table.all_of("input")
-        return _accounted(table, *read_labelled(table, conventions))
-    if kind == "outcomes" and (is_wide(table) or is_scan(table)) and not table.has("input"):
-        return _accounted(table, *read_register(table, conventions))
     if kind not in _MODELS:
         raise ValueError(NO_HEADER)
     table.all_of("input")
-    return _accounted(table, *_MODELS[kind](table, conventions))
+    return _accounted(table, _MODELS[kind](table, conventions))
 
 
-def _accounted(table: Table, data: Data, outcomes: Codes) -> Data:
-    return data.noting(*account_for(table, outcomes), *table.notes, **vars(table.caveats))
-
-
-def table_from_sheets(sheets: dict[str, list[Row]], conventions: Conventions) -> Table:
-    chosen = sheets
-    if conventions.sheet is not None:
-        wanted = str(conventions.use("sheet")).strip().lower()
-        chosen = {name: rows for name, rows in sheets.items() if name.strip().lower() == wanted}
-        if not chosen:
-            raise ValueError(
-                f"There is no sheet {conventions.sheet!r}. Choose among {list(sheets)}."
-            )
-    found = {name: find_header(rows, conventions.roles()) for name, rows in chosen.items()}
-    headers = {name: header for name, header in found.items() if header}
-    if not headers:
-        raise ValueError(NO_HEADER)
-    if len(headers) > 1:
-        raise ValueError(
-            f"The sheets {list(headers)} all hold counts. Choose one with `sheet` (--sheet)."
-        )
-    ((name, header),) = headers.items()
-    table = table_from_rows(sheets[name], header)
-    others = [other for other, rows in sheets.items() if other != name and rows]
-    if others:
-        table.notes.append(f"sheet {name!r}, with {others} left out")
-    return table
+def _accounted(table: Table, reading: Reading) -> Data:
+    notes = account_for(table, reading.outcomes)
+    return reading.data.noting(*notes, *table.notes, **vars(table.caveats))

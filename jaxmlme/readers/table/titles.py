@@ -6,6 +6,8 @@ column unknown instead of being overlooked.
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ...base.choices import MODEL_ROLES
@@ -79,6 +81,7 @@ _OUTCOME = re.compile(
     r"[)\]>⟩]?(?:(?:[ _]+|(?=[(\[]))(?P<after>[(\[]?[a-z/][^0-9]*))?",
     re.IGNORECASE,
 )
+_SMALL_UNIT = re.compile(r"[(\[] ?[x×*]? ?(?:1e-|10 ?(?:\^|\*\*) ?-)(\d\d?) ?[)\]]", re.IGNORECASE)
 _POWER = r"1e\+?(?P<e>\d)|10 ?(?:\^|\*\*) ?(?P<p>\d)|10(?P<s>[²³⁴⁵⁶])"
 _SCALE = re.compile(
     rf"(?:(?:(?<![a-z])x|[×*/]) ?1(?P<zeros>0{{1,9}})(?![\^*²³⁴⁵⁶])"
@@ -87,6 +90,7 @@ _SCALE = re.compile(
     re.IGNORECASE,
 )
 _FACTOR = re.compile(r"(?<![a-z])x ?\d|[×*^]|\de[+-]?\d|(?<!\d)100+(?!\d| ?[mµμun]?s(ec)?\b)")
+_NUMBERED = ("setting", "outcome", "projector", "input")
 _SCALABLE = ("count", "rate", "shots", "background", "singles")
 _CORRECTED = re.compile(
     r"(?<![a-z])(net|corr|subtr|minus|scaled|normali[sz]ed|arb|a\.u|av(g|er)|mean|mitig|weighted)"
@@ -128,7 +132,7 @@ def _split(word: str) -> list[str]:
 
 def party_of(title: str) -> int | None:
     for word in reversed(words_of(title)):
-        if word in _PARTIES or (word.isascii() and word.isdigit() and len(word) < 3):
+        if word in _PARTIES or (word.isascii() and word.isdigit() and len(word) < 6):
             return _PARTIES.get(word) or int(word)
         if word in tuple("abcdefgh"):
             return ord(word) - ord("a") + 1
@@ -137,6 +141,8 @@ def party_of(title: str) -> int | None:
 
 def scale_of(title: str) -> tuple[float | None, str]:
     """The factor that a title states, or None if it is not understood; and the rest of it."""
+    if small := _SMALL_UNIT.search(title):
+        return 10.0 ** -int(small[1]), _SMALL_UNIT.sub("", title)
     scale, rest = 1.0, _SCALE.sub("", title, count=1)
     if found := _SCALE.search(title):
         power = found["e"] or found["p"] or found["s"] or str(len(found["zeros"] or "000"))
@@ -149,13 +155,21 @@ def is_corrected(title: str) -> bool:
     return bool(_CORRECTED.search(title.lower()))
 
 
+@lru_cache(maxsize=1024)
 def meaning_of(title: str) -> Meaning:
     scale, rest = scale_of(title)
     if (meaning := _meaning_of(rest)).role not in MODEL_ROLES or scale == 1:
         return meaning
-    if meaning.role == "error":
-        return Meaning("derived")
-    return meaning._replace(scale=scale) if scale and meaning.role in _SCALABLE else Meaning()
+    if meaning.role in _NUMBERED and meaning.party:  # in "outcome 100" that is no factor
+        return meaning
+    if fitting_scale(meaning.role, scale):
+        return meaning._replace(scale=scale or 1.0)
+    return Meaning("unreadable error") if meaning.role == "error" else Meaning()
+
+
+def fitting_scale(role: str | None, scale: float | None) -> float | None:
+    """Errors are given in small units and counts in large. Other factors could go either way."""
+    return scale if scale and (role == "error" if scale < 1 else role in _SCALABLE) else None
 
 
 def _meaning_of(title: str) -> Meaning:
@@ -185,7 +199,7 @@ def _meaning_of(title: str) -> Meaning:
         role = "rate"
     if role == "error":  # of whatever else the title names
         return Meaning(role)
-    amount = role in MODEL_ROLES and role not in ("setting", "outcome", "projector", "input")
+    amount = role in MODEL_ROLES and role not in _NUMBERED
     checked = words if amount else bare
     strange = [w for w in checked if not (_stem(w) or w.isdigit() or w in tuple("abcdefgh"))]
     if role in MODEL_ROLES and (strange or ("condition" in roles and "angle" not in words)):
@@ -218,6 +232,7 @@ def _settle(roles: list[str], words: list[str]) -> str:
     return roles[0]
 
 
+@lru_cache(maxsize=1024)
 def as_outcome_column(title: str) -> Meaning | None:
     """A title such as `01`, `N++`, `P(10)`, `HV` or `11 (coinc)`."""
     if not (match := _OUTCOME.fullmatch(title)) or match["before"].lower().endswith(" x"):
@@ -232,6 +247,11 @@ def as_outcome_column(title: str) -> Meaning | None:
     if meaning.role not in ("count", "rate", "probability", "background"):
         return None
     return meaning._replace(outcome=re.sub("[ ,_]", "", key).upper(), party=None, weak=False)
+
+
+def role_of(title: str, stated: Mapping[str, str]) -> str | None:
+    """The role that the user gave to a title, or else that of its words."""
+    return stated.get(title.lower(), "").partition(" ")[0] or meaning_of(title).role
 
 
 def field_roles(titles: list[str], roles: Any) -> dict[str, str]:

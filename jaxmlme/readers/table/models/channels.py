@@ -12,16 +12,19 @@ import numpy as np
 from jaxtyping import Complex
 
 from ....base.checks import as_numbers
+from ....files.cells import DELIMITERS, titles_and_rows
+from ....files.numerals import parse_numbers
+from ....files.source import decode, read_bytes
+from ....measurements.counted import as_batch
+from ....measurements.data import Data
 from ....measurements.process import Detector, Process
-from ....physics.names import named_inputs, product_ket, spelled
+from ....physics.alphabet import PULSES, named_inputs, product_ket, spelled
 from ....physics.paulis import pauli_matrix
-from ...data import Conventions, Data, Reading
-from ...source import decode, read_bytes
+from ...data import Conventions, Reading
 from ..amounts import read_amounts
-from ..cells import DELIMITERS, parse_numbers, titles_and_rows
 from ..columns import Codes, Table, joint_codes
 from ..titles import Meaning
-from .operators import as_batch, as_counted
+from .assembler import Rows, tallied
 
 LISTING = "inputs.csv"  # beside the counts
 _MOST_QUBITS = 7  # of an input, which is past the limit of every process
@@ -46,12 +49,18 @@ def read_inputs(table: Table, conventions: Conventions) -> Inputs | None:
         table.require_filled(column, "input")
     labels = [",".join(c.texts[c.codes[row]] for c in columns) for row in firsts]
     listed, source = _listed_states(conventions)
-    kets = {name: ket for name, ket in (conventions.states or {}).items() if ket.ndim == 1}
+    kets = conventions.own_labels(1)
     if any(spelled(label, kets) for label in labels):
         conventions.use("states")
         usual = {name: product_ket([name.upper()]) for name in ("0", "1", "+", "-", "+i", "-i")}
         listed = {name: _as_matrix(ket) for name, ket in (usual | kets).items()} | listed
         source = "the given states"
+    elif not listed and named_inputs(labels) is None and len(labels) > 1:
+        pulses = {**PULSES, **(conventions.pulses or {})}
+        if all(spelled(label, pulses) for label in labels):
+            conventions.use("pulses")
+            listed = {name: _as_matrix(unitary[:, 0]) for name, unitary in pulses.items()}
+            source = "pulses on the state 0, where X90 is exp(-i pi X/4)"
     found = [_from_list(label, listed) for label in labels]
     if all(state is not None for state in found):
         if len({np.shape(state) for state in found if state is not None}) > 1:
@@ -174,24 +183,21 @@ def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Rea
     if not numbered:
         _refuse_strays(table, names, codes, inputs)
     order = sorted(range(len(names)), key=lambda n: int(names[n]) if numbered else n)
-    detector = Detector(inputs.states, len(names))
-    places = inputs.codes * len(names) + np.argsort(order)[codes]
     amounts = read_amounts(table, conventions, inputs.codes)
-    counts = np.bincount(places, amounts.counts, detector.outcomes)
     given = [own for own in (amounts.exposures, amounts.trials) if own is not None]
     uneven = any(np.ptp(own[inputs.codes == k]) for own in given for k in set(inputs.codes))
-    totals = counts.reshape(-1, len(names)).sum(1)[inputs.codes]
-    missing = amounts.trials is not None and np.any(totals < amounts.trials - len(names) / 2)
-    if amounts.background is not None or uneven or missing:
+    if amounts.background is not None or uneven:
         raise ValueError(
             "A detector's counts must cover every trial of an input, with no background or uneven "
             "exposure. Add an outcome for no click."
         )
-    listed = ", ".join(names[n] for n in order)
     notes = [f"a detector, with {len(inputs.labels)} {inputs.note}"]
-    notes += [f"outcomes in the order {listed}", *amounts.notes]
-    data = Data(detector, counts, None, notes, names=tuple(inputs.labels))
-    return Reading(as_counted(data, amounts, places), joint_codes([places])[0])
+    notes += [f"outcomes in the order {', '.join(names[n] for n in order)}", *amounts.notes]
+    entries, every = joint_codes([inputs.codes, codes])[0], np.arange(len(inputs.labels))
+    # A trial with no outcome is an outcome too, so no list of them is known to be whole.
+    rows = Rows(inputs.codes, entries, np.argsort(order)[codes], every + np.inf)
+    detector, amounts = Detector(inputs.states, len(names)), amounts._replace(notes=notes)
+    return Reading(tallied(table, detector, tuple(inputs.labels), rows, amounts, every), entries)
 
 
 def _refuse_strays(table: Table, names: list[str], codes: Codes, inputs: Inputs) -> None:

@@ -8,17 +8,18 @@ import numpy as np
 
 from ....base.checks import require_host_memory, require_positive
 from ....measurements.base import annotated
+from ....measurements.data import Data
 from ....measurements.model import Caveats
 from ....measurements.optical import Heterodyne, Homodyne, displaced_parity, require_cutoff
 from ....measurements.values import Values
 from ....physics.systems import Mode
-from ...data import Conventions, Data, Reading
-from ..amounts import NO_ERRORS, read_errors
+from ...data import USUAL_VARIANCE, Conventions, Reading
+from ..amounts import NO_ERRORS, read_angles, read_errors
 from ..columns import Numbers, Table
-from .polarisation import read_angles
 
 _FAINT = 0.02  # of the largest parity: below this, or the noise, a ring of the grid is empty
 _SPARE_LEVELS, _MOST_LEVELS = 4, 40
+_HIGHEST = 1.2  # a parity that passes this by four errors is no noise
 _NORMALISED = 0.25  # by which the integral of a Wigner function may miss 1
 
 
@@ -75,7 +76,8 @@ def _samples(
 def read_wigner(table: Table, conventions: Conventions) -> Reading:
     """At x and p, α = (x + ip)/2√v and the parity is 2πv·W. At Re α and Im α, v is 1/4."""
     variance, plane = 0.25, "Re alpha and Im alpha"
-    if re.match("[xq]", table.one("real").title.lower()) or conventions.vacuum_variance != 0.5:
+    stated = conventions.vacuum_variance is not USUAL_VARIANCE
+    if stated or re.match("[xq]", table.one("real").title.lower()):
         require_positive(variance := conventions.use("vacuum_variance"), "vacuum_variance")
         plane = f"x and p, with vacuum variance {variance:g}"
     alphas = _points(table, conventions.use("phase_sign")) / (2 * variance**0.5)
@@ -91,7 +93,8 @@ def read_wigner(table: Table, conventions: Conventions) -> Reading:
     if errors is None:
         notes.append(NO_ERRORS)
     data = Data(measurement, parities, None, notes)
-    return Reading(data.noting(warnings=_unnormalised(alphas, parities)), np.arange(len(alphas)))
+    warnings = _unnormalised(alphas, parities) or _too_high(parities, errors)
+    return Reading(data.noting(warnings=warnings), np.arange(len(alphas)))
 
 
 def _levels(alphas: np.ndarray, parities: Numbers) -> int:
@@ -104,8 +107,19 @@ def _levels(alphas: np.ndarray, parities: Numbers) -> int:
     return min(last + 1 + _SPARE_LEVELS, _MOST_LEVELS)
 
 
+def _too_high(parities: Numbers, errors: Numbers | None) -> tuple[str, ...]:
+    """The integral is the same for every vacuum variance, but the height is not."""
+    if np.max(abs(parities) - (0 if errors is None else 4 * errors)) <= _HIGHEST:
+        return ()
+    warning = (
+        f"The parity reaches {abs(parities).max():.2f}, and no state has more than 1. Check "
+        "`vacuum_variance`, and the scale of the values."
+    )
+    return (warning,)
+
+
 def _unnormalised(alphas: np.ndarray, parities: Numbers) -> tuple[str, ...]:
-    """On a whole grid, the integral shows whether the convention was the right one."""
+    """On a whole grid, the integral shows whether these are parities or a Wigner function."""
     axes = [np.unique(part) for part in (alphas.real, alphas.imag)]
     if min(map(len, axes)) < 9 or len(axes[0]) * len(axes[1]) != len(alphas):
         return ()

@@ -1,19 +1,25 @@
-"""Photon polarisation: projectors by name, or by wave-plate angles."""
+"""Projectors: by name, or by the angles of polarisers or wave plates."""
 
+import math
 import re
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from ....base.checks import require_host_memory
+from ....files.numerals import looks_numeric
+from ....measurements.counted import product_kets, projector_data
+from ....physics.alphabet import PAULI_BASES, Lexicon, as_basis, as_projectors, polarisations
 from ...data import Conventions, Reading
-from ..amounts import Ports, read_amounts
-from ..cells import as_basis, as_projectors, local_kets, looks_numeric
+from ..amounts import Ports, read_amounts, read_angles
 from ..columns import Codes, Column, Table, factorise, joint_codes
 from ..titles import Meaning
-from .operators import product_kets, projector_data
-from .outcomes import Entry, decode_outcomes
+from .assembler import read_entries
+from .bases import Bases, names_in, uses
+from .outcomes import read_digits
 
 LocalKets = Complex[np.ndarray, "m n 2"]
 
@@ -25,6 +31,10 @@ _FIRST_EIGENSTATES = str.maketrans("IZXY", "HHDR")
 def _numbered(*parts: np.ndarray) -> Codes:
     rows = np.hstack([part.reshape(len(part), -1) for part in parts])
     return joint_codes([np.unique(rows, axis=0, return_inverse=True)[1].ravel()])[0]
+
+
+def _kets_of(labels: list[str], lexicon: Lexicon) -> LocalKets:
+    return np.array([[lexicon[letter] for letter in label] for label in labels])
 
 
 def _reading(
@@ -50,10 +60,13 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
         if named or (column.role == "setting" and not table.has("projector")):
             column.meaning = column.meaning._replace(role="projector")
     columns = table.all_of("projector")
-    if all(column.mostly(looks_numeric) and _names_an_angle(column) for column in columns):
+    if uses(columns, conventions.own_labels(1)):
+        return _in_own_labels(table, columns, conventions)
+    if all(column.mostly(looks_numeric) and names_an_angle(column) for column in columns):
         angles, unit = read_angles(table, columns, conventions, usual="degrees")
         local = np.stack([np.cos(angles.T), np.sin(angles.T)], axis=-1) + 0j
-        notes = ["table of linear polarisers", f"{unit} from horizontal"]
+        first = columns[0].title
+        notes = ["table of linear polarisers", f"{unit} from horizontal, first photon in {first!r}"]
         return _reading(table, local, None, conventions, notes)
     complaint = (
         "is not a projector like the others. Write one of H, V, D, A, R and L for every photon, "
@@ -71,13 +84,26 @@ def read_projectors(table: Table, conventions: Conventions) -> Reading:
     distinct, codes = factorise(["".join(names) for names in zip(*parts)])
     first = "leftmost" if len(parts) == 1 else f"in {columns[0].title!r}"
     note = f"first photon {first}, R = (H {'+' if plus else '-'} iV)/sqrt 2"
-    local = local_kets(distinct, plus=plus)[codes]
+    local = _kets_of(distinct, polarisations(plus=plus))[codes]
     ports = np.array([[letter in "VAL" for letter in label] for label in distinct], int)[codes]
     data, same = _reading(table, local, ports, conventions, ["table of projectors", note])
     return Reading(replace(data, names=tuple(distinct[code] for code in codes)), same)
 
 
-def _names_an_angle(column: Column) -> bool:
+def _in_own_labels(table: Table, columns: list[Column], conventions: Conventions) -> Reading:
+    conventions.use("states")
+    plus = conventions.use("handedness") == "plus"
+    lexicon = polarisations(plus=plus) | conventions.own_labels(1)
+    names, rows = names_in(table, columns, lexicon, "ket")
+    dims = tuple(len(lexicon[name]) for name in names[0])
+    require_host_memory(64.0 * len(rows) * math.prod(dims), "These kets", "Use fewer subsystems")
+    kets = np.array([reduce(np.kron, [lexicon[name] for name in own]) for own in names])
+    amounts = read_amounts(table, conventions, 0 * rows)
+    data = projector_data(kets[rows], amounts, ["table of projectors, with your labels"])
+    return Reading(replace(data, dims=dims, names=tuple(" ".join(names[n]) for n in rows)), rows)
+
+
+def names_an_angle(column: Column) -> bool:
     return column.stated or bool(_ANGLE.search(column.title.lower()))
 
 
@@ -125,14 +151,13 @@ def read_plates(table: Table, conventions: Conventions) -> Reading:
 
 
 def _ports(table: Table, photons: int, conventions: Conventions) -> Ports:
-    columns = table.all_of("outcome")
-    codes, firsts = joint_codes([column.codes for column in columns])
-    texts = [",".join(column.texts[column.codes[row]] for column in columns) for row in firsts]
-    entries = [Entry(table.where(row), "Z" * photons, text) for row, text in zip(firsts, texts)]
-    bits = [outcome.bits for outcome in decode_outcomes(entries, conventions, [])]
+    rows = np.zeros(len(table.lines), int)
+    in_z = Bases("Pauli", ["Z"], [PAULI_BASES["Z"]], np.zeros((1, photons), int), rows, [])
+    entries, codes = read_entries(table, rows)
+    ports, is_parity = read_digits(entries, in_z, conventions, [])
     complaint = "does not name a port for each photon. Write T or R for each"
-    table.require(columns[0], np.array([own.isdigit() for own in bits])[codes], complaint)
-    return np.array([list(own) for own in bits], int)[codes]
+    table.require(table.having("outcome")[0], ~is_parity[codes], complaint)
+    return ports.astype(int)[codes]
 
 
 def _check_labels(
@@ -152,7 +177,8 @@ def _check_labels(
         table.used.append(column)
         known = np.array([len(name) == width and "I" not in name for name in names])[column.codes]
         letters = [name.translate(_FIRST_EIGENSTATES) for name in names]
-        named = local_kets([own.ljust(width, "H") for own in letters], plus=plus)[column.codes]
+        padded = [own.ljust(width, "H") for own in letters]
+        named = _kets_of(padded, polarisations(plus=plus))[column.codes]
         is_basis = np.array([state is None for state in states])[column.codes]
         part = np.s_[:, first : first + width]
         fine = [_agree(named, kets[part], is_basis) | ~known for kets in readings]
@@ -181,22 +207,3 @@ def _plate(angle: Float[np.ndarray, "m n"], z: complex) -> Complex[np.ndarray, "
     """Rot(angle) diag(1, z) Rot(−angle)."""
     slow = np.stack([-np.sin(angle), np.cos(angle)], axis=-1)
     return np.eye(2) + (z - 1) * slow[..., :, None] * slow[..., None, :]
-
-
-def read_angles(
-    table: Table, columns: list[Column], conventions: Conventions, *, usual: str
-) -> tuple[Float[np.ndarray, "columns rows"], str]:
-    """Angles in radians. The unit comes from the option, the header, or custom, in that order."""
-    angles = np.array([table.numbers(column) for column in columns])
-    titles = " ".join(column.title for column in columns).lower()
-    stated = "degrees" if re.search("deg|°", titles) else "radians" if "rad" in titles else None
-    unit = conventions.use("angle_unit") or stated
-    if unit is None:
-        largest = np.abs(angles).max()
-        if largest > 0 and (largest > 7) != (usual == "degrees"):
-            raise ValueError(
-                f"{table.header}: the angles reach {largest:g}, which does not look "
-                f"like {usual}. State the unit with angle_unit (--angle-unit)."
-            )
-        unit = usual
-    return np.radians(angles) if unit == "degrees" else angles, unit

@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
-from ....base.checks import require_host_memory
-from ....measurements.base import annotated
-from ....measurements.model import Caveats
-from ....measurements.povm import POVM, Projectors
-from ....measurements.union import for_sweep, operators_of
-from ...data import Data
-from ..amounts import Amounts
-from ..columns import Codes, Numbers
+from ..base.checks import require_host_memory
+from .base import annotated
+from .data import Data
+from .model import Caveats
+from .povm import POVM, Projectors
+from .union import for_sweep, operators_of
 
 _MAX_PHOTONS = 14
 _SIGNIFICANT = 5.0  # standard errors
@@ -28,6 +27,18 @@ _LOSS_UNSEEN = (
 )
 
 ProductKets = Complex[np.ndarray, "m d"]
+Numbers = Float[np.ndarray, " rows"]
+
+
+class Amounts(NamedTuple):
+    """What each row of a table says was counted."""
+
+    counts: Numbers
+    exposures: Numbers | None  # relative; time × efficiency
+    background: Numbers | None  # expected counts
+    trials: Numbers | None
+    weighted: bool  # False if the numbers of counts are unknown
+    notes: list[str]
 
 
 def product_kets(local: Complex[np.ndarray, "m n 2"]) -> ProductKets:
@@ -192,7 +203,9 @@ def as_batch(members: list[Data], by: str, labels: list[str]) -> Data:
     return replace(whole, by=by, labels=tuple(labels), members=tuple(members))
 
 
-def as_counted(data: Data, amounts: Amounts, places: Codes | None = None) -> Data:
+def as_counted(
+    data: Data, amounts: Amounts, places: Int[np.ndarray, " rows"] | None = None
+) -> Data:
     """The data with the rows' background and weight. Row i counted the outcome `places[i]`."""
     background = amounts.background
     if background is not None and places is not None:
