@@ -54,6 +54,7 @@ nav:
       - glossary.md
       - command.md
       - formats.md
+      - files.md
       - scale.md
       - benchmarks.md
       - api.md

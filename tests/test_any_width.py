@@ -1,4 +1,4 @@
-"""One experiment gives the same counts in every layout and at every width, or says that it cannot."""
+"""One experiment gives the same counts in every layout and at every width."""
 
 import json
 import warnings
@@ -13,7 +13,7 @@ import jaxmlme as jm
 
 from .cases import table
 
-WIDTHS = (1, 3, 20, 130)
+WIDTHS = (1, 2, 3, 20, 130)
 TO_Z = {"X": "-Y90", "Y": "X90", "Z": "I"}  # the pulse that turns the eigenvalue +1 into a 0
 TO_ONE = {"X": "Y90", "Y": "-X90", "Z": "X180"}
 

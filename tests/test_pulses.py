@@ -68,6 +68,11 @@ def test_a_bare_pulse_is_refused_with_its_remedy(title):
     assert jm.load(table, columns={title: "setting"})[0].labels == ("I", "X", "Y")
 
 
+def test_a_file_of_pulses_with_a_column_for_each_outcome(file):
+    m, counts = jm.load(file("Run 5\nprerotation;0;1\nId;9;1\nX90;5;4\nmY90;2;8"))
+    assert m.labels == ("Z", "Y", "X") and counts.tolist() == [9, 1, 5, 4, 2, 8]
+
+
 def test_bad_pulses():
     with pytest.raises(ValueError, match="ambiguous as a pulse"):
         jm.from_shots(["I X90", "I X"], [["00"], ["01"]])
@@ -100,10 +105,10 @@ def signals(rng, repeats, calibrations):
 
 
 def test_the_errors_of_signals_count_the_calibration():
-    """Its error is the larger here, and without it χ² would be some five times too large."""
+    """Its error is the larger here. χ² of the 32 means has the mean 32 and the variance 64."""
     rng, squares = np.random.default_rng(0), []
     for _ in range(40):
-        m, values = jm.load(signals(rng, 400, 60))
+        m, values = jm.load(signals(rng, 200, 50))
         squares.append(np.sum(((values - born(operators_of(m), STATE)) / m.errors) ** 2))
     assert isinstance(m, jm.Values) and abs(np.mean(squares) - 32) < 4 * (2 * 32 / 40) ** 0.5
     assert "calibration points" in " ".join(m._model.caveats.assumptions)

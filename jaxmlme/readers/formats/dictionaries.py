@@ -111,6 +111,13 @@ def _unwrap(document: Mapping[Any, Any], conventions: Conventions) -> tuple[Any,
     names = [key for key in roles if key.lower() not in stated]
     labels = {key for key in names if is_label(key) or spelled(key, own) or spelled(key, PULSES)}
     lists = {key: value for key, value in pairs if is_list(value)}
+    for key, times in Counter(key for key, _ in pairs).items():
+        if (
+            times > 1
+            and (roles[key] in MODEL_ROLES or key.lower() in _HOLDERS)
+            and key not in labels
+        ):
+            raise ValueError(f"The key {key!r} is there twice. Keep one of them.")
     holders = [
         (key, value)
         for key, value in pairs
@@ -128,9 +135,9 @@ def _unwrap(document: Mapping[Any, Any], conventions: Conventions) -> tuple[Any,
                 f"The lists {list(columns)} differ in length. Give one entry for each count."
             )
         return _Columns(columns), {key: value for key, value in pairs if key not in columns}
-    for _, value in holders[:1]:
+    for holder, value in holders[:1]:
         inner, beside = _unwrap(value, conventions) if isinstance(value, Mapping) else (value, {})
-        return inner, beside | {key: rest for key, rest in pairs if rest is not value}
+        return inner, beside | {key: rest for key, rest in pairs if key != holder}
     beside = {key: value for key, value in pairs if roles[key] and key not in labels}
     return Pairs([pair for pair in pairs if pair[0] not in beside]), beside
 

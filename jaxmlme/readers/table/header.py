@@ -13,7 +13,7 @@ from ...files.source import require_cells
 from ...physics.alphabet import as_projector, is_label
 from ..data import Conventions
 from .columns import Column, Table
-from .titles import as_outcome_column, field_roles, role_of
+from .titles import SIGNAL_TITLE, as_outcome_column, field_roles, role_of
 
 _SEARCH = 200  # rows that may stand above the header
 _UNIT = re.compile(
@@ -21,6 +21,8 @@ _UNIT = re.compile(
 )
 _LABELS = {"setting", "pulse", "projector", "qwp", "hwp", "phase", "input"}
 _VALUES = {"count", "rate", "probability", "shots", "outcome", "expectation", "quadrature"}
+_VALUES |= {"signal"}
+_PULSE = re.compile(r"(?i)(tomo\w*|pre|analysis|readout)?[ _-]?(pulse|rotation|gate)s?[ _]?q?\d*")
 
 _STRONG = DELIMITERS[:4]  # no title holds one of these by chance
 IN_PYTHON = "Any other file becomes a table in a few lines of Python, which jm.load takes too."
@@ -49,6 +51,8 @@ def _is_units(row: Row) -> bool:
 
 def _is_header(row: Row, stated: Stated) -> bool:
     roles = {role_of(cell, stated) for cell in row.cells}
+    if any(map(_PULSE.fullmatch, row.cells)):
+        roles |= {"pulse", "signal"} if any(map(SIGNAL_TITLE.search, row.cells)) else {"pulse"}
     if sum(cell.lower() in stated for cell in row.cells) > 1:
         return True
     has_settings = bool(roles & {"setting", "pulse", "input", "qwp", "hwp"})

@@ -14,6 +14,7 @@ from .columns import AMOUNTS, FEW, LABELS, Column, Table, joint_codes, settle
 from .header import NO_HEADER
 from .roles import CALIBRATION_POINT, find_labels, give_way
 from .titles import (
+    SIGNAL_TITLE,
     Meaning,
     as_outcome_column,
     is_corrected,
@@ -25,7 +26,6 @@ from .titles import (
 
 _REPEATS = {"run", "repeat", "repetition", "rep", "trial", "scan", "round", "iteration"}
 _EVEN, _ROUNDED_SUM = 1e-3, 0.02  # by which totals may differ from each other, and from 1
-_OF_SIGNALS = re.compile("(?i)signal|volt|fluor|lumin|^(mean|value|average|counts?|[iq])$")
 
 
 def lay_out(table: Table) -> tuple[str, Table]:
@@ -52,7 +52,7 @@ def _has_signals(table: Table) -> bool:
     points = (CALIBRATION_POINT.fullmatch(t) for c in table.having("pulse") for t in c.texts)
     if not table.has("signal") and any(points):
         for column in table.columns:
-            if _OF_SIGNALS.search(column.title) and not column.stated and column.role != "error":
+            if SIGNAL_TITLE.search(column.title) and not column.stated and column.role != "error":
                 column.meaning = Meaning("signal")
     return table.has("signal")
 
@@ -110,6 +110,11 @@ def _find_counts(table: Table, kind: str) -> None:
         corrected[0].meaning = Meaning("count")
     elif shots and not unknown:
         shots[0].meaning = Meaning("count")
+        settings = [column.codes for column in table.having("setting", "pulse", "input", "phase")]
+        distinct = len(joint_codes([*settings, shots[0].codes])[1])
+        if settings and once and distinct == len(joint_codes(settings)[1]) < len(table.lines):
+            doubt = f"{shots[0].title!r} is taken for the counts, but is the same for all outcomes"
+            table.note(doubts=(f"The column {doubt} of a setting. Add a column `count`.",))
     elif (untitled or (whole and once)) and not table.has("time", "shots"):
         unknown[0].meaning = Meaning("count")
     elif unknown and not (kind in ("outcomes", "detector") and not once):

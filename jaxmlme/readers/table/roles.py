@@ -1,6 +1,7 @@
 """Each column's role: from the user, from its title if the cells agree, or from the cells."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import numpy as np
 from ...files.numerals import looks_numeric
 from ...physics.alphabet import PULSES, as_basis, as_projector, is_label, is_outcome, spelled
 from ..data import Conventions
-from .columns import AMOUNTS, FEW, Column, Table
+from .columns import AMOUNTS, FEW, LABELS, Column, Table
 from .titles import (
     Meaning,
     as_outcome_column,
@@ -40,6 +41,7 @@ def assign_roles(table: Table, conventions: Conventions) -> None:
     labelled = _find_own_labels(table, unstated, conventions)
     _find_pulses(table, [column for column in unstated if column not in labelled], conventions)
     _find_field(table, unstated)
+    _note_copies(table)
 
 
 def _state_roles(table: Table, stated: Mapping[str, str]) -> None:
@@ -68,6 +70,17 @@ def give_way(table: Table) -> None:
         of_one_outcome = any(c.stated and c.meaning.outcome for c in table.having(column.role))
         if not (column.stated or of_one_outcome):
             column.meaning = Meaning("displaced")
+
+
+def _note_copies(table: Table) -> None:
+    """A column of labels that was pasted twice would pass for another qubit."""
+    columns = table.having(*LABELS, "input")
+    titles = Counter(column.title for column in columns)
+    copies = Counter((c.title, *c.head) for c in columns if titles[c.title] > 1)
+    for (title, *_), count in copies.items():
+        if count > 1:
+            warning = f"The column {title!r} is there twice, and each is taken for another qubit."
+            table.note(warnings=(f"{warning} If one is a copy, delete it.",))
 
 
 def _split_errors(table: Table) -> None:

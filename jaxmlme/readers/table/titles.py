@@ -90,6 +90,7 @@ _SCALE = re.compile(
     re.IGNORECASE,
 )
 _FACTOR = re.compile(r"(?<![a-z])x ?\d|[×*^]|\de[+-]?\d|(?<!\d)100+(?!\d| ?[mµμun]?s(ec)?\b)")
+SIGNAL_TITLE = re.compile("(?i)signal|volt|fluor|lumin|^(mean|value|average|counts?|[iq])$")
 _NUMBERED = ("setting", "outcome", "projector", "input")
 _SCALABLE = ("count", "rate", "shots", "background", "singles")
 _CORRECTED = re.compile(

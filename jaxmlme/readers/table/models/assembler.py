@@ -58,13 +58,15 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     qubits, wide = len(bases.dims), bases.kind == "scan" or len(bases.dims) > MAX_QUBITS
     if qubits > MAX_QUBITS and set(shown) <= {"0", "1"} and not bases.idle.any():
         raise ValueError(_ONE_SIGN.format(qubits))
+    _require_matching_columns(table, qubits, shown)
     entries, entry_of = read_entries(table, bases.rows)
     digits, is_parity = read_digits(entries, bases, conventions, bases.notes)
     # A pulse keeps its own bits if readout errors act on them.
     plain = bases.kind == "Pauli" or (bases.kind == "pulses" and conventions.readout is None)
     if plain and (paulis := bases.as_paulis()):
-        bases = bases._replace(labels=paulis[0])
-        digits = digits ^ (paulis[1][entries.settings] & ~is_parity[:, None])
+        bases, flips = bases._replace(labels=paulis[0]), paulis[1]
+        if flips.any():
+            digits = digits ^ (flips[entries.settings] & ~is_parity[:, None])
     if is_parity.any() and (wide or bases.kind != "Pauli"):
         raise ValueError(_ONE_SIGN.format(qubits))
 
@@ -85,6 +87,20 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     polarised |= bases.kind == "Pauli" and bool({"H", "V"} & set(bases.names))
     data = replace(data, dims=bases.dims, letters="HV" if polarised else "01")
     return Reading(_noting_readout(data, conventions.readout), entry_of)
+
+
+def _require_matching_columns(table: Table, qubits: int, shown: list[str]) -> None:
+    """With a column for each qubit, those of the settings and of the outcomes must pair up."""
+    settings, outcomes = table.having("setting", "pulse"), table.having("outcome")
+    if len(settings) < 2 or outcomes[0].meaning.party is None:
+        return
+    unnumbered = any(column.meaning.party is None for column in settings)
+    lost = len(outcomes) == 1 < qubits and set(shown) <= {"0", "1", "+1", "-1", "+", "-"}
+    if lost or (unnumbered and table.all_of("outcome") != outcomes):
+        raise ValueError(
+            f"{table.header}: the columns of settings and of outcomes do not pair up. Give one of "
+            "each for every qubit, with its number in the title."
+        )
 
 
 def _noting_readout(data: Data, readout: Any) -> Data:
@@ -194,7 +210,9 @@ def shots_left(
     if trials is None:
         return 0 * totals
     shots = np.zeros(len(totals))
-    np.maximum.at(shots, settings, np.bincount(rows.entries, trials)[rows.entries])  # of all runs
+    of_all_runs = np.bincount(rows.entries, trials)[rows.entries]
+    np.maximum.at(shots, settings, of_all_runs)
+    in_every_run = np.bincount(settings, of_all_runs < shots[settings]) == 0
     shots = np.where(np.bincount(settings, trials != totals[settings]), shots, totals)
     listed = np.bincount(settings[joint_codes([settings, rows.outcomes])[1]])
     missing, sizes = shots - totals, rows.sizes
@@ -204,7 +222,7 @@ def shots_left(
     column = table.one("shots")
     complaint = "shots are fewer than this setting's counts. Correct them"
     table.require(column, (missing >= -slack - listed / 2)[settings], complaint)
-    fillable = (listed == sizes - 1) & fill
+    fillable = (listed == sizes - 1) & in_every_run & fill
     complaint = "shots are more than this setting's counts, and outcomes are missing. List them all"
     table.require(column, ((missing <= slack) | fillable | (listed == sizes))[settings], complaint)
     rest = missing * (fillable & (missing > 0.5))

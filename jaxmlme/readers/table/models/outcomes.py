@@ -49,12 +49,16 @@ def read_digits(
     step = -1 if conventions.use("bit_order") == "reversed" else 1
     order = "in the same order" if step == 1 else "in reverse"
     notes.insert(1, f"first qubit leftmost in settings, outcome bits {order}, 0 is eigenvalue +1")
-    idle, parities = bases.idle[entries.settings], np.zeros(len(entries.texts), bool)
+    parities = np.zeros(len(entries.texts), bool)
     if (digits := _levels(entries, bases, conventions, step)) is not None:
         return Digits(digits, parities)
     if (digits := plain_bits(entries.texts, len(bases.dims))) is not None:
-        return Digits(digits[:, ::step] * ~idle, parities)
+        digits = digits[:, ::step]
+        return Digits(
+            digits * ~bases.idle[entries.settings] if bases.idle.any() else digits, parities
+        )
 
+    idle = bases.idle[entries.settings]
     keys = _as_keys(entries, bases, conventions, notes)
     parities = np.array([isinstance(key, _Parity) for key in keys])
     widths = _widths(entries, keys, bases.idle, notes)
