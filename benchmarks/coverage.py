@@ -12,6 +12,7 @@ import numpy as np
 import jaxmlme as jm
 from jaxmlme.matrices import pack
 
+from .assumptions import on_assumptions
 from .common import arguments, header, percent, row
 from .families import LETTERS, SIXTEEN, all_settings, polarisers, pure, sample
 from .problems import Generator, born, random_state
@@ -194,7 +195,7 @@ def on_arrays(rng: Generator, *, quick: bool) -> None:
 
 def main() -> None:
     args, rng = (
-        arguments(__doc__, only={"choices": ["arrays", "files", "figures"]}),
+        arguments(__doc__, only={"choices": ["arrays", "files", "figures", "assumptions"]}),
         np.random.default_rng(0),
     )
     if args.only in (None, "arrays"):
@@ -203,6 +204,8 @@ def main() -> None:
         on_figures(rng, 20 if args.quick else 1000)
     if args.only in (None, "files"):
         through_readers(rng, 8 if args.quick else 400)
+    if args.only in (None, "assumptions"):
+        on_assumptions(rng, 20 if args.quick else 1000)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__  # noqa: F401
+from .base import forks  # noqa: F401  It must be watching before the first fork.
 from .runtime.float64 import turn_on_float64
 
 if TYPE_CHECKING:

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .foreign import from_library
+from .forks import has_inherited_backend
 
 GIB = 2**30
-
-_backend_owner: int | None = None  # the process in which this package started JAX's backend
 
 
 class _Flag(threading.local):
@@ -43,9 +42,7 @@ class TooLarge(ValueError):
 
 def require_backend() -> None:
     """Refuse to use a device in a forked child, where JAX would wait for ever."""
-    global _backend_owner
-    _backend_owner = _backend_owner or os.getpid()
-    if _backend_owner != os.getpid():
+    if has_inherited_backend():
         raise ValueError(
             "This process was forked after JAX had started, and JAX cannot run in it. Use "
             "multiprocessing.get_context('spawn'), or pass all the counts as one batch, which "

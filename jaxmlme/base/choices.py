@@ -8,7 +8,17 @@ TARGETS = (
     "such as HV or 0+"
 )
 GATES = "identity, X, Y, Z, H, S, T, CX, CZ, SWAP, iSWAP, CCX"
-PLOTS = ("bars", "matrix", "bloch", "paulis", "spectrum", "residuals", "wigner", "transfer")
+PLOTS = (
+    "bars",
+    "matrix",
+    "bloch",
+    "paulis",
+    "spectrum",
+    "residuals",
+    "wigner",
+    "transfer",
+    "difference",
+)
 
 # Conventions that no file reveals. The first choice of each is the default.
 CHOICES: dict[str, tuple[Any, ...]] = {

@@ -7,10 +7,15 @@ The test of fit and the damping of resamples also depend on `speed.QUICK_FLOPS`.
 
 # The test of fit.
 MISFIT = 1e-3  # the p-value below which the counts are said not to fit
+LARGE_TEST_DIM = 64  # from here, a fit that matches every count is flagged as a weak test
 
 # Shares of a claim's risk.
 NUISANCE_RISK = 0.2  # for the error of a background, and again for that of a calibration
 RECORD_CALIBRATION_RISK = 0.4  # on many qubits, that error is larger than the error of the shots
+# For the bets that allow for a tolerance, if it was stated, and if it is inferred. The second is
+# spent even where none is found, and widens those intervals by one part in 100,000.
+STATED_LEEWAY_RISK, INFERRED_LEEWAY_RISK = 1e-2, 1e-4
+LEEWAY_LEADS = 1.0  # ε√N, from which those bets take the larger share of a stated tolerance
 # This decides a public claim: at 95%, the rest covers stated errors up to a tenth too small.
 GAUSSIAN_RISK = 0.6
 
@@ -31,6 +36,7 @@ STATELESS_QUBITS = (9, 11)
 CHUNKS, EARLY_CHUNKS = (0.1, 0.15, 0.25, 0.5), (0.03, 0.12, 0.3, 0.55)
 NEWTON_BETS_DIM = 4  # up to here, bets come from Newton steps, which are sure at any count
 DENOISING_DIM = 32  # beyond here, a fit to one chunk would mostly follow its noise
+FAINTEST_COLUMN = 1e-6  # of a rival at its start, as a column of zeros could never grow
 FULL_RANK_DIM, RIVAL_RANK = 64, 32  # beyond that dimension, predictions have at most this rank
 FINE_SEARCH_DIM = 64  # up to here an eigenvalue is cheap, so more stakes and weights are tried
 WITNESS_SEARCH_DIM = 32  # up to here, all decomposable witnesses are searched
@@ -39,6 +45,8 @@ WITNESS_SEARCH_DIM = 32  # up to here, all decomposable witnesses are searched
 RESAMPLES, FEW_RESAMPLES = 200, 20  # the command's error bars are then right to 5%, and to 16%
 MANY_VALUES = 400  # from here a fit takes a good part of a second, so there are few resamples
 LINEAR_SCATTER = 0.15  # of a term of H; up to here, a linear response gives it to a few per cent
+LOW_RANK_DOUBT_DIM = 16  # from here, a fit of low rank understates the scatter of its entropy
+PURE_RESAMPLES = 0.1  # the share of pure resamples from which a smaller fit's errors are in doubt
 DAMPING = 500.0  # a change that one setting sees in full is damped by one part in this many
 MOST_DAMPED_SHOTS = 40 * DAMPING  # in a setting; more resolve eigenvalues that damping would hide
 

@@ -7,6 +7,7 @@ its own probabilities, as the fit has, and it tends to the exact estimate as t g
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..base import policy
 from ..base.checks import array_module, as_key, is_traced, require_memory, require_whole
-from ..base.status import Status
+from ..base.status import Caution, Status
 from ..base.text import fields_html, member_of
 from ..base.types import Counts, Key, Matrices, Matrix, Outcomes, Scalar
 from ..estimators.estimate import estimate, estimate_from
@@ -29,11 +30,12 @@ from ..likelihood.span import SUPPORT
 from ..linalg import eigh
 from ..matrices import compose, hermitian_part
 from ..measurements.base import Measurement
+from ..measurements.calibration import recalibrated
 from ..measurements.cost import matrix_free_bytes, passes_fits, repays_damping
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..optimize.lbfgs import lbfgs
-from ..physics.states import held_factor, held_thermal, matrix_of
+from ..physics.states import held_factor, held_thermal, matrix_of, with_its_spectrum
 from ..runtime.batching import Memory, run
 from ..runtime.compiling import is_eager
 from ..runtime.devices import device_of, where_the_data_are
@@ -43,6 +45,19 @@ from .linear_refits import linear_refits
 
 _TOLERANCE = 3e-3  # of the gradient, in units of the noise that the counts have in one direction
 _STEPS, _MEMORY = 3000, 40
+_PURE = 1e-6  # nats
+_DAMPED = (
+    "Resamples were kept from collapsing to a low rank, so the entropy, and any figure that it "
+    "chooses, may scatter more than its ±."
+)
+_LOW_RANK = (
+    "The fit lacks full rank, and its resamples do too. The entropy, and other figures that rest "
+    "on small eigenvalues, may then scatter three times more than their ±."
+)
+_AT_THE_EDGE = (
+    "The fit cannot be told from a pure state, and there a ± may be off by a factor of two or "
+    "more. Quote a certified interval."
+)
 
 
 class Bootstrap(NamedTuple):
@@ -90,8 +105,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Redraw each setting's shots from the estimate, refit as one batch, and apply `function`.
 
-    `function` takes one density matrix and must be traceable. Homodyne samples are redrawn from
-    the samples themselves.
+    `function` takes one density matrix and must be traceable. The counts of a readout calibration
+    are redrawn too, and homodyne samples from the samples themselves. Outside `jit`, a warning says
+    when the errors are known to be unreliable.
 
     For `Values`, "hamiltonian" in place of a function gives the errors of `fit.hamiltonian`. With
     strings on more than ten qubits the function takes a `Fit`, as `jm.expectation` and `jm.purity`
@@ -134,8 +150,25 @@ def _fit_and_resample(
             f"`function` is {name!r}. Pass a function, or 'hamiltonian' for jm.Values."
         )
     found = resample(measurement, counts, fit, as_key(key), samples, method)
+    if not is_traced(fit, found.fits) and (doubt := doubt_about_errors(model, fit, found)):
+        warnings.warn(doubt, Caution, stacklevel=5)
     converged = fit.converged & found.converged & ~model.noise.lacks_statistics(counts)
     return fit, found._replace(converged=converged), passes_fits(model.operators)
+
+
+def doubt_about_errors(model: Model, fit: Fit, found: Resamples) -> str | None:
+    """Why the scatter of these concrete resamples is known to miss the true one, if it is."""
+    if found.damped:
+        return _DAMPED
+    if held_thermal(fit) is not None or held_thermal(found.fits) is not None:
+        return None
+    if model.dim >= policy.LOW_RANK_DOUBT_DIM:
+        values = np.linalg.eigvalsh(np.asarray(with_its_spectrum(fit)))
+        ranks = np.sum(values > SUPPORT, axis=-1)
+        return _LOW_RANK if np.any(ranks < model.dim) else None
+    pure = np.mean(np.asarray(found.fits.entropy) < _PURE, axis=0)
+    at_edge = (pure >= policy.PURE_RESAMPLES) | (np.asarray(fit.entropy) < _PURE)
+    return _AT_THE_EDGE if at_edge.any() else None
 
 
 def _applied(function: Any, as_fits: bool, fit: Fit, found: Resamples) -> tuple[Any, Any]:
@@ -175,7 +208,7 @@ def resample(
     xp: Any = np if on_host else jnp
     source = np.random.default_rng(0) if on_host else as_key(0 if key is None else key)
     p = xp.broadcast_to(xp.asarray(p), (max(samples, linear_samples or 0), *p.shape))
-    redrawn = model.noise.resample(source, model.grouping, counts, p)
+    redrawn = model.noise.resample(source, model.grouping, counts, recalibrated(source, model, p))
     if method == "auto" and is_eager(redrawn) and can_collapse(model, counts, fit):
         states, converged = damped_refits(model, redrawn, fit)
         if np.all(converged := np.all(np.asarray(converged), axis=0)):

@@ -26,7 +26,7 @@ from ..physics.systems import Subsystems
 from ..physics.targets import pure_target
 from ..runtime.batching import Memory
 from ..runtime.devices import where_the_data_are
-from ..runtime.members import batch_of, per_member
+from ..runtime.members import batch_of, joint_batch, per_member
 from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
 from . import scores, wide_means
@@ -88,7 +88,8 @@ def bounds(
             means over the ML set, which are differentiable.
         tolerance: How wrong the operators may be, such as 0.02. None uses 0 if the counts fit,
             and else the least tolerance that explains them.
-        simultaneous: Make the level hold for all the intervals together.
+        simultaneous: Make the level hold for all the intervals together, over all the members of
+            a batch too.
         key: For the random split of the counts. The default is a fixed key.
 
     Examples:
@@ -99,22 +100,25 @@ def bounds(
     if confidence is not None and are_strings(observables):
         asked: Any = [observables] if isinstance(observables, str) else observables
         if needs_no_state(measurement, asked):
-            options = as_request(measurement._model, confidence, solver, tolerance, key)
+            members = _sharing(simultaneous, measurement._model, counts)
+            options = as_request(measurement._model, confidence, solver, tolerance, key, members)
             bound = _stateless(measurement).string_bounds
             return bound(measurement, counts, observables, options, simultaneous)
     measurement, counts = as_one_problem(measurement, counts)
     model = measurement._model
     require_matrices(model.operators)
-    request, terms = as_request(model, confidence, solver, tolerance, key)
-    if terms is not None:  # over the ML set, the certificates list the user's own outcomes
+    as_request(model, confidence, solver, tolerance, key)
+    if confidence is not None:  # over the ML set, the certificates list the user's own outcomes
         model, counts = with_usual_size(*without_empty_settings(model, counts))
-    work = sdp_bytes(model) if terms is None else betting_bytes(model)
+    work = sdp_bytes(model) if confidence is None else betting_bytes(model)
     require_memory(work, f"A bound in dimension {model.dim}", "Analyse fewer subsystems")
 
     parts = model.system.subsystems(model.dim, dims)
     if dims is None and len(parts.dims) > 2:  # the user must say which cut a figure is for
         parts = Subsystems((model.dim,))
     matrices, figures, order, single = _sorted(observables, parts.dims)
+    members = _sharing(simultaneous, model, counts, matrices)
+    request, terms = as_request(model, confidence, solver, tolerance, key, members)
     direct = tries_direct_bounds(model)
     task = _Task(request, bool(simultaneous), direct, figures, order, single)
     size = (math.prod(matrices.shape[:-2]) + len(figures)) * (
@@ -122,9 +126,26 @@ def bounds(
     )
     betting = terms is not None and (bool(figures) or not direct)
     data = model, counts, terms
-    found = run_claim(_bounds, task, matrices, data, Memory(work, size), betting=betting)
+    found = run_claim(
+        _bounds, task, matrices, data, Memory(work, size), betting=betting, settled=_settled
+    )
     uses_parts = any(figure.needs_subsystems for figure in figures)
     return attach_caveats(found, model, parts.assumptions if uses_parts else ())
+
+
+def _sharing(simultaneous: bool, *parts: Any) -> int:
+    """The members that share the risk. The parts are a model, its counts and any observables."""
+    if not simultaneous:
+        return 1
+    batches = {"the counts": np.shape(parts[1])[:-1], "the other arguments": batch_of(parts[::2])}
+    return max(1, math.prod(joint_batch(batches)))
+
+
+def _settled(task: _Task, summary: Any) -> _Task:
+    """The task without the bets that allow for a tolerance, if there is none."""
+    leeway = getattr(summary, "leeway", None)
+    needed = leeway is not None and float(leeway.tolerance) > 0
+    return task._replace(request=task.request._replace(leeway=needed))
 
 
 def _stateless(measurement: Any) -> ModuleType:
@@ -198,7 +219,9 @@ def fidelity_bounds(
             "An average gate fidelity needs a jm.Process with equal dimensions and no loss."
         )
     if stateless:
-        asked = as_request(model, confidence, solver, tolerance, key)
+        asked = as_request(
+            model, confidence, solver, tolerance, key, _sharing(simultaneous, model, counts)
+        )
         bound = _stateless(measurement).stabiliser_bounds
         return bound(measurement, counts, target, asked, simultaneous)
     require_matrices(model.operators)
@@ -259,6 +282,7 @@ def _bounds(task: _Task, given: Matrices, summary: Any) -> Bounds:
         confidence=task.request.confidence,
         tolerance_stated=task.request.stated,
         simultaneous=task.simultaneous,
+        _members=task.request.members,
         names=tuple(names[i] for i in task.order or ()),
         **conditions,
     )
@@ -269,7 +293,7 @@ def _at_level(task: _Task, statistics: CountStatistics, signed: Matrices) -> tup
     signed = without_derivative(signed, "Pass confidence=None to differentiate bounds.")
     count = len(signed) // 2
     risk = task.request.risk / (count + len(task.figures) if task.simultaneous else 1)
-    aims = Aims(signed, task.figures, risk / 2, risk, task.direct, verdict=False)
+    aims = Aims(signed, task.figures, risk / 2, risk, task.direct, False, task.request.leeway)
     means = upper_bounds(statistics, aims)
     # Under a misfit the two ends could cross. Widening to an ML state keeps the level.
     upper = means.lines.at(statistics.tolerance).min(1)

@@ -6,7 +6,7 @@ about the same data then compiles only its own part.
 
 import math
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,16 +44,23 @@ class Request(NamedTuple):
     solver: str
     stated: bool  # whether the user gave a tolerance
     nuisances: int  # a background and a calibration each take some of the risk
+    members: int = 1  # of a batch, which share the risk
+    leeway: bool = False  # whether a tolerance or a calibration may have to be allowed for
 
     @property
     def risk(self) -> float:
         """The risk that is left for the counts themselves."""
         assert self.confidence is not None
-        return (1 - self.confidence) * (1 - policy.NUISANCE_RISK * self.nuisances)
+        return (1 - self.confidence) * (1 - policy.NUISANCE_RISK * self.nuisances) / self.members
 
 
 def as_request(
-    model: Model, confidence: Any, solver: str, tolerance: Any = None, key: Any = None
+    model: Model,
+    confidence: Any,
+    solver: str,
+    tolerance: Any = None,
+    key: Any = None,
+    members: int = 1,
 ) -> tuple[Request, Terms | None]:
     """The checked options of any claim. Over the ML set there are no terms."""
     require_solver(solver)
@@ -73,12 +80,15 @@ def as_request(
         )
     if reason := model.noise.why_no_level:
         raise ValueError(reason)
-    caveats, risk = model.caveats, policy.NUISANCE_RISK * (1 - float(confidence))
+    caveats, risk = model.caveats, policy.NUISANCE_RISK * (1 - float(confidence)) / members
     background = None if caveats.background is None else (caveats.background, risk)
     calibration = None if caveats.calibration is None else (*caveats.calibration, risk)
     nuisances = (background is not None) + (calibration is not None)
     terms = Terms(math.nan if tolerance is None else tolerance, key, background, calibration)
-    return Request(float(confidence), solver, tolerance is not None, nuisances), terms
+    stated, leeway = tolerance is not None, model.dim > policy.NEWTON_BETS_DIM
+    if stated:
+        leeway = is_traced(tolerance) or bool(tolerance or calibration)
+    return Request(float(confidence), solver, stated, nuisances, members, leeway), terms
 
 
 def _as_tolerance(tolerance: Any) -> Any:
@@ -108,11 +118,19 @@ def sdp_bytes(model: Model, *, variables: int = 0, blocks: int = 1) -> float:
 
 
 def run_claim(
-    claim: Core, task: Hashable, given: Any, data: tuple, memory: Memory, *, betting: bool = False
+    claim: Core,
+    task: Hashable,
+    given: Any,
+    data: tuple,
+    memory: Memory,
+    *,
+    betting: bool = False,
+    settled: Callable[[Any, Any], Hashable] = lambda task, _: task,
 ) -> Any:
     """Call `claim(task, given, summary)` for each member. `data` is a model, counts and terms.
 
-    With `betting`, bets are sure to be needed, so the summary already holds the splits.
+    With `betting`, bets are sure to be needed, so the summary already holds the splits. Where
+    the summary is known first, `settled(task, summary)` may leave out what is then not needed.
     """
     model, counts, terms = data
     shared = model.bare(), terms
@@ -120,7 +138,8 @@ def run_claim(
     execute = partial(run, shape=counts.shape[:-1], memory=memory)
     if counts.ndim > 1 or not is_eager(shared, given, counts):
         return execute(_summarise_and_claim, (betting, claim, task), (shared, given), counts)
-    return execute(claim, task, given, execute(_summarise, betting, shared, counts))
+    summary = execute(_summarise, betting, shared, counts)
+    return execute(claim, settled(task, summary), given, summary)
 
 
 def _summarise(betting: bool, shared: tuple[Model, Terms | None], counts: Outcomes) -> ClaimInput:

@@ -12,6 +12,7 @@ from ..base.checks import is_traced
 from ..base.status import Caution, raise_on_bad_input
 from ..base.text import Result, Rows, is_printable, rounded_down, rounded_up, status_rows
 from ..base.types import Matrices
+from ..measurements.cost import is_quick
 from ..measurements.counts import ROUNDING, Multinomial
 from ..measurements.model import Model
 from ..physics.states import Cut, biseparable_fidelity
@@ -29,6 +30,9 @@ _REFUTED = (
     "The counts refute the stated tolerance, so the confidence level is not guaranteed. State a "
     "larger tolerance, or none."
 )
+_NO_MISFIT = "no misfit shows"
+_WEAK_TEST = "no misfit shows in the weak test that is made at this size"
+_NO_TEST = "only the crudest misfit could show here"
 _MOST_NAMED = 12  # missing settings
 
 
@@ -49,6 +53,7 @@ class Claim(_AtLevel, Directed):
     doubts: tuple[str, ...] = static(())  # why the level cannot be guaranteed
     assumptions: tuple[str, ...] = static(())  # that the data cannot prove
     _tolerance_wording: str = static(Multinomial.tolerance_wording)
+    _test_of_fit: str = static(_NO_MISFIT)  # why a tolerance of 0 was inferred
 
     @property
     def guaranteed(self) -> Bool[Array, " *batch"] | None:
@@ -62,14 +67,21 @@ class Claim(_AtLevel, Directed):
 AnyClaim = TypeVar("AnyClaim", bound=Claim)
 
 
-def attach_caveats(claim: AnyClaim, model: Model, assumptions: tuple[str, ...] = ()) -> AnyClaim:
+def attach_caveats(
+    claim: AnyClaim, model: Model, assumptions: tuple[str, ...] = (), *, tested: bool = True
+) -> AnyClaim:
     """The claim with all that it assumes. If concrete, it raises on bad input or warns."""
     doubts: tuple[str, ...] = ()
     if claim.confidence is not None:
         doubts = model.caveats.doubts
         assumptions = model.noise.assumptions + model.caveats.assumptions + assumptions
-    wording = model.noise.tolerance_wording
-    claim = replace(claim, doubts=doubts, assumptions=assumptions, _tolerance_wording=wording)
+    assumptions = tuple(dict.fromkeys(model.system.assumptions(model.dim) + assumptions))
+    test = (_NO_MISFIT if is_quick(model.operators) else _WEAK_TEST) if tested else _NO_TEST
+    words: dict[str, Any] = {
+        "_tolerance_wording": model.noise.tolerance_wording,
+        "_test_of_fit": test,
+    }
+    claim = replace(claim, doubts=doubts, assumptions=assumptions, **words)
     if not is_traced(claim.status):
         raise_on_bad_input(claim.status)
         for doubt in doubts_of(claim):
@@ -124,7 +136,11 @@ def tolerance_sentence(claim: Claim) -> str:
     if claim.tolerance is None:
         return ""
     if not claim.tolerance:
-        source = "as stated" if claim.tolerance_stated else "as none was stated and no misfit shows"
+        source = (
+            "as stated"
+            if claim.tolerance_stated
+            else f"as none was stated and {claim._test_of_fit}"
+        )
         return f"Tolerance 0, {source}: the operators are taken as exact."
     condition = tolerance_condition(claim, claim.tolerance, 3)
     if claim.tolerance_stated:
@@ -133,6 +149,12 @@ def tolerance_sentence(claim: Claim) -> str:
         f"Tolerance inferred from the misfit: this holds as long as {condition}. That is a floor, "
         "and the true error is often ten times larger, so state a tolerance of your own."
     )
+
+
+def conditions_of(claim: Claim) -> str:
+    """All that one claim's level rests on, and any doubt about it."""
+    sentences = [tolerance_sentence(claim), assumption_sentence(claim), *doubts_of(claim)]
+    return " ".join(filter(None, sentences))
 
 
 def range_rows(name: str, shares: Any, remark: str) -> Rows:
@@ -179,6 +201,8 @@ class Bounds(Claim):
     parts: int = static(0)
     # In place of `biseparable`, if each member has its own target.
     _own_biseparable: Float[Any, " *batch"] | None = field(default=None, kw_only=True)
+    # The members that shared the risk. A batch that `vmap` made afterwards has more.
+    _members: int = field(default=1, kw_only=True, metadata={"static": True})
 
     @property
     def _threshold(self) -> Any:
@@ -240,10 +264,15 @@ def interval_sentence(name: str, lower: Any, upper: Any, level: str = "") -> str
 
 
 def scope_sentence(result: Bounds) -> str:
-    if result.confidence is None or np.size(result.lower) == np.size(result.status):
+    if result.confidence is None or np.size(result.lower) == 1:
         return ""
-    scope = "all statements together" if result.simultaneous else "each statement on its own"
-    return f"The level holds for {scope}."
+    if not result.simultaneous:
+        return "The level holds for each statement on its own."
+    if np.size(result.status) > result._members:
+        return (
+            "The level holds for each member on its own, and for all of that member's statements."
+        )
+    return "The level holds for all statements together."
 
 
 def missing_sentence(found: Bounds) -> str:

@@ -20,6 +20,7 @@ from ..measurements.model import Model
 from ..measurements.pauli import IDLE
 from ..measurements.shots import PAULI_AXES, Shots, alignment
 from ..physics.paulis import Generators, are_generators, echelon, ghz_generators
+from ..physics.stabilisers import generating_blocks, measured_by, products
 from .confidence.statistics import WHOLE, kl_inverse
 from .confidence.tolerance import poisson_range
 from .results import Bounds, attach_caveats, missing_sentence
@@ -69,19 +70,55 @@ def for_stabilisers(
 ) -> SumBounds:
     """The sums that bound a stabiliser state's fidelity: Σ P_s − k + 1 ≤ F ≤ min P_s.
 
-    P_s is the chance that the generators which setting s measures all give +1.
+    P_s is the chance that the elements of the group which setting s measures all give +1. The
+    choice of elements depends on the settings and their shots alone.
     """
+    given, other = (plan(shots, generators, sizes) for plan in (_as_generated, _by_any_elements))
+
+    def variance(plan: list[list[Term]]) -> float:
+        return sum(1 / sum(sizes[term.settings].sum() for term in block) for block in plan)
+
+    is_better = other and len(other) <= len(given) and 2 * variance(other) < variance(given)
+    if not (blocks := other if is_better or not given else given):
+        lacking = ~settings_measuring(shots, generators, sizes)[0].any(axis=0)
+        return SumBounds(None, [], _settings_for(generators, np.flatnonzero(lacking)))
+    terms = [term for block in blocks for term in block]
+    return SumBounds(Sum(terms, 1.0 - len(blocks)), [Sum(block) for block in blocks])
+
+
+def _as_generated(
+    shots: Shots, generators: Generators, sizes: Float[np.ndarray, " s"]
+) -> list[list[Term]]:
+    """Blocks of one term each that check the given generators; or none, if one is not measured."""
     measured, odd = settings_measuring(shots, generators, sizes)
-    if not (covered := measured.any(axis=0)).all():
-        return SumBounds(None, [], _settings_for(generators, np.flatnonzero(~covered)))
-    terms, left = [], np.full(measured.shape[1], True)
+    blocks, left = [], np.full(measured.shape[1], measured.any(axis=0).all())
     while left.any():
         block = left & measured[np.argmax((measured & left).sum(axis=1))]
         settings = np.flatnonzero(measured[:, block].all(axis=1))
         checks = generators.letters[block] != IDLE
-        terms.append(Term(1.0, settings, checks, odd[settings][:, block]))
+        blocks.append([Term(1.0, settings, checks, odd[settings][:, block])])
         left &= ~block  # the block was the largest, so its settings measure nothing that is left
-    return SumBounds(Sum(terms, 1.0 - len(terms)), [Sum([term]) for term in terms])
+    return blocks
+
+
+def _by_any_elements(
+    shots: Shots, generators: Generators, sizes: Float[np.ndarray, " s"]
+) -> list[list[Term]]:
+    """The bound holds for any one setting of each block, and so for their averages."""
+    along, opposite = alignment(shots.axes[:, None], PAULI_AXES[:IDLE])
+    letters = np.where(along.any(axis=1), along.argmax(axis=1), IDLE)[shots.choices]
+    flipped = np.any(opposite[shots.choices], axis=2)
+    bases = [measured_by(generators, own) if size else [] for own, size in zip(letters, sizes)]
+
+    def term(setting: int, elements: list[int], total: float) -> Term:
+        strings = products(generators, elements)
+        checks = strings.letters != IDLE
+        odd = (np.sum(checks & flipped[setting], axis=1) % 2 == 1) ^ strings.negative
+        return Term(sizes[setting] / total, np.array([setting]), checks, odd[None])
+
+    blocks = generating_blocks(bases, len(generators.letters)) or []
+    totals = [sum(sizes[setting] for setting, _ in block) for block in blocks]
+    return [[term(*own, total) for own in block] for block, total in zip(blocks, totals)]
 
 
 def for_ghz(shots: Shots, sizes: Float[np.ndarray, " s"]) -> SumBounds:
@@ -375,10 +412,11 @@ def as_bounds(
         tolerance_stated=request.stated,
         simultaneous=bool(simultaneous),
         missing=missing,
+        _members=request.members,
     )
     if missing:
         warnings.warn(missing_sentence(found), Caution, stacklevel=6)
-    return attach_caveats(found, model)
+    return attach_caveats(found, model, tested=False)
 
 
 def _end(

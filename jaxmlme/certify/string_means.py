@@ -1,5 +1,6 @@
 """From counts or a record of shots to the means of Pauli strings, with their errors."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..base.checks import require_host_memory
+from ..base.status import Caution
 from ..base.text import abridged
 from ..measurements.base import annotated
 from ..measurements.model import Caveats
@@ -18,6 +20,10 @@ from ..physics.strings import as_strings
 from .scores import readout_inverses, settings_measuring
 
 _BLOCK = 2**21  # scores that are held at once
+_WITHOUT_CALIBRATION = (
+    "The errors of these means leave out that of the readout calibration, so error bars from them "
+    "are too small. Take error bars from the counts themselves."
+)
 _SHARED_SHOTS = (
     "These means share their shots, so their errors are not independent, and no confidence level "
     "is guaranteed. Make claims from the counts themselves."
@@ -56,6 +62,9 @@ def means(
     caveats = Caveats(None, None, (_SHARED_SHOTS, *known.doubts), known.assumptions, known.warnings)
     if shots.readout is not None:
         caveats |= Caveats(assumptions=("the readout matrices are exact",))
+    if shots.calibration is not None:
+        warnings.warn(_WITHOUT_CALIBRATION, Caution, stacklevel=2)
+        caveats |= Caveats(warnings=(_WITHOUT_CALIBRATION,))
     if shots._model.noise.lacks_statistics(counts).any():
         result = Values(asked.labels)
     else:

@@ -14,9 +14,11 @@ from ..base import policy
 from ..base.checks import array_module
 from ..base.status import Status
 from ..measurements.base import as_counts
+from ..measurements.model import Model
 from ..measurements.shots import is_wide
 from ..measurements.values import strings_of
 from ..physics.paulis import Generators
+from ..physics.stabilisers import element_of, generating_blocks, products
 from ..runtime.members import unmarked
 from .results import Bounds
 from .scores import as_bounds, first_alone, stabiliser_generators, with_threshold
@@ -58,11 +60,21 @@ def stabiliser_bounds(
     """1 − Σ (1 − g_j)/2 ≤ F ≤ min (1 + g_j)/2, for the means g_j of the generators."""
     generators = stabiliser_generators(target, measurement._model.operators.strings.qubits)
     means = _Means(measurement, values, generators, options)
+    if means.missing and (others := _measured_generators(generators, means.model)):
+        means = _Means(measurement, values, others, options)
     risk, count = means.request.risk / 2, len(generators.letters)
     lower = means.end(means.weights.sum(axis=-2, keepdims=True) / 2, 1 - count / 2, -1, risk)
     uppers = means.xp.where(means.measured, means.end(means.weights / 2, 0.5, 1, risk / count), 1)
     ends = [lower * means.measured.all(), uppers.min(axis=-1, keepdims=True)]
     return with_threshold(first_alone(means.as_bounds(ends, 0.0, simultaneous)), generators)
+
+
+def _measured_generators(generators: Generators, model: Model) -> Generators | None:
+    """Other generators of the same group, all among the measured strings, if there are any."""
+    strings: Any = model.operators.strings
+    letters = Generators.of(strings.labels, strings.qubits).letters
+    blocks = generating_blocks([element_of(generators, own) for own in letters], strings.qubits)
+    return products(generators, [block[0][1][0] for block in blocks]) if blocks else None
 
 
 class _Means:

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from .arguments import parser
 
 # Importing JAX and tracing make so many objects that collecting them takes a fifth of the time.
 _YOUNG_OBJECTS = 500_000
+_COMPILER = "jax._src.compiler"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +44,12 @@ def _run(args: Namespace) -> int:
     except ValueError as error:
         print(f"jaxmlme: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        frames = traceback.walk_tb(interrupt.__traceback__)
+        if any(frame.f_globals.get("__name__") == _COMPILER for frame, _ in frames):
+            # XLA goes on compiling on another thread, and would crash as Python cleans up.
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

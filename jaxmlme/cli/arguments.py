@@ -46,9 +46,16 @@ def parser() -> argparse.ArgumentParser:
     add("--target", f"best-bell, {_TARGETS}", "STATE", action="append", default=[])
     add("--up-to-phase", "give each qubit of a target its best phase", action="store_true")
     add("--figures", "figures with error bars, without a target", action="store_true")
+    add(
+        "--figure",
+        "one for a sweep's table and plot, such as purity",
+        "NAME",
+        action="append",
+        default=[],
+    )
     add("--samples", "for the error bars; default 200, or 20 if large", type=_samples)
     add("--plot", "write a .pdf, .svg or .png", "FILE.pdf", type=_picture)
-    add("--kind", f"of plot: {', '.join(PLOTS)}; with --by, a figure such as fidelity", "KIND")
+    add("--kind", f"of plot: {', '.join(PLOTS)}; for a sweep, a figure such as fidelity", "KIND")
     add("--method", "default auto", choices=METHODS, default="auto")
     add("--trace-samples", "for the means of 15 to 22 qubits, such as 16", "K", type=_samples)
     add("--hamiltonian", "of a table of Pauli means, with its errors", "H.csv", type=Path)
@@ -90,6 +97,11 @@ def _adder(group: Any) -> Adder:
         group.add_argument(flag, help=meaning, **options)
 
     return add
+
+
+def is_sweep(args: argparse.Namespace) -> bool:
+    """Whether there may be several states."""
+    return len(args.files) > 1 or args.by is not None
 
 
 def options_of(args: argparse.Namespace) -> str:

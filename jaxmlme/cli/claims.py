@@ -25,7 +25,9 @@ from ..plot.data import pair_map
 from ..report.page import write_figure
 from ..report.record import Record, TableForm, fields_of
 from ..report.summary import data_warnings
-from .inputs import as_generators, read_matrix, target_of
+from ..report.targets import as_generators
+from .arguments import is_sweep
+from .inputs import read_matrix, target_of
 
 _LEVEL = ("confidence", "tolerance", "tolerance_stated", "by_setting")
 _INTERVAL = ("lower", "upper", *_LEVEL)
@@ -61,13 +63,26 @@ def bounds_command(_: str, data: Data, args: Namespace) -> Record:
         lower, upper = lower[: len(targets)], upper[: len(targets)]
         fields["average_gate_fidelity"] = {"lower": lower, "upper": upper}
         for name, *ends in zip(args.target, lower, upper):
-            lines.append(results.interval_sentence(f"average gate fidelity to {name}", *ends))
+            lines.append(
+                results.interval_sentence(
+                    f"average gate fidelity to {name}",
+                    ends[0],
+                    ends[1],
+                    results.level_phrase(found),
+                )
+            )
     return _record(
         data,
         found,
-        [*lines, results.scope_sentence(found), results.tolerance_sentence(found)],
+        [*lines, _scope(found, args), results.tolerance_sentence(found)],
         fields,
     )
+
+
+def _scope(found: results.Bounds, args: Namespace) -> str:
+    if is_sweep(args) and found.confidence is not None and found.simultaneous:
+        return "The level holds for each state on its own, and for all its statements together."
+    return results.scope_sentence(found)
 
 
 def verify_command(_: str, data: Data, args: Namespace) -> Record:
@@ -147,8 +162,6 @@ def pairs_command(_: str, data: Data, args: Namespace) -> Record:
     apparatus = [unknown if a is None else a for a in (verdicts.break_even, verdicts.tolerance)]
     columns = values, least, verdicts.entangled, *apparatus, misfit, converged
     rows = [dict(zip(_OF_PAIR, row)) for row in zip(*(column.tolist() for column in columns))]
-    if args.plot:
-        write_figure(args.plot, pair_map(qubits, pairs, least))
 
     cells, lines = [], [f"{'pair':<9} negativity  at least  map"]
     for (first, second), row in zip(pairs, rows):
@@ -165,10 +178,15 @@ def pairs_command(_: str, data: Data, args: Namespace) -> Record:
         notes.append(f"The tolerance is {percent}%, {source}.")
     notes.append(results.assumption_sentence(verdicts))
     warnings = list(dict.fromkeys([*data.caveats.warnings, *results.doubts_of(verdicts)]))
-    fields = {"pairs": [{"qubits": pair} | row for pair, row in zip(pairs, rows)]}
+    if args.plot:
+        write_figure(args.plot, pair_map(qubits, pairs, least, " ".join(notes + warnings).strip()))
+    fields: dict[str, Any] = {"pairs": [{"qubits": pair} | row for pair, row in zip(pairs, rows)]}
     fields |= {"confidence": args.confidence, "assumptions": verdicts.assumptions}
+    fields["guaranteed"] = None if args.confidence is None else bool(np.all(verdicts.guaranteed))
+    shared = {name: fields[name] for name in ("confidence", "guaranteed")}
+    shared |= {"assumptions": "; ".join(verdicts.assumptions), "warnings": " ".join(warnings)}
     record = _closed(data, lines + notes, fields, warnings, converged.all())
-    table = [{"first": a, "second": b} | row for (a, b), row in zip(pairs, rows)]
+    table = [{"first": a, "second": b} | row | shared for (a, b), row in zip(pairs, rows)]
     return record._replace(rows=table, paper_rows=cells, paper_notes=notes + warnings)
 
 

@@ -10,14 +10,18 @@ from pathlib import Path
 from ..measurements.data import Data
 from ..measurements.shots import as_one_problem, is_wide, marginal
 from ..readers.load import read
+from ..report.answer import overview
 from ..report.hamiltonian import HAMILTONIAN_TABLE, as_table
+from ..report.outputs import write_fits_table
 from ..report.record import Record, name_of, render_json, render_text, write_table
 from ..report.summary import data_warnings
+from ..report.sweep import in_natural_order
 from ..runtime.devices import placed
 from ..runtime.precision import on_host
 from ..runtime.waiting import progress, without_progress
 from . import claims
-from .estimate import FITS_TABLE, estimate_command, overview, write_outputs
+from .arguments import is_sweep
+from .estimate import estimate_command, write_pictures, write_states
 from .inputs import conventions_of
 from .outputs import check_outputs
 
@@ -50,17 +54,22 @@ def run_command(args: Namespace) -> int:
     args.handedness = args.handedness or (conventions_of(args).handedness if args.options else None)
     files = progress(args.files, len(args.files), "file")
     records = [record for path in files for record in _records(path, args)]
-    many, failed = len(args.files) > 1 or args.by is not None, "error" in records[0].fields
+    many, failed = is_sweep(args), "error" in records[0].fields
     pairs = getattr(args, "pairs", None) is not None
-    if getattr(args, "table", None) and not (pairs and failed):
-        write_table(args.table, records, claims.PAIRS_TABLE if pairs else FITS_TABLE)
-    fitted = [as_table(record) for record in records if "hamiltonian" in record.fields]
+    ordered, fits = in_natural_order(records), args.command == "estimate" and not pairs
+    if getattr(args, "table", None) and pairs and not failed:
+        write_table(args.table, records, claims.PAIRS_TABLE)
+    if fits:
+        if args.table:
+            write_fits_table(args.table, ordered, args.figure)
+        write_pictures(ordered, args)
+    fitted = [as_table(record) for record in ordered if "hamiltonian" in record.fields]
     if getattr(args, "hamiltonian", None) and fitted:
         write_table(args.hamiltonian, fitted, HAMILTONIAN_TABLE)
     if args.json and (many or not failed):
         sys.stdout.write(render_json(records, many=many))
-    elif many and args.command == "estimate" and not pairs:
-        sys.stdout.write(overview(records))
+    elif many and fits:
+        sys.stdout.write(overview(ordered, args.figure))
     else:
         sys.stdout.write(render_text(records))
     return max(record.exit_status for record in records)
@@ -80,7 +89,7 @@ def _records(path: Path, args: Namespace) -> list[Record]:
             records.append(record._replace(fields=origin | record.fields))
         if command is estimate_command:
             with placed(*data.problem):
-                write_outputs(path, data, records, args)
+                write_states(data, records, args)
         return records
     except (ValueError, MemoryError) as error:
         message = str(error) or "Out of memory. Lower JAXMLME_MEMORY_GIB."

@@ -1,7 +1,6 @@
 """What the flags name: targets, observables, and a laboratory's file of options."""
 
 import inspect
-import re
 import tomllib
 from argparse import Namespace
 from pathlib import Path
@@ -10,68 +9,39 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ..base.checks import require_hermitian, require_memory
+from ..base.checks import TooLarge, require_hermitian
 from ..files.arrays import parse_npy
 from ..files.cells import titles_and_rows
 from ..files.numerals import parse_numbers
 from ..files.source import decode, read_bytes
 from ..measurements.data import Data
-from ..physics.names import BELL_STATES
 from ..physics.paulis import named_pauli
-from ..physics.systems import Mode
-from ..physics.targets import projector_on, resolve_target
 from ..readers.data import Conventions
 from ..readers.load import load
 from ..report.analysis import Target
+from ..report.targets import as_target
 
 Operator = Complex[np.ndarray, "d d"]
 
-_ROUNDING = 1e-8
-_COPIES = 6  # of a target's matrix, or of a state beside it, that are held at once
 _OPTIONS = list(inspect.signature(load).parameters)[1:]
 _PATHS = ("readout", "inputs")
 
 
-def as_generators(name: str) -> str | list[str]:
-    """A list of stabiliser generators, if commas separate them, and else the name as it is."""
-    listed = re.fullmatch(r"[+-]?[IXYZ]{2,}(, ?[+-]?[IXYZ]{2,})+", name)
-    return name.split(",") if listed else name
-
-
-def read_target(name: str, data: Data, args: Namespace) -> Operator:
-    """The density matrix of a state or a gate, by name or from a file."""
-    dim, gate, plus = data.model.dim, data.model.system.shape, args.handedness != "minus"
-    require_memory(_COPIES * 16.0 * dim**2, "A target", "Use jm.fidelity(fit, target) in Python")
+def target_of(name: str, data: Data, args: Namespace) -> Target:
+    """A target of `estimate`, which may be mixed. Those of `bounds` and `verify` must be pure."""
+    estimating, plus = args.command == "estimate", args.handedness != "minus"
+    up_to_phase = estimating and args.up_to_phase
     try:
-        state = resolve_target(as_generators(name), name, dim, gate, plus=plus)
+        target = as_target(name, name, data, up_to_phase, plus=plus)
+    except TooLarge:
+        raise
     except ValueError as error:
         if not Path(name).is_file():
             raise ValueError(f"{error} A .npy file will do too.") from None
-        state = resolve_target(_read(name, dim), name, dim, gate)
-    if state.shape == (dim,) and state.any():
-        return projector_on(state)
-    if state.shape != (dim, dim):
-        raise ValueError(f"The target {name!r} is not a state of dimension {dim}. Choose another.")
-    require_hermitian(state, name)
-    if abs(np.trace(state) - 1) > _ROUNDING or np.linalg.eigvalsh(state)[0] < -_ROUNDING:
-        raise ValueError(f"{name} is not a state. Give a ket, or a positive matrix of trace 1.")
-    return state
-
-
-def target_of(name: str, data: Data, args: Namespace) -> Target:
-    """A target of `estimate`, which may be mixed. Those of `bounds` and `verify` must be pure."""
-    estimating, system = args.command == "estimate", data.model.system
-    names = tuple(BELL_STATES) if estimating and name.lower() == "best-bell" else (name,)
-    states = np.array([read_target(own, data, args) for own in names])
-    pure = bool(np.vdot(states[0], states[0]).real > 1 - _ROUNDING)
-    if not (pure or estimating):
+        target = as_target(name, _read(name, data.model.dim), data, up_to_phase, plus=plus)
+    if not (estimating or (target.pure and len(target.names) == 1)):
         raise ValueError(f"{name} is not a pure state. Fidelity bounds need a pure target.")
-    up_to_phase = estimating and args.up_to_phase
-    if up_to_phase and (data.model.dim.bit_count() > 1 or isinstance(system, Mode) or not pure):
-        raise ValueError(
-            "--up-to-phase turns each qubit about Z, so it needs a pure state of qubits."
-        )
-    return Target(states, names, name, pure, up_to_phase, system.shape is not None)
+    return target
 
 
 def read_matrix(name: str, dim: int) -> Operator:

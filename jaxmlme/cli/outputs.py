@@ -17,9 +17,11 @@ from ..report.hamiltonian import HAMILTONIAN_TABLE
 from ..report.page import MARK
 from ..report.record import LATEX_MARK
 from ..storage.fits import FORMAT
+from .arguments import is_sweep
 from .inputs import options_in
 
 _WORKBOOKS = (".xlsx", ".xls", ".ods")  # a spreadsheet refuses CSV under these endings
+_OF_ESTIMATE = ("fidelity", "average_gate_fidelity", "diamond_distance", *FIGURES)
 _HEAD = 4096  # bytes that show what kind of output a file is
 _PDF_TAIL = 2**20  # a PDF has its mark near the end
 _LARGEST_STATE = 2**33  # bytes of a density matrix of 14 qubits, with room to spare
@@ -75,17 +77,18 @@ class _Kind(NamedTuple):
 OUTPUTS = {
     "out": _Kind("density matrix", _is_state, True),
     "save": _Kind("saved fit", _is_fit, True),
-    "report": _Kind("report", _is_report, True),
-    "plot": _Kind("plot", _is_plot, True),
+    "report": _Kind("report", _is_report, False),
+    "plot": _Kind("plot", _is_plot, False),
     "table": _Kind("table of results", _is_table, False),
     "hamiltonian": _Kind("Hamiltonian", _is_hamiltonian, False),
 }
 
 
 def check_outputs(args: Namespace) -> None:
+    known = _OF_ESTIMATE if args.command == "estimate" else tuple(FIGURES)
     for name in getattr(args, "figure", ()):
-        if name not in FIGURES:
-            raise ValueError(f"--figure {name} is unknown. Choose among {', '.join(FIGURES)}.")
+        if name not in known and not (name.startswith("fidelity_") and args.command == "estimate"):
+            raise ValueError(f"--figure {name} is unknown. Choose among {', '.join(known)}.")
     taken = list(_inputs(args))
     for flag, kind in OUTPUTS.items():
         if (path := getattr(args, flag, None)) is None:
@@ -121,15 +124,17 @@ def _check_pairs(args: Namespace) -> None:
 
 
 def _check_pictures(args: Namespace) -> None:
-    if args.kind and args.kind not in (kinds := (*PLOTS, "fidelity", *FIGURES)):
+    if args.kind and args.kind not in (kinds := (*PLOTS, *_OF_ESTIMATE)):
         raise ValueError(f"--kind {args.kind} is unknown. Choose among {', '.join(kinds)}.")
     if args.kind and not args.plot:
         raise ValueError("--kind says what to plot. Add --plot FILE.pdf.")
-    if args.kind and (args.kind in PLOTS) == bool(args.by):
-        remedy = "Add --by, or choose a picture such as bars"
-        if args.by:
+    if args.kind and (args.kind in PLOTS) == is_sweep(args):
+        remedy = "Add --by or more files, or choose a picture such as bars"
+        if is_sweep(args):
             remedy = "Choose a figure, such as fidelity"
         raise ValueError(f"A sweep plots a figure of merit, and one state a picture. {remedy}.")
+    if args.kind == "difference" and not args.target:
+        raise ValueError("--kind difference needs a gate to compare with. Add --target.")
     if args.up_to_phase and not args.target:
         raise ValueError("--up-to-phase needs a target. Add --target.")
     if args.plot or args.report:

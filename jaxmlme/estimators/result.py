@@ -58,6 +58,8 @@ class Fit(Result, HeldState):
 
     For `Values`, `hamiltonian` is h, with ρ = exp(−Σ h_j O_j)/Z. It is NaN where ρ lacks full rank.
 
+    `weak_test` says that the p-value would be near 1 for most faults too, as for large states.
+
     Examples:
         >>> m, counts = jm.load("examples/simulated_bell.csv")
         >>> fit = jm.estimate(m, counts)
@@ -86,6 +88,7 @@ class Fit(Result, HeldState):
     lossy: bool = field(default=False, kw_only=True, metadata={"static": True})
     factor: Complex[Array, "*batch d r"] = field(default=None, kw_only=True)  # type: ignore[assignment]
     hamiltonian: Float[Array, "*batch m"] | None = field(default=None, kw_only=True)
+    weak_test: Bool[Any, " *batch"] = field(default=False, kw_only=True)
     _thermal: Thermal | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -155,14 +158,18 @@ class Fit(Result, HeldState):
         *batch, dim, _ = shape_of(self)
         unknown = f"dimension {dim}" if self.sides is None else self.sides.describe()
         title = f"Fit of {unknown}, by {self.method}"
+        test = [("fit", WEAK_TEST)] if np.any(self.weak_test) else []
         if batch:
-            return f"{title}, batch {tuple(batch)}", status_rows(self)
-        rows = state_rows(self) + paper_rows(self)
+            return f"{title}, batch {tuple(batch)}", status_rows(self) + test
+        rows = state_rows(self) + paper_rows(self) + test
         if self.misfit:
             rows.append(("warning", MISFIT_WARNING))
         return title, [*rows, ("certificate", certificate_line(self))]
 
 
+WEAK_TEST = (
+    "The test of fit is weak at this size, so a large p-value says little about the apparatus."
+)
 _FORMS = ("rho", "factor", "_thermal")
 
 

@@ -14,8 +14,10 @@ from ..base import policy
 from ..base.types import Flag, Matrix, Outcomes, Scalar
 from ..linalg import eigh
 from ..matrices import transposed
+from ..measurements.calibration import profiled_deviance
 from ..measurements.cost import fits_lanes, is_quick, is_tall, quickest
 from ..measurements.counts import LEAST_MEAN
+from ..measurements.model import Model
 from ..native import lanes
 from ..native.factorisations import cholesky, cholesky_inverse, forward_substitute
 from ..runtime.transforms import or_else
@@ -34,6 +36,12 @@ class Goodness(NamedTuple):
 
 def is_misfit(p_value: Scalar) -> Flag:
     return p_value < policy.MISFIT
+
+
+def is_weak(model: Model, p_value: Scalar) -> Flag:
+    """Whether a large test passes nearly anything: it deducts no parameter, or none is left."""
+    matched = (p_value == 1) & (model.dim >= policy.LARGE_TEST_DIM)
+    return jnp.isfinite(p_value) & ~is_misfit(p_value) & (matched | (not is_quick(model.operators)))
 
 
 def goodness_of(problem: Problem, data: Outcomes, rho: Matrix | None, p: Outcomes) -> Goodness:
@@ -56,6 +64,7 @@ def _tail(
         leverages = _leverages(problem, rho / detected, scales)
     mean, dispersion = problem.noise.deviance_moments(problem.grouping, data, p, leverages)
     allowed = mean + _SIGMAS * jnp.sqrt(mean * dispersion)
+    deviance = profiled_deviance(problem.model, data, born, deviance)
     return Goodness(gammaincc(mean / dispersion, deviance / dispersion), allowed)
 
 

@@ -303,7 +303,10 @@ class Model:
         """The model without what no solver reads, so that more models share a compiled program."""
         operators = self.operators.written_out() if write_out else self.operators
         system = System() if len(self.system.dims or ()) > 1 else self.system
-        return Model(operators, self.noise.bare(), self.grouping, system, self.validated)
+        caveats = Caveats(calibration=self.caveats.calibration)  # for the test of fit
+        return Model(
+            operators, self.noise.bare(), self.grouping, system, self.validated, 0, caveats
+        )
 
     def with_kernels(self) -> "Model":
         return replace(self, operators=self.operators.with_kernels())

@@ -33,7 +33,7 @@ from ..runtime.members import batch_of
 from ..runtime.transforms import pytree, static
 from .base import HeldArray, Measurement, copied, require_single, selected
 from .counts import Multinomial
-from .model import Grouping, Model
+from .model import Caveats, Grouping, Model
 from .operators import DenseOperators, OperatorMap, are_positive
 from .povm import Projectors
 
@@ -229,6 +229,7 @@ class Process(Measurement):
         if (background := inherited.background) is not None:
             tiled = array_module(background).tile(background, len(self._marked["inputs"]))
             inherited = replace(inherited, background=tiled)
+        inherited |= Caveats(assumptions=after._system.assumptions(after.dim))
         validated = self._validated and after._validated
         caveats = (inherited | self._caveats).marked(after.dim)
         return replace(super()._model, validated=validated, caveats=caveats)

@@ -32,7 +32,12 @@ def with_parities(pauli: Pauli, is_parity: list[bool]) -> Measurement:
         measured = int("".join("01"[letter != "I"] for letter in pauli.labels[setting]), 2)
         own, odd = operators[setting], np.bitwise_count(np.arange(dim) & measured) % 2 == 1
         own[:2], own[2:] = [own[~odd].sum(axis=0), own[odd].sum(axis=0)], 0
-    return annotated(POVM(operators.reshape(-1, dim, dim), pauli.settings), calibration_of(pauli))
+    caveats = calibration_of(pauli)
+    if caveats.calibration is not None:
+        caveats |= Caveats(
+            warnings=("For parities, error bars count only part of the calibration.",)
+        )
+    return annotated(POVM(operators.reshape(-1, dim, dim), pauli.settings), caveats)
 
 
 def _are_equal(first: Measurement, second: Measurement) -> bool:

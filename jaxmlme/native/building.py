@@ -6,6 +6,7 @@ The package's build hook runs this file alone, so it imports nothing from the pa
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -32,12 +33,22 @@ def digest() -> str:
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16]
 
 
+def interface_version() -> tuple[int, ...]:
+    """That of the installed jaxlib's foreign functions. It cannot call those of a newer one."""
+    try:
+        header = Path(_headers(), "xla/ffi/api/c_api.h").read_text()
+    except OSError as error:
+        raise BuildError("jaxlib's headers were not found") from error
+    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
+
+
 def build(target: Path, *, strict: bool = False) -> None:
     """Compile the library into `target`. With `strict`, warnings are errors."""
     compiler = _compiler()
     warnings = _STRICT if strict else []
     start = [*compiler, *_FLAGS, *warnings, *shlex.split(os.environ.get("CXXFLAGS", ""))]
-    handlers = ["-isystem", _headers(), f'-DSOURCES_DIGEST="{digest()}"', "-O2"]
+    major, minor = interface_version()
+    handlers = ["-isystem", _headers(), f'-DSOURCES_DIGEST="{digest()} {major}.{minor}"', "-O2"]
     units = [("handlers.cc", handlers), ("kernels.cc", ["-DINSTRUCTIONS=portable"])]
     if platform.machine().lower() in ("x86_64", "amd64"):
         handlers.append("-DWITH_AVX")

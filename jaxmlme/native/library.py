@@ -2,11 +2,12 @@
 
 import ctypes
 import os
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from .building import FAILURE, LIBRARY, digest
+from .building import FAILURE, LIBRARY, BuildError, digest, interface_version
 
 WIDEST = 512  # bits of a vector
 _FOLDER = Path(__file__).parent
@@ -38,6 +39,10 @@ def library() -> Library:
         functions.jaxmlme_sources.restype = functions.jaxmlme_choose.restype = ctypes.c_char_p
     except (OSError, AttributeError) as error:
         return Library(None, f"the kernels do not load here ({error})")
-    if functions.jaxmlme_sources().decode() != digest():
+    sources, _, version = functions.jaxmlme_sources().decode().partition(" ")
+    if sources != digest() or not version:
         return Library(None, "the kernels were built from other sources")
+    with suppress(BuildError):
+        if tuple(map(int, version.split("."))) > interface_version():
+            return Library(None, "the kernels were built for a newer jaxlib")
     return Library(functions, functions.jaxmlme_choose(WIDEST).decode())

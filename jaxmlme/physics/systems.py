@@ -107,6 +107,10 @@ class System:
             return f"{dim} ({len(self.dims)}-qubit state)"
         return f"{dim} {self.dims}" if self.dims and len(self.dims) > 1 else str(dim)
 
+    def assumptions(self, dim: int) -> tuple[str, ...]:
+        """What every claim about this system takes for granted."""
+        return ()
+
     def warning(self, state: HeldState) -> str | None:
         """A doubt about the system that this estimate raises."""
         return None
@@ -127,6 +131,9 @@ class Mode(System):
             "Entanglement needs two or more subsystems, and this is one mode of light. Bound its "
             "fidelity or its parity instead."
         )
+
+    def assumptions(self, dim: int) -> tuple[str, ...]:
+        return (f"the light lies within the cut-off, in the lowest {dim} Fock levels",)
 
     def warning(self, state: HeldState) -> str | None:
         top = np.asarray(state.rho)[..., -1, -1].real.max(initial=0.0)
@@ -154,6 +161,9 @@ class LossyChannel(System):
                 "out."
             )
         return Subsystems(self.shape[:2])
+
+    def assumptions(self, dim: int) -> tuple[str, ...]:
+        return ("every input was sent equally often",) if self.lossy else ()
 
     def describe(self, dim: int) -> str:
         return self.shape.describe()

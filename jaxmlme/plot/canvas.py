@@ -1,5 +1,6 @@
 """What the pictures share: matplotlib, imported only when one is drawn; axes, colours and names."""
 
+import textwrap
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
@@ -20,6 +21,7 @@ Labels = str | Sequence[str] | None
 
 # These differ in lightness, so they stay apart in grey print and for every kind of colour vision.
 BLUE, ORANGE = "#2166ac", "#f4b860"
+_LETTERS_PER_INCH, _LINE_HEIGHT = 18, 0.12  # of a caption
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (4.2, 3.2)) -> Axes:
@@ -71,6 +73,14 @@ def require_matplotlib() -> None:
 def pyplot() -> ModuleType:
     require_matplotlib()
     return import_module("matplotlib.pyplot")
+
+
+def caption(figure: Picture, text: str) -> None:
+    """Small print below a picture of claims, which says what they assume."""
+    if text:
+        lines = textwrap.fill(text, round(_LETTERS_PER_INCH * figure.get_figwidth()))
+        figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * (lines.count("\n") + 1))
+        figure.supxlabel(lines, x=0.01, ha="left", fontsize=7, color="0.3", parse_math=False)
 
 
 def colour_scale(reach: float) -> dict[str, Any]:

@@ -9,14 +9,25 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from ..base.checks import as_numbers, as_one_state
 from ..base.types import Counts
-from ..certify.results import Bounds, level_phrase
+from ..certify.results import Bounds, conditions_of, level_phrase, scope_sentence
 from ..measurements.base import Measurement, require_single
 from ..measurements.counts import fitted_counts
 from ..measurements.model import Model
 from ..measurements.shots import as_one_problem
 from ..physics.paulis import pauli_labels
 from ..runtime.precision import on_host
-from .canvas import BLUE, Axes, Picture, State, axes_for, basis_ticks, colour_scale, pyplot
+from .canvas import (
+    BLUE,
+    ORANGE,
+    Axes,
+    Picture,
+    State,
+    axes_for,
+    basis_ticks,
+    caption,
+    colour_scale,
+    pyplot,
+)
 
 _MOST_TICKS = 40
 _MANY_POINTS = 5000  # more are drawn as pixels, to keep a PDF small
@@ -60,12 +71,15 @@ def bounds(
     lower, upper = np.atleast_1d(result.lower, result.upper)
     if result.status.ndim or (labels is not None and len(labels) != len(lower)):
         raise ValueError("Pass the bounds of one data set, and one label for each observable.")
+    is_whole_figure = ax is None
     ax, rows = axes_for(ax, (6.0, 1.2 + 0.25 * len(lower))), np.arange(len(lower))
     middles, reaches = (lower + upper) / 2, np.abs(upper - lower) / 2
     ax.errorbar(middles, rows, xerr=reaches, fmt="none", elinewidth=4, capsize=4, color=BLUE)
     ax.set_yticks(rows, labels or [str(row) for row in rows], parse_math=False)
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="mean", title=f"Bounds {level_phrase(result)}")
     ax.grid(axis="x", color="0.9")
+    if is_whole_figure:
+        caption(ax.figure, f"{scope_sentence(result)} {conditions_of(result)}".strip())
     return ax.figure
 
 
@@ -115,11 +129,15 @@ def sweep(
     values: Float[ArrayLike, " n"],
     errors: Float[ArrayLike, " n"] | None = None,
     *,
+    intervals: Float[ArrayLike, "2 n"] | None = None,
+    interval_label: str = "certified interval",
     xlabel: str = "",
     ylabel: str = "",
     ax: Axes | None = None,
 ) -> Picture:
     """A figure of merit along a sweep, with error bars. `x` holds numbers or names.
+
+    `intervals` holds the lower ends and then the upper ones, with NaN for an end that is open.
 
     Examples:
         >>> figure = jm.plot.sweep([0, 1, 2], [0.9, 0.8, 0.6], [0.02] * 3, xlabel="hours")
@@ -134,11 +152,30 @@ def sweep(
         places = np.arange(len(x))
         _name_ticks(ax, x)
     spread = None if errors is None else np.asarray(errors, float)
-    ax.errorbar(places, heights, spread, fmt="o", color=BLUE, markersize=4, capsize=3)
+    label = "estimate" if errors is None else "estimate ± one standard deviation"
+    ax.errorbar(places, heights, spread, fmt="o", color=BLUE, markersize=4, capsize=3, label=label)
+    if intervals is not None:
+        _draw_intervals(ax, places, np.asarray(intervals, float), interval_label)
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.grid(color="0.9")
     return ax.figure
+
+
+def _draw_intervals(ax: Axes, places: np.ndarray, ends: np.ndarray, label: str) -> None:
+    """Broad bars behind the points. An open end runs to the edge of the picture."""
+    if ends.shape != (2, len(places)):
+        raise ValueError(f"`intervals` has shape {ends.shape}. Pass (2, {len(places)}).")
+    for own in ends:
+        ax.plot(places, own, "_", color="0.35", markersize=10)
+    limits, shown = ax.get_ylim(), np.isfinite(ends).any(axis=0)
+    lower, upper = np.where(np.isnan(ends), np.array(limits)[:, None], ends)[:, shown]
+    ax.vlines(places[shown], lower, upper, color=ORANGE, linewidth=9, label=label, zorder=1.5)
+    ax.set_ylim(limits)
+    ax.set_axisbelow(True)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0
+    )
 
 
 def _name_ticks(ax: Axes, names: Sequence[Any]) -> None:
@@ -159,8 +196,13 @@ def _against_fit(measurement: Measurement, observed: Any, rho: State) -> tuple[M
 
 
 @on_host
-def transfer_matrix(ptm: Float[ArrayLike, "o*o i*i"], *, ax: Axes | None = None) -> Picture:
-    """A Pauli transfer matrix, such as `fit.ptm`.
+def transfer_matrix(
+    ptm: Float[ArrayLike, "o*o i*i"],
+    *,
+    target: Float[ArrayLike, "o*o i*i"] | None = None,
+    ax: Axes | None = None,
+) -> Picture:
+    """A Pauli transfer matrix, such as `fit.ptm`; or its difference from that of a `target`.
 
     Examples:
         >>> figure = jm.plot.transfer_matrix(np.diag([1, 0.9, -0.9, -0.9]))
@@ -170,17 +212,23 @@ def transfer_matrix(ptm: Float[ArrayLike, "o*o i*i"], *, ax: Axes | None = None)
     qubits = all(d * d == size and d.bit_count() == 1 for d, size in zip(dims, matrix.shape))
     if matrix.ndim != 2 or not qubits or np.iscomplexobj(matrix):
         raise ValueError(f"`ptm` has shape {matrix.shape}. Pass one real matrix, such as fit.ptm.")
+    title, reach, places = "Pauli transfer matrix", 1.0, 2
+    if target is not None:
+        if np.shape(target) != matrix.shape:
+            raise ValueError(f"`target` has shape {np.shape(target)}. Pass a matrix like `ptm`.")
+        title, matrix, places = "Transfer matrix less the target's", matrix - np.asarray(target), 3
+        reach = max(float(np.abs(matrix).max()), 1e-3)
     ax = axes_for(ax, (4.2, 3.4) if len(matrix) <= 4 else (5.2, 4.4))
-    image = ax.imshow(matrix, **colour_scale(1), interpolation="nearest", aspect="auto")
+    image = ax.imshow(matrix, **colour_scale(reach), interpolation="nearest", aspect="auto")
     if matrix.size <= 16:
         for (row, column), value in np.ndenumerate(matrix):
-            colour = "white" if abs(value) > 0.6 else "black"
-            text = f"{round(value, 2) + 0:.2f}"
+            colour = "white" if abs(value) > 0.6 * reach else "black"
+            text = f"{round(value, places) + 0:.{places}f}"
             ax.text(column, row, text, ha="center", va="center", color=colour)
     rows, columns = (basis_ticks(d * d, pauli_labels(d), 16) for d in dims)
     ax.set_yticks(*rows, family="monospace")
     ax.set_xticks(*columns, family="monospace", rotation=90 * (dims[1] > 2))
-    ax.set(xlabel="input", ylabel="output", title="Pauli transfer matrix")
+    ax.set(xlabel="input", ylabel="output", title=title)
     ax.figure.colorbar(image, ax=ax)
     return ax.figure
 
@@ -207,7 +255,7 @@ def elements(povm: Complex[ArrayLike, "k d d"], labels: list[str] | None = None)
 
 
 def pair_map(
-    qubits: int, pairs: Sequence[Sequence[int]], lower: Float[np.ndarray, " k"]
+    qubits: int, pairs: Sequence[Sequence[int]], lower: Float[np.ndarray, " k"], notes: str
 ) -> Picture:
     width = min(qubits, max(8, math.ceil((1.6 * qubits) ** 0.5)))
     rows, columns = np.divmod(np.arange(qubits), width)
@@ -225,4 +273,5 @@ def pair_map(
     ax.set(xlim=(-0.6, width - 0.4), ylim=(-rows[-1] - 0.6, 0.6), title="Dotted: not certified")
     ax.set_axis_off()
     ax.figure.colorbar(scale, ax=ax, label="certified negativity")
+    caption(ax.figure, notes)
     return ax.figure

@@ -16,7 +16,7 @@ from ..files.cells import spreadsheet_rows
 from ..files.documents import is_json, parse_json
 from ..files.source import MAX_TEXT, decode, open_archive, read_bytes, unpacked
 from ..measurements.base import Measurement, annotated, as_counts
-from ..measurements.data import Data
+from ..measurements.data import Data, with_its_reading
 from ..physics.systems import System
 from ..runtime.precision import on_host
 from .data import USUAL_VARIANCE, Conventions
@@ -89,7 +89,7 @@ def load(
         data = read(Path(path), conventions)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error
-    return handed_over(data)
+    return handed_over(replace(data, source=os.fspath(path)))
 
 
 def read(path: Path, conventions: Conventions) -> Data:
@@ -122,7 +122,7 @@ def _annotated(data: Data) -> Data:
 def handed_over(data: Data) -> tuple[Measurement, Float[np.ndarray, "*batch m"]]:
     for warning in (*data.caveats.doubts, *data.caveats.warnings, *data.cautions):
         warnings.warn(warning, Caution, stacklevel=4)
-    return data.measurement, data.counts
+    return with_its_reading(replace(data, counts=data.counts.copy())), data.counts
 
 
 def _recognise(content: bytes, path: Path, conventions: Conventions) -> Data:

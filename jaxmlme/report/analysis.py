@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex
 from ..base import policy
 from ..base.checks import TooLarge
 from ..base.types import Matrix, Scalar
-from ..certify.bootstrap import Resamples, resample
+from ..certify.bootstrap import Resamples, doubt_about_errors, resample
 from ..certify.bounds import bounds
 from ..certify.entanglement import verify_entanglement
 from ..certify.results import Bounds, Verdict, as_fidelity, doubts_of, entanglement_sentence
@@ -27,6 +27,7 @@ from ..matrices import dagger, inner
 from ..measurements.cost import is_quick, passes_fits, usual_resamples
 from ..measurements.data import Data
 from ..measurements.model import Model
+from ..physics.diamond import diamond_distance
 from ..physics.figures import FIGURES, Figure
 from ..physics.measures import entropy, fidelity, purity
 from ..physics.names import average_gate_fidelity
@@ -38,10 +39,7 @@ from ..runtime.transforms import map_rows, pytree, static
 
 _SWEEPS = 20  # over the qubits' phases. One is exact for Bell and GHZ states
 _FIXED = 1e-5  # a range over the ML set that is only the solver's error
-_DAMPED = (
-    "Resamples were kept from collapsing to a low rank, so a figure that entropy chooses may "
-    "scatter more than its ±."
-)
+DIAMOND = "diamond_distance"
 
 
 @pytree
@@ -98,6 +96,11 @@ class SummaryOptions(NamedTuple):
     tolerance: float | None
     samples: int | None  # 0 for no error bars, and None for the usual number
     method: Any  # a name, or a method with its options
+
+    @property
+    def in_words(self) -> str:
+        own = self._asdict() | {"targets": [target.name for target in self.targets]}
+        return ", ".join(f"{name}={value!r}" for name, value in own.items())
 
     @property
     def level(self) -> dict[str, Any]:
@@ -162,15 +165,15 @@ def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
     samples = usual_resamples(model) if request.samples is None else request.samples
     if model.noise.lacks_statistics(data.counts):
         samples = 0
-        notes.append(f"The file has {model.noise.missing_statistics}, so there are no error bars.")
+        notes.append(f"The data have {model.noise.missing_statistics}, so there are no error bars.")
     elif not samples:
         notes.append("Add --figures or --target for error bars.")
     found = resample(*data.problem, fit, None, samples, request.method) if samples else None
-    converged, damped = found is None or bool(found.converged), found is not None and found.damped
+    converged = found is None or bool(found.converged)
     if not converged:
         notes.append("Some resamples did not converge, so the errors are unreliable.")
-    if damped:
-        notes.append(_DAMPED)
+    if found is not None and (doubt := doubt_about_errors(model, fit, found)):
+        notes.append(doubt)
 
     figures, targets = _figures_for(data), _by_key(request.targets)
     if passes_fits(model.operators):
@@ -183,7 +186,31 @@ def with_error_bars(data: Data, fit: Fit, request: SummaryOptions) -> Analysis:
     titles |= {key: target.title(index) for (key, target), index in zip(targets.items(), best)}
     merits = {key: Merit(titles[key], float(a[0]), _scatter(a[1:])) for key, a in values.items()}
     first = matched[0] if matched else None
+    if first is not None and model.system.gate_dim:
+        merits |= _diamond(request.targets[0].name, first, _with_resamples(fit, found), model)
     return Analysis(_with_average(merits, data), first, samples, notes, converged)
+
+
+def _diamond(name: str, target: Any, states: np.ndarray, model: Model) -> dict[str, Merit]:
+    """The diamond distance of a gate's fit, and for a small one its error bar."""
+    sides: Any = model.system.shape
+    if not np.allclose(
+        sides.d_in * np.asarray(sides.marginal(target)), np.eye(sides.d_in), atol=_FIXED
+    ):
+        return {}  # the target is no channel
+    states = states if model.dim <= policy.SUMMARY_DIM else states[:1]
+    if states.shape[-1] < model.dim:
+        states = states @ states.conj().swapaxes(1, 2)
+    values = np.asarray(diamond_distance(sides.d_in * states, sides.d_in * target))
+    return {DIAMOND: Merit(f"diamond distance to {name}", float(values[0]), _scatter(values[1:]))}
+
+
+def _with_diamond_interval(merits: dict[str, Merit], data: Data) -> dict[str, Merit]:
+    """For a unitary target of dimension d, 1 − F ≤ distance ≤ d√(1 − F)."""
+    if DIAMOND not in merits or (own := merits["fidelity"]).lower is None or own.upper is None:
+        return merits
+    upper = min(1.0, (data.model.system.gate_dim or 1) * max(1 - own.lower, 0) ** 0.5)
+    return merits | {DIAMOND: merits[DIAMOND]._replace(lower=max(1 - own.upper, 0), upper=upper)}
 
 
 def _figures_for(data: Data) -> tuple[Figure, ...]:
@@ -198,7 +225,7 @@ def with_claims(analysis: Analysis, data: Data, claims: PendingClaims) -> Analys
         for key, figure in analysis.figures.items()
     }
     return analysis._replace(
-        figures=_with_average(figures, data),
+        figures=_with_average(_with_diamond_interval(figures, data), data),
         claim=intervals.first,
         verdict=claims.verdict(),
         findings=tuple(intervals.findings),

@@ -7,15 +7,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import plot
 from .._version import __version__
-from ..base.choices import PLOTS
 from ..base.files import write_bytes
-from ..base.text import html_table
+from ..base.text import abridged, html_table
 from ..certify.bounds import bounds
-from ..certify.results import findings, headline, level_phrase, tolerance_sentence
+from ..certify.results import conditions_of, findings, headline, level_phrase
 from ..estimators.result import certificate_line, state_rows
 from ..measurements.data import Data
 from ..physics.systems import Mode
@@ -23,6 +20,7 @@ from ..plot.canvas import Picture, pyplot
 from ..plot.data import elements
 from . import summary
 from .analysis import Analysis, SummaryOptions, can_certify
+from .record import Record, name_of
 
 MARK = "jaxmlme plot, version 1"  # lets a later run replace the file
 _METADATA = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
@@ -75,29 +73,18 @@ def picture(kind: str, section: summary.Section) -> Picture:
         "spectrum": lambda: plot.spectrum(rho),
         "residuals": lambda: plot.residuals(*data.problem, rho, labels=names),
         "transfer": lambda: plot.transfer_matrix(section.fit.ptm),
+        "difference": lambda: _difference(section),
         "wigner": lambda: plot.wigner(rho),
     }[kind]()
 
 
-def sweep_picture(key: str | None, whole: Data, sections: list[summary.Section]) -> Picture:
-    """One figure of merit, by default the first, for every member."""
-    tables = [section.analysis.figures for section in sections if section.analysis]
-    key = key or next(iter(tables[0]))
-    if key not in tables[0]:
-        raise ValueError(f"These data have no {key}. Choose among {', '.join(tables[0])}.")
-    figures = [table[key] for table in tables]
-    errors = np.array([figure.error or 0.0 for figure in figures])
-    title = figures[0].title.partition(" (")[0]
-    values = np.array([figure.value for figure in figures])
-    return plot.sweep(whole.labels, values, errors, xlabel=str(whole.by), ylabel=title)
-
-
-def write_plot(path: Path, kind: str | None, whole: Data, sections: list[summary.Section]) -> None:
-    if whole.by is not None and kind not in PLOTS:
-        figure = sweep_picture(kind, whole, sections)
-    else:
-        figure = picture(kind or usual_kind(sections[0]), sections[0])
-    write_figure(path, figure)
+def _difference(section: summary.Section) -> Picture:
+    """A gate's transfer matrix less that of its target."""
+    sides, target = section.fit.sides, section.analysis.target if section.analysis else None
+    if sides is None or target is None:
+        raise ValueError("The picture `difference` is of a gate and its target. Add --target.")
+    ideal = section.fit._replace(rho=target, factor=None).ptm
+    return plot.transfer_matrix(section.fit.ptm, target=ideal)
 
 
 def write_figure(path: Path, figure: Picture) -> None:
@@ -113,21 +100,24 @@ def rendered(figure: Picture, form: str, dpi: int) -> bytes:
 
 
 def report_page(
-    name: str, whole: Data, sections: list[summary.Section], request: SummaryOptions, options: str
+    records: Sequence[Record], sweep: Picture | None, request: SummaryOptions, options: str
 ) -> str:
-    """The HTML page for sections that each have their analysis."""
+    """The HTML page for records that each have their analysis, below the picture of any sweep."""
+    files = [Path(record.fields["file"]).name for record in records]
+    name = abridged(list(dict.fromkeys(files)), 3)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta name="jaxmlme-report-version" content="{PAGE_VERSION}">',
         f"<title>{escape(name)}</title><style>{_STYLE}</style></head><body>",
     ]
-    if whole.by is not None:
-        parts.append(f"<h1>{escape(name)}, along {escape(whole.by)}</h1>")
-        parts.append(_image(sweep_picture(None, whole, sections), "The sweep"))
-    for section in sections:
-        title = name + section.name.partition(name)[2]
-        parts += [f"<h1>Tomography of {escape(title)}</h1>", *_section(section, request, options)]
+    if sweep is not None:
+        along = f", along {records[0].fields['by']}" if "by" in records[0].fields else ""
+        parts += [f"<h1>{escape(name + along)}</h1>", _image(sweep, "The sweep")]
+    for file, record in zip(files, records):
+        assert record.section is not None
+        parts.append(f"<h1>Tomography of {escape(name_of(record.fields | {'file': file}))}</h1>")
+        parts += _section(record.section, request, options)
     parts.append(f"<h2>References</h2><ol>{_items(summary.REFERENCES)}</ol>")
     parts.append(f"<footer>jaxmlme {__version__}</footer></body></html>")
     return "\n".join(parts)
@@ -148,6 +138,8 @@ def _section(section: summary.Section, request: SummaryOptions, options: str) ->
         residuals.append(_image(picture("residuals", section), "Residuals"))
     if not (fit.sides and fit.sides.classical):
         spectrum.append(_image(picture("spectrum", section), "Eigenvalues"))
+    if usual_kind(section) == "transfer" and analysis.target is not None:
+        spectrum.insert(0, _image(picture("difference", section), "The difference from the target"))
     return [
         _paragraph(answer, "lead"),
         *(_paragraph(warning, "warning") for warning in warnings),
@@ -229,7 +221,9 @@ def _claims(section: summary.Section, request: SummaryOptions) -> list[str]:
         return parts
     labels = list("XYZ") if data.dims == (2,) else [a + b for a in "IXYZ" for b in "IXYZ"][1:]
     result = bounds(*data.problem, labels, **request.level)
-    level = level_phrase(result)
-    caption = f"Each interval is given {level}. {tolerance_sentence(result)}"
-    parts.append(_image(plot.bounds(result, labels), "Bounds on Pauli means"))
-    return [*parts, _paragraph(caption, "note")]
+    caption = f"Each interval is given {level_phrase(result)}. {conditions_of(result)}"
+    return [
+        *parts,
+        _image(plot.bounds(result, labels), "Bounds on Pauli means"),
+        _paragraph(caption, "note"),
+    ]

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,22 +12,12 @@ import numpy as np
 from ..base.files import write_bytes
 from ..base.status import Status
 from ..files.numerals import looks_numeric
+from .latex import escaped
 from .summary import Section
 
 JSON_VERSION = TABLE_VERSION = 1
+_ROOMY = 3  # columns of a sweep that fit a page at full size
 LATEX_MARK = "% jaxmlme table, version 1"  # lets a later run replace the file
-_ESCAPES = {mark: "\\" + mark for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "[": "{[}",  # after a line break these two would be its arguments
-    "*": "{*}",
-    "±": r"$\pm$",
-}
-_LAST_LATIN = 0xFF  # later characters stop pdfLaTeX
 
 
 class Record(NamedTuple):
@@ -53,6 +42,7 @@ class TableForm(NamedTuple):
     columns: Sequence[str]
     encoding: str
     paper_titles: Sequence[str]
+    layout: str = ""  # follows the version of a LaTeX table
 
 
 def name_of(fields: dict[str, Any]) -> str:
@@ -115,23 +105,16 @@ def render_latex(records: Sequence[Record], form: TableForm) -> str:
     """A table that needs no package, without empty columns, and with its notes below."""
     rows = [row for record in records for row in record.paper_rows]
     used = [place for place in range(len(form.paper_titles)) if any(row[place] for row in rows)]
-    cells = [[_escaped(row[place]) for place in used or [0]] for row in (form.paper_titles, *rows)]
+    cells = [[escaped(row[place]) for place in used or [0]] for row in (form.paper_titles, *rows)]
     head, *body = (" & ".join(row) + r" \\" for row in cells)
     start = rf"\begin{{tabular}}{{{'l' * max(len(used), 1)}}}"
-    lines = [LATEX_MARK, start, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    lines = [start, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    if form.layout and len(used) > _ROOMY:
+        lines = [r"\noindent{\footnotesize\setlength{\tabcolsep}{4pt}%", *lines, "}"]
+    lines.insert(0, LATEX_MARK + form.layout)
     if notes := dict.fromkeys(note for record in records for note in record.paper_notes if note):
-        lines.append(rf"\par\smallskip{{\small {_escaped(' '.join(notes))}}}")
+        lines.append(rf"\par\smallskip{{\small {escaped(' '.join(notes))}}}")
     return "\n".join(lines) + "\n"
-
-
-def _escaped(text: str) -> str:
-    def one(character: str) -> str:
-        if character.isascii() or character in _ESCAPES:
-            return _ESCAPES.get(character, character if character.isprintable() else " ")
-        accented = unicodedata.normalize("NFD", character)[0].isascii() and character.isalpha()
-        return character if accented and ord(character) <= _LAST_LATIN else "?"
-
-    return "".join(map(one, text))
 
 
 def write_table(path: Path, records: Sequence[Record], form: TableForm) -> None:

@@ -1,6 +1,7 @@
 """A fit, its data and its analysis, in the words of the command and of the HTML page."""
 
 import math
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -9,10 +10,11 @@ from scipy.special import chdtrc, ndtri
 
 from .._version import __version__
 from ..base import policy
+from ..base.status import Status
 from ..base.text import MISFIT_WARNING, Rows, aligned, rounded_down, rounded_up
 from ..certify import results
 from ..estimators.estimate import model_warning
-from ..estimators.result import Fit, certificate_line, paper_rows, state_rows
+from ..estimators.result import WEAK_TEST, Fit, certificate_line, paper_rows, state_rows
 from ..measurements.data import Data
 from ..physics.channels import ChannelShape
 from ..physics.states import held_thermal, with_its_spectrum
@@ -21,6 +23,7 @@ from .detectors import unequal_detectors
 
 _MATCHED = 0.05  # a deviance that prints as 0.0
 _SAME_SIGMAS = 0.5  # two p-values this many standard deviations apart tell the same story
+_MOST_PLACES, _PLAIN_PLACES = 6, 4  # decimals; the second for a column with no errors
 _PRINTED = 9  # the dimension up to which a matrix fits a terminal
 
 REFERENCES = [
@@ -75,13 +78,21 @@ def data_warnings(data: Data, misfit: bool) -> list[str]:
 
 
 def opening_rows(data: Data, fit: Fit, facts: Facts) -> Rows:
-    return [("read as", "; ".join(data.notes)), *data_rows(data, facts), *matrix_rows(data, fit)]
+    reading = [("read as", "; ".join(data.notes))] if data.notes else []
+    return [*reading, *data_rows(data, facts), *matrix_rows(data, fit)]
 
 
 def closing_rows(fit: Fit, facts: Facts, *, analysed: bool) -> Rows:
     rows = state_rows(fit)[-1 if analysed else 0 :] + fit_rows(fit, facts)
     rows += [("warning", warning) for warning in facts.warnings]
     return [*rows, ("certificate", certificate_line(fit))]
+
+
+def unfinished(fit: Fit) -> str:
+    """Why the fit is not certified, if it is not."""
+    if fit.converged:
+        return ""
+    return "Sampled, so not certified." if fit.status == Status.SAMPLED else "Not converged."
 
 
 def coverage(data: Data, facts: Facts) -> tuple[int, int, str] | None:
@@ -121,6 +132,8 @@ def fit_rows(fit: Fit, facts: Facts) -> Rows:
         test = "not tested, as the counts leave no degree of freedom. A fault would not show."
     elif not like_chi2:
         test += " against the scatter that the fitted state would give"
+    if fit.weak_test:
+        test = f"{test.rstrip('.')}. {WEAK_TEST}"
     return [("fit", test), *paper_rows(fit)]
 
 
@@ -169,11 +182,19 @@ def grid(numbers: np.ndarray, side: list[str], top: list[str]) -> str:
     return "\n".join(lines)
 
 
-def with_error(figure: Merit) -> str:
-    """A value ± its error, with two digits of the error and the value to the same place."""
+def even_places(figures: Sequence[Merit]) -> int:
+    """The decimals that give two digits of a typical error."""
+    if not (errors := [figure.error for figure in figures if figure.error is not None]):
+        return _PLAIN_PLACES
+    typical = float(f"{np.median(errors):.1e}") or 1e-9
+    return min(_MOST_PLACES, max(0, 1 - math.floor(math.log10(typical))))
+
+
+def with_error(figure: Merit, places: int | None = None) -> str:
+    """A value ± its error, by default with two digits of the error."""
     if figure.error is None:
-        return f"{figure.value:.6f}"
-    places = min(6, max(0, 1 - math.floor(math.log10(float(f"{figure.error:.1e}") or 1e-9))))
+        return f"{figure.value:.{places or _MOST_PLACES}f}"
+    places = even_places([figure]) if places is None else places
     return f"{figure.value:.{places}f} ± {figure.error:.{places}f}"
 
 
@@ -260,8 +281,10 @@ def methods_paragraph(
     if np.isfinite(fit.p_value) and testable:
         p_value = float(fit.p_value)
         sentences.append(f"A test of fit on the deviance gives a p-value of {p_value:.2g}.")
+        sentences += [WEAK_TEST] if fit.weak_test else []
     if analysis.samples:
         drawn = f"{analysis.samples} resamples of {model.noise.resampled_from}"
+        drawn += "" if model.caveats.calibration is None else " and of the readout calibration"
         sentences.append(f"Errors are standard deviations over {drawn}.")
     if basis := analysis.claim or analysis.verdict:
         sentences.append(

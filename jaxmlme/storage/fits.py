@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import policy
 from ..base.checks import memory_limit
 from ..base.files import atomic_write
 from ..estimators.result import Fit, PaperDetails, SamplingDetails
@@ -80,6 +81,11 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
                 details = kind(*(jnp.asarray(arrays[f"details.{name}"]) for name in kind._fields))
         unknown = np.full(arrays["status"].shape, np.nan)
         arrays = dict.fromkeys(_ADDED, unknown) | arrays
+        if "weak_test" not in arrays:
+            dim = next((arrays[k].shape[-2] for k in ("rho", "factor") if k in arrays), np.inf)
+            arrays["weak_test"] = (arrays["p_value"] >= policy.MISFIT) & (
+                dim >= policy.LARGE_TEST_DIM
+            )
         held = "factor" if "factor" in arrays else "rho"
         names = [*_ARRAYS, *({"hamiltonian"} & arrays.keys())]
         values: dict[str, Any] = {"rho": None} | {name: jnp.asarray(arrays[name]) for name in names}

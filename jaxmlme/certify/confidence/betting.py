@@ -21,7 +21,17 @@ from ...matrices import inner, pack, trace, unpack
 from ...measurements.model import Grouping, Model
 from ...runtime.transforms import select
 from ...sdp.nearest import Aim, Cone, all_states, dual_sum, nearest, packed_problem
-from .rivals import Mixture, hedged, likeliest, multiplier_of, rival, shares_of, white_shares
+from .rivals import (
+    Divergence,
+    Mixture,
+    hedged,
+    likeliest,
+    multiplier_of,
+    plain_divergence,
+    rival,
+    shares_of,
+    white_shares,
+)
 
 # The log-likelihood that rough solutions may give away.
 _PREDICTION_NATS, _BET_NATS, _FIT_NATS = 0.3, 0.1, 1e-3
@@ -152,11 +162,16 @@ def likelihood_ratios(problem: Problem, q: Outcomes, p: Outcomes) -> Outcomes:
 
 
 def against_mean(
-    problem: Problem, observable_at: Tangent, shots: Scalar, bet_on: Callable = likelihood_ratios
+    problem: Problem,
+    observable_at: Tangent,
+    shots: Scalar,
+    bet_on: Callable = likelihood_ratios,
+    divergence: Divergence | None = None,
 ) -> BetRule:
     """The rule that bets against the state with the largest mean of an observable.
 
-    The observable may depend on the predicted state.
+    The observable may depend on the predicted state. With a `divergence` of its own, the bet is
+    one less its slope.
     """
     dim, identity = problem.dim, jnp.eye(problem.dim)
 
@@ -167,8 +182,19 @@ def against_mean(
         centred = observable - trace(observable) / dim * identity
         norm = jnp.maximum(jnp.sqrt(inner(centred, centred)), 1e-100)
         if isinstance(state, Mixture):
-            found = rival(problem.with_kernels(), q, state, centred / norm, radius)
-            y = bet_on(problem, q, found.p)
+            found = rival(
+                problem.with_kernels(),
+                q,
+                state,
+                centred / norm,
+                radius,
+                divergence or plain_divergence(problem),
+            )
+            y = (
+                1 - divergence(found.state, found.p, q)[1]
+                if divergence
+                else bet_on(problem, q, found.p)
+            )
             shift = multiplier_of(problem, found, y, centred / norm)
             proof, p, done = Proof(y, None, None, found.tilt, shift), found.p, jnp.isfinite(y).all()
         else:

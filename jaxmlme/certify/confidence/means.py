@@ -5,7 +5,7 @@ The method depends on the measurement and the observable, and never on the frequ
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from ...linalg import eigh
 from ...measurements.model import Model
 from ...physics.figures import Figure
 from ...runtime.transforms import only_if, select
-from . import betting
+from . import aimed, betting
 from .gaussian import by_gaussian_test, least_squares_bounds, summarise_values
 from .statistics import (
     CountStatistics,
@@ -39,10 +39,14 @@ class Aims(NamedTuple):
 
     matrices: Matrices
     figures: tuple[Figure, ...]  # a convex one stands for minus itself
-    risk: float  # for the bound on one matrix
-    figure_risk: float
+    risk: Any  # for the bound on one matrix
+    figure_risk: Any
     direct: bool  # whether a matrix in the measured span is bounded directly
     verdict: bool  # whether the sign of a bound matters more than its size
+    leeway: bool = False  # whether to add the bets that allow for the tolerance
+
+    def with_share(self, share: Scalar) -> "Aims":
+        return self._replace(risk=share * self.risk, figure_risk=share * self.figure_risk)
 
 
 class Route(NamedTuple):
@@ -70,6 +74,18 @@ def _by_bets(
     return betting.bet(problem, splits, rule, risk, stakes, statistics.radius(aims.risk))
 
 
+def _with_leeway(
+    statistics: CountStatistics,
+    splits: betting.Splits,
+    observable_at: betting.Tangent,
+    risk: Scalar,
+    _: Aims,
+) -> betting.Inequalities:
+    assert statistics.leeway is not None
+    tolerance = statistics.leeway.tolerance
+    return aimed.bets(statistics.apparatus, splits, observable_at, risk, tolerance)
+
+
 _BETS = Route(summarise_counts, tries_chernoff, chernoff_bounds, _by_bets, True)
 _TEST = Route(summarise_values, lambda _: True, least_squares_bounds, by_gaussian_test, False)
 ROUTES = {"bets": _BETS, "gaussian test": _TEST}
@@ -91,8 +107,10 @@ def upper_bounds(statistics: CountStatistics, aims: Aims) -> Means:
     matrices = jnp.concatenate([aims.matrices, jnp.zeros((len(aims.figures), dim, dim))])
     unknown, settled = jnp.zeros((len(matrices), 2)), jnp.zeros(len(matrices), bool)
     known = Means(Line(unknown, unknown), matrices, unknown[:, 0], settled)
+    leeway = None if aims.verdict else statistics.leeway
+    allows = leeway is not None and aims.leeway and leeway.tolerance > 0
     if count and aims.direct:
-        direct = _direct_bounds(statistics, aims)
+        direct = _direct_bounds(statistics, aims.with_share(leeway.left) if leeway else aims)
         known, settled = jax.tree.map(lambda a, b: a.at[:count].set(b), (known, settled), direct)
 
     def fill_in() -> Means:
@@ -103,12 +121,23 @@ def upper_bounds(statistics: CountStatistics, aims: Aims) -> Means:
 
         def one(item: tuple[Means, Array, Array]) -> Means:
             own, done, kind = item
-            return only_if(~done, lambda: _from_splits(statistics, splits, aims, own, kind), own)
+            shares = leeway.shares(done) if leeway else (1.0, 0.0)
+
+            def proved(share: Any, prove: Callable[..., betting.Inequalities]) -> Means:
+                return _from_splits(statistics, splits, aims.with_share(share), own, kind, prove)
+
+            prove = ROUTES[problem.noise.claim_route].prove
+            plain = only_if(~done, partial(proved, shares[0], prove), own)
+            if allows is False:
+                return plain
+            other = only_if(allows, partial(proved, shares[1], _with_leeway), plain)
+            ends = [means.lines.at(statistics.tolerance).min() for means in (other, plain)]
+            return select(ends[0] < ends[1], other, plain)
 
         kinds = np.r_[np.zeros(count, int), 1 : 1 + len(aims.figures)]
         return lax.map(one, (known, settled, kinds))
 
-    return only_if(~settled.all(), fill_in, known)
+    return only_if(~settled.all() | allows, fill_in, known)
 
 
 def _direct_bounds(statistics: CountStatistics, aims: Aims) -> tuple[Means, Bool[Array, " k"]]:
@@ -122,7 +151,12 @@ def _direct_bounds(statistics: CountStatistics, aims: Aims) -> tuple[Means, Bool
 
 
 def _from_splits(
-    statistics: CountStatistics, splits: betting.Splits, aims: Aims, own: Means, kind: Integer
+    statistics: CountStatistics,
+    splits: betting.Splits,
+    aims: Aims,
+    own: Means,
+    kind: Integer,
+    prove: Callable[..., betting.Inequalities],
 ) -> Means:
     """The bounds of one aim: the matrix in `own` for kind 0, and else that figure, from 1."""
 
@@ -131,7 +165,7 @@ def _from_splits(
         return lax.switch(kind, [lambda: own.observables, *tangents])
 
     problem, risk = statistics.problem, jnp.where(kind > 0, aims.figure_risk, aims.risk)
-    won = ROUTES[problem.noise.claim_route].prove(statistics, splits, observable_at, risk, aims)
+    won = prove(statistics, splits, observable_at, risk, aims)
     proofs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *filter(None, won[:2]))
     search = _FINE_SEARCH if problem.dim <= policy.FINE_SEARCH_DIM else _ROUGH_SEARCH
     lines = lax.map(lambda proof: _lines(statistics, proof, aims.verdict, *search), proofs)

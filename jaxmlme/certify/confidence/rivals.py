@@ -4,6 +4,7 @@ A state is a factor plus white noise, σ = TT† + u·1/D, and L-BFGS moves both
 be exact: a rough bet costs power, and never validity.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,14 @@ class Mixture(NamedTuple):
         return jnp.vdot(self.factor, self.factor).real + self.white
 
 
+# From a state, its shares and the predicted ones: a value, and its slopes in shares and trace.
+Divergence = Callable[[Mixture, Outcomes, Outcomes], tuple[Scalar, Outcomes, Scalar | float]]
+
+
+def plain_divergence(problem: Problem) -> Divergence:
+    return lambda _, p, q: (*problem.noise.divergence(p, q), 0.0)
+
+
 class Rival(NamedTuple):
     state: Mixture
     p: Outcomes
@@ -70,7 +79,9 @@ def likeliest(problem: Problem, f: Outcomes, gap: Scalar) -> Mixture:
 
     def one_round(carry: tuple) -> tuple:
         state, last, _, rounds = carry
-        state, value, _ = _descend(problem, f, state, None, slope, slope, _FIT_STEPS)
+        state, value, _ = _descend(
+            problem, plain_divergence(problem), f, state, None, slope, slope, _FIT_STEPS
+        )
         return state, value, last - value, rounds + 1
 
     def running(carry: tuple) -> Array:
@@ -92,18 +103,27 @@ def hedged(problem: Problem, state: Mixture, shots: Scalar) -> Mixture:
     return _normalised(problem, Mixture(factor, white * (1 - held)))
 
 
-def rival(problem: Problem, q: Outcomes, start: Mixture, aim: Matrix, radius: Scalar) -> Rival:
+def rival(
+    problem: Problem,
+    q: Outcomes,
+    start: Mixture,
+    aim: Matrix,
+    radius: Scalar,
+    divergence: Divergence,
+) -> Rival:
     """Push the mean of `aim`, which has norm 1, up until KL(q ‖ p) reaches `radius`."""
     goal = _ROUGHNESS * radius * problem.dim**0.5
     steps = _BET_STEPS if problem.dim <= policy.FULL_RANK_DIM else _BET_STEPS // 2
 
     def one_round(last: Rival) -> Rival:
-        reached = jnp.maximum(problem.noise.divergence(last.p, q)[0], 1e-300)
+        reached = jnp.maximum(divergence(last.state, last.p, q)[0], 1e-300)
         change = jnp.clip(jnp.sqrt(radius / reached), 1 / _TILT_CHANGE, _TILT_CHANGE)
         tilt = jnp.minimum(last.tilt * jnp.where(last.rounds > 0, change, 1.0), _MOST_TILT)
-        state, _, slope = _descend(problem, q, last.state, tilt * aim, tilt / 10, goal, steps)
+        state, _, slope = _descend(
+            problem, divergence, q, last.state, tilt * aim, tilt / 10, goal, steps
+        )
         p = shares_of(problem, state)
-        miss = jnp.abs(jnp.log(problem.noise.divergence(p, q)[0] / radius)) / 2
+        miss = jnp.abs(jnp.log(divergence(state, p, q)[0] / radius)) / 2
         done = ((miss < _TILT_SETTLED) & (slope <= goal)) | (tilt == _MOST_TILT)
         return Rival(state, p, tilt, done, last.rounds + 1)
 
@@ -120,6 +140,7 @@ def _normalised(problem: Problem, state: Mixture) -> Mixture:
 
 def _descend(
     problem: Problem,
+    divergence: Divergence,
     q: Outcomes,
     start: Mixture,
     pull: Matrix | None,
@@ -138,9 +159,9 @@ def _descend(
 
     def evaluate(x: RowArray) -> tuple[Scalar, RowArray]:
         state, pull_back = jax.vjp(state_at, x)
-        value, y = problem.noise.divergence(shares_of(problem, state), q)
+        value, y, in_trace = divergence(state, shares_of(problem, state), q)
         turned = problem.operators.apply(problem.weights * y, state.factor)
-        on_white = y @ white
+        turned, on_white = turned + in_trace * state.factor, y @ white + in_trace
         if pull is not None:  # it is traceless
             pulled = product(pull, state.factor) / state.trace
             mean = jnp.vdot(state.factor, pulled).real

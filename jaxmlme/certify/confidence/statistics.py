@@ -22,6 +22,7 @@ from ...matrices import inner
 from ...measurements.cost import overlap_flops
 from ...measurements.counts import ROUNDING
 from ...measurements.model import Model
+from .aimed import Leeway, leeway_of
 from .betting import Splits, rough_fit, split_and_predict
 from .tolerance import (
     Apparatus,
@@ -61,6 +62,7 @@ class CountStatistics(NamedTuple):
     least: Scalar  # the least tolerance that explains the counts
     whole: Flag  # the counts needed no rounding
     status: Integer
+    leeway: Leeway | None = None  # None if no bets allow for a tolerance
 
     @property
     def refuted(self) -> Flag:
@@ -115,8 +117,20 @@ def summarise_counts(
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
     least = jnp.maximum(least - allowance, 0.0)
     deviance = model.noise.deviance(model.grouping, counts, p)
+    leeway = leeway_of(terms.tolerance, least, apparatus.allowance, counts.sum(), model.dim)
     return CountStatistics(
-        problem, counts, terms, splits, rho, apparatus, deviance, misfit, least, whole, status
+        problem,
+        counts,
+        terms,
+        splits,
+        rho,
+        apparatus,
+        deviance,
+        misfit,
+        least,
+        whole,
+        status,
+        leeway,
     )
 
 

@@ -116,6 +116,27 @@ class Apparatus(NamedTuple):
         shares = self.problem.grouping.totals(self.problem.frequencies)
         return jnp.where(self.by_setting, shares @ (high - low), jnp.abs(d) @ self.norms)
 
+    def divergence(
+        self, p: Outcomes, q: Outcomes, tolerance: Scalar, size: Scalar
+    ) -> tuple[Scalar, Outcomes, Scalar]:
+        """The least KL(q ‖ p′) for p′ within the tolerance of p, the shares of a σ of this trace.
+
+        Also its slopes: in p, which is 1 − q/p′, and in the trace.
+        """
+        reach = tolerance * self.norms * size
+        moved = jnp.clip(q, p - reach, p + reach)
+        ratios = jnp.where(moved > 0, q / jnp.maximum(moved, 1e-300), 1.0)
+        ratios = jnp.where(
+            self.by_setting, _levelled(self.problem.grouping, q, p, tolerance), ratios
+        )
+        gains = self.problem.on_equalities(0.0, ratios - 1)
+        price = tolerance * self.spread(gains)
+        in_trace = jnp.where(self.by_setting, 0.0, -price)
+        value = (
+            xlogy(q, 1 + gains).sum() - p @ gains - jnp.where(self.by_setting, 1.0, size) * price
+        )
+        return value, -gains, in_trace
+
     def line(self, value: Scalar | float, d: Outcomes) -> Line:
         """A bound that took Σ d_j tr ρΠ_j ≥ 0 as exact, with what the apparatus adds to it."""
         if self.background is not None:
@@ -161,7 +182,9 @@ def least_tolerance(apparatus: Apparatus, rho: Matrix, allowed: Scalar, needed: 
         reach = tolerance * apparatus.norms * inner(sigma, identity)
         moved = jnp.clip(f, p - reach, p + reach)
         ratios = jnp.where(moved > 0, f / jnp.maximum(moved, 1e-300), 1.0)
-        ratios = jnp.where(apparatus.by_setting, _levelled(problem, p, tolerance), ratios)
+        ratios = jnp.where(
+            apparatus.by_setting, _levelled(problem.grouping, f, p, tolerance), ratios
+        )
         leftover = jnp.where(apparatus.by_setting, 0.0, moved.sum() - 1)
         divergence = jnp.maximum(xlogy(f, ratios).sum() + leftover, 0.0)
 
@@ -185,9 +208,9 @@ def least_tolerance(apparatus: Apparatus, rho: Matrix, allowed: Scalar, needed: 
     return lax.while_loop(lambda carry: carry[2] < _ROUNDS, one_round, first)[1]
 
 
-def _levelled(problem: Problem, p: Outcomes, tolerance: Scalar) -> Outcomes:
+def _levelled(grouping: Grouping, f: Outcomes, p: Outcomes, tolerance: Scalar) -> Outcomes:
     """f/p′, for the likeliest p′ within total variation ε of p: f/p, clipped at both ends."""
-    f, own_total = problem.frequencies, problem.grouping.own_total
+    own_total = grouping.own_total
     mass = tolerance * own_total(f)
 
     def level(sign: Scalar) -> Outcomes:

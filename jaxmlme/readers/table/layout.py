@@ -126,6 +126,9 @@ def _find_counts(table: Table, kind: str) -> None:
         raise ValueError(
             f"{table.header}: no column holds the counts. Add the raw ones, as `count`."
         )
+    elif once and long and sum(len(c.head[0]) for c in table.having("outcome")) <= FEW:
+        warning = "No column holds counts, so each row is taken for one shot, but none repeats."
+        table.note(warnings=(f"{warning} If the counts were lost, add them.",))
 
 
 def _is_listing(table: Table) -> bool:

@@ -180,7 +180,9 @@ def tallied(
         (absent,) = np.setdiff1d(np.arange(each), rows.outcomes[rows.settings == setting])
         counts[merged[setting] * each + absent] += rests[setting]
     data = as_counted(Data(measurement, counts, None, amounts.notes, names=names), amounts, places)
-    return replace(data, measurement=annotated(data.measurement, calibration_of(measurement)))
+    known = measurement._model.caveats
+    data = replace(data, measurement=annotated(data.measurement, calibration_of(measurement)))
+    return data.noting(warnings=known.warnings)
 
 
 def is_uneven(rows: Rows, amounts: Amounts) -> bool:

@@ -169,8 +169,7 @@ def as_process(table: Table, inputs: Inputs, members: list[Data], conventions: C
     unnamed = ["" for _ in np.unique(outputs.measurement.settings)]
     settings = getattr(outputs.measurement, "labels", unnamed)
     names = tuple(f"{label} {setting}".strip() for label in inputs.labels for setting in settings)
-    equal = ("every input was sent equally often",) if conventions.lossy else ()
-    return replace(data, names=names).noting(assumptions=equal)
+    return replace(data, names=names)
 
 
 def read_detector(table: Table, inputs: Inputs, conventions: Conventions) -> Reading:
