@@ -29,19 +29,23 @@ plugins:
               warn_missing_types: false
 nav:
   - Start: index.md
-  - Tutorials:
+  - In the laboratory:
       - tutorials/photons.md
+      - tutorials/sweep.md
       - tutorials/qiskit.md
-      - tutorials/incomplete.md
       - tutorials/gate.md
       - tutorials/wigner.md
-      - tutorials/register.md
+      - tutorials/incomplete.md
+      - tutorials/recipes.md
+  - Large states:
       - tutorials/hamiltonian.md
+      - tutorials/register.md
+  - Batches:
       - tutorials/study.md
+  - Pipelines:
       - tutorials/gradient.md
       - tutorials/network.md
       - tutorials/angles.md
-      - tutorials/recipes.md
   - Explanations:
       - claims.md
       - registers.md
@@ -51,12 +55,12 @@ nav:
       - derivatives.md
       - paper.md
   - Reference:
+      - api.md
       - glossary.md
       - command.md
       - formats.md
       - files.md
       - scale.md
       - benchmarks.md
-      - api.md
       - Every function: reference.md
       - architecture.md

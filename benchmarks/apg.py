@@ -1,6 +1,6 @@
 """Accelerated projected gradient on Pauli counts, in NumPy: the field's quickest plain-ML method.
 
-The method is that of Shang, Zhang and Ng, arXiv:1609.07881. It finds some ML state, with no
+The method is that of Shang, Zhang and Ng. It finds some ML state, with no
 regard to entropy, and it stops at a gap.
 """
 

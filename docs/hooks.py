@@ -17,6 +17,8 @@ from jaxmlme.storage.programs import user_store
 README = Path(__file__).parents[1] / "README.md"
 with_results = runpy.run_path(str(Path(__file__).with_name("examples.py")))["with_results"]
 _CODE_OR_FORMULA = re.compile(r"(```.*?```|`[^`\n]*`)|(\$\$?)([^$]+)\2", re.DOTALL)
+_EVERYDAY = ["load", "Pauli", "Projectors", "POVM", "summary", "estimate", "fidelity", "purity"]
+_EVERYDAY += ["concurrence", "bootstrap", "fidelity_bounds", "verify_entanglement"]
 _formulas: list[str] = []
 
 
@@ -54,10 +56,13 @@ def on_page_content(html: str, **_: Any) -> str:
 def _reference() -> Iterator[str]:
     yield "# Reference"
     yield "The examples run in a checkout, after `import jax, numpy as np, jaxmlme as jm`."
+    sections = {"The everyday names": ("jm", jm, _EVERYDAY)}
     for module in (jm, jm.interop, jm.optimize, jm.plot, jm.random):
-        prefix = module.__name__.replace("jaxmlme", "jm")
-        yield f"## {prefix}"
-        for name in sorted(module.__all__, key=str.lower):
+        prefix, listed = module.__name__.replace("jaxmlme", "jm"), _EVERYDAY if module is jm else ()
+        sections[prefix] = prefix, module, sorted({*module.__all__} - {*listed}, key=str.lower)
+    for title, (prefix, module, names) in sections.items():
+        yield f"## {title}"
+        for name in names:
             if callable(found := getattr(module, name)):
                 yield f"### {prefix}.{name}"
                 if not inspect.isclass(found) or _is_built(found):
@@ -67,7 +72,7 @@ def _reference() -> Iterator[str]:
 
 def _is_built(kind: type) -> bool:
     """By the user, unlike a result or a status."""
-    is_result = "converged" in kind.__annotations__ or issubclass(kind, int | Warning)
+    is_result = "converged" in kind.__annotations__ or issubclass(kind, int | Warning | jm.Summary)
     return not is_result and not inspect.isabstract(kind)
 
 

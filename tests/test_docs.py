@@ -69,7 +69,7 @@ def test_the_site_builds_without_a_warning(tmp_path):
     page = (tmp_path / "reference.html").read_text()
     assert not [name for name in PUBLIC if name.replace("jaxmlme", "jm") not in page]
     shown = {path.stem: path.read_text() for path in (tmp_path / "tutorials").iterdir()}
-    assert len(shown) == 12 and all("../results/" in html for html in shown.values())
+    assert len(shown) == 13 and all("../results/" in html for html in shown.values())
     assert "The 50 qubits are genuinely multipartite entangled at 95%" in shown["register"]
     assert "The fidelity is 0.952 ± 0.010" in shown["gradient"]
     assert "with a hidden term: the worst prediction is ZXZIIIIII" in shown["hamiltonian"]

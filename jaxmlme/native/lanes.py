@@ -68,7 +68,7 @@ class Matched(NamedTuple):
 
 
 def ascend(needed: Flag, rows: Rows, likelihood: Likelihood, coordinates: Any) -> Ascent:
-    """Some ML state, by accelerated projected gradient (Shang, Zhang and Ng, arXiv:1609.07881).
+    """Some ML state, by accelerated projected gradient (Shang, Zhang and Ng).
 
     The probabilities are rows·coordinates·σ. The kernel skips the zeros of both matrices, so an
     orthogonal change of `coordinates` that makes the rows sparse saves time. The rows need a norm

@@ -28,7 +28,7 @@ _PRINTED = 9  # the dimension up to which a matrix fits a terminal
 
 REFERENCES = [
     'Y. S. Teo, B.-G. Englert, J. Řeháček, Z. Hradil and D. Mogilevtsev, "Verification of state '
-    'and entanglement with incomplete tomography", New J. Phys. 14, 105020 (2012).',
+    'and entanglement with incomplete tomography".',
     f"The jaxmlme developers, jaxmlme, version {__version__}.",
 ]
 _SOURCES = {True: "fixed by the data", False: "chosen by entropy", None: "may be chosen by entropy"}
