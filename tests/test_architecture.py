@@ -76,6 +76,8 @@ def test_a_measurement_is_used_through_its_model_alone():
         "_summary",
         "_tolerance_wording",
         "_threshold",
+        "_test_of_fit",
+        "_members",
     }  # of results
     allowed |= {"_repr_html_", "_executable", "_unloaded_executable"}  # of notebooks, and of JAX
     allowed |= {"_exit"}  # of a child process

@@ -12,10 +12,10 @@ LARGE_TEST_DIM = 64  # from here, a fit that matches every count is flagged as a
 # Shares of a claim's risk.
 NUISANCE_RISK = 0.2  # for the error of a background, and again for that of a calibration
 RECORD_CALIBRATION_RISK = 0.4  # on many qubits, that error is larger than the error of the shots
-# For the bets that allow for a tolerance, if it was stated, and if it is inferred. The second is
-# spent even where none is found, and widens those intervals by one part in 100,000.
-STATED_LEEWAY_RISK, INFERRED_LEEWAY_RISK = 1e-2, 1e-4
-LEEWAY_LEADS = 1.0  # ε√N, from which those bets take the larger share of a stated tolerance
+# Plain bets and those that allow for a tolerance are both tried. One kind gets this share, which
+# widens the other's intervals by one part in 100,000.
+SPARE_RISK = 1e-4
+LEEWAY_LEADS = 1.0  # ε√N, from which the bets at a stated tolerance get the larger share
 # This decides a public claim: at 95%, the rest covers stated errors up to a tenth too small.
 GAUSSIAN_RISK = 0.6
 

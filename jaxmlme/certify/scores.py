@@ -66,14 +66,19 @@ def for_string(shots: Shots, string: Generators, sizes: Float[np.ndarray, " s"])
 
 
 def for_stabilisers(
-    shots: Shots, generators: Generators, sizes: Float[np.ndarray, " s"]
+    shots: Shots,
+    generators: Generators,
+    sizes: Float[np.ndarray, " s"],
+    *,
+    any_elements: bool = True,
 ) -> SumBounds:
     """The sums that bound a stabiliser state's fidelity: Σ P_s − k + 1 ≤ F ≤ min P_s.
 
     P_s is the chance that the elements of the group which setting s measures all give +1. The
     choice of elements depends on the settings and their shots alone.
     """
-    given, other = (plan(shots, generators, sizes) for plan in (_as_generated, _by_any_elements))
+    given = _as_generated(shots, generators, sizes)
+    other = _by_any_elements(shots, generators, sizes) if any_elements else []
 
     def variance(plan: list[list[Term]]) -> float:
         return sum(1 / sum(sizes[term.settings].sum() for term in block) for block in plan)
@@ -132,7 +137,9 @@ def for_ghz(shots: Shots, sizes: Float[np.ndarray, " s"]) -> SumBounds:
     phases = np.arctan2(axes[scan, 0, 1], axes[scan, 0, 0])
     weights, error = _coherence_weights(phases, sizes[scan], qubits)
     if error > 1 / (2 * qubits) or not in_z.size or qubits == 1:  # one phase less leaves 1/n
-        other = for_stabilisers(shots, generators, sizes)
+        # A scan that was begun is told which phases it lacks, as it gives far more once complete.
+        begun = bool(np.any(np.abs(np.sin(2 * phases)) > _RESOLVED))
+        other = for_stabilisers(shots, generators, sizes, any_elements=not begun)
         apart = np.abs(np.sin(phases[:, None] - np.pi * np.arange(1, qubits + 1) / qubits))
         lacking = 1 + np.flatnonzero(~np.any(apart < _RESOLVED, axis=0))
         names = [f"phase {k}π/{qubits}" for k in lacking]

@@ -44,9 +44,9 @@ def leeway_of(stated: Scalar, least: Scalar, allowance: Scalar, shots: Scalar, d
     wanted = allowance + jnp.where(jnp.isnan(stated), least, stated)
     nearest = jnp.asarray(_GRID)[jnp.argmin(jnp.abs(jnp.log(_GRID / jnp.maximum(wanted, 1e-300))))]
     # For the smallest systems, they gain nothing at the tolerances that a misfit shows.
-    other = policy.INFERRED_LEEWAY_RISK if dim > policy.NEWTON_BETS_DIM else 0.0
+    other = policy.SPARE_RISK if dim > policy.NEWTON_BETS_DIM else 0.0
     inferred = jnp.array([nearest * (wanted * other > 0), other / len(_GRID), 1 - other, 0.0])
-    share = policy.STATED_LEEWAY_RISK * (wanted > 0)
+    share = policy.SPARE_RISK * (wanted > 0)
     leads = (dim > policy.NEWTON_BETS_DIM) & (wanted * jnp.sqrt(shots) > policy.LEEWAY_LEADS)
     return Leeway(
         *jnp.where(jnp.isnan(stated), inferred, jnp.array([wanted, share, 1 - share, leads]))
