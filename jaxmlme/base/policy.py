@@ -7,7 +7,7 @@ The test of fit and the damping of resamples also depend on `speed.QUICK_FLOPS`.
 
 # The test of fit.
 MISFIT = 1e-3  # the p-value below which the counts are said not to fit
-LARGE_TEST_DIM = 64  # from here, a fit that matches every count is flagged as a weak test
+WEAK_TEST_DIM = 64  # from here, only data with hardly a degree of freedom are quick to test
 
 # Shares of a claim's risk.
 NUISANCE_RISK = 0.2  # for the error of a background, and again for that of a calibration

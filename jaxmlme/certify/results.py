@@ -12,7 +12,7 @@ from ..base.checks import is_traced
 from ..base.status import Caution, raise_on_bad_input
 from ..base.text import Result, Rows, is_printable, rounded_down, rounded_up, status_rows
 from ..base.types import Matrices
-from ..measurements.cost import is_quick
+from ..measurements.cost import has_weak_test
 from ..measurements.counts import ROUNDING, Multinomial
 from ..measurements.model import Model
 from ..physics.states import Cut, biseparable_fidelity
@@ -76,7 +76,7 @@ def attach_caveats(
         doubts = model.caveats.doubts
         assumptions = model.noise.assumptions + model.caveats.assumptions + assumptions
     assumptions = tuple(dict.fromkeys(model.system.assumptions(model.dim) + assumptions))
-    test = (_NO_MISFIT if is_quick(model.operators) else _WEAK_TEST) if tested else _NO_TEST
+    test = (_WEAK_TEST if has_weak_test(model.operators) else _NO_MISFIT) if tested else _NO_TEST
     words: dict[str, Any] = {
         "_tolerance_wording": model.noise.tolerance_wording,
         "_test_of_fit": test,

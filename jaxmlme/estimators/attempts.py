@@ -8,14 +8,21 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ..base import speed
+from ..base import policy, speed
 from ..base.checks import array_module, memory_limit
 from ..base.status import ENTROPY_TOLERANCE, GAP_TOLERANCE, Status, first_failure
 from ..base.types import Factor, Matrix, Outcomes, Scalar
 from ..likelihood import certificates
-from ..likelihood.misfit import goodness_of, is_misfit, is_weak
+from ..likelihood.misfit import goodness_of, is_misfit
 from ..likelihood.problem import Problem
-from ..measurements.cost import favours_factor, is_affordable, is_quick, quickest, suits_lanes
+from ..measurements.cost import (
+    favours_factor,
+    has_weak_test,
+    is_affordable,
+    is_quick,
+    quickest,
+    suits_lanes,
+)
 from ..measurements.model import Model
 from ..measurements.operators import OperatorMap
 from ..native.call import lacks_kernels
@@ -224,7 +231,7 @@ def estimate_one(plan: Plan, shared: tuple, member: Member) -> Fit:
         method=plan.name,
         entropy_gap=jnp.where(bad, jnp.inf, certificate.entropy_gap),
         p_value=jnp.where(bad, jnp.nan, p_value),
-        weak_test=is_weak(model, p_value) & ~bad,
+        weak_test=(p_value >= policy.MISFIT) & ~bad & has_weak_test(model.operators),
         sides=model.system.shape,
         lossy=model.system.lossy,
     )

@@ -17,7 +17,6 @@ from ..matrices import transposed
 from ..measurements.calibration import profiled_deviance
 from ..measurements.cost import fits_lanes, is_quick, is_tall, quickest
 from ..measurements.counts import LEAST_MEAN
-from ..measurements.model import Model
 from ..native import lanes
 from ..native.factorisations import cholesky, cholesky_inverse, forward_substitute
 from ..runtime.transforms import or_else
@@ -36,12 +35,6 @@ class Goodness(NamedTuple):
 
 def is_misfit(p_value: Scalar) -> Flag:
     return p_value < policy.MISFIT
-
-
-def is_weak(model: Model, p_value: Scalar) -> Flag:
-    """Whether a large test passes nearly anything: it deducts no parameter, or none is left."""
-    matched = (p_value == 1) & (model.dim >= policy.LARGE_TEST_DIM)
-    return jnp.isfinite(p_value) & ~is_misfit(p_value) & (matched | (not is_quick(model.operators)))
 
 
 def goodness_of(problem: Problem, data: Outcomes, rho: Matrix | None, p: Outcomes) -> Goodness:

@@ -47,6 +47,11 @@ def is_quick(operators: OperatorMap) -> bool:
     return span_flops(operators) <= speed.QUICK_FLOPS and is_affordable(operators)
 
 
+def has_weak_test(operators: OperatorMap) -> bool:
+    """Whether the test of fit passes nearly anything: it deducts no parameter, or few are left."""
+    return operators.dim >= policy.WEAK_TEST_DIM or not is_quick(operators)
+
+
 def is_affordable(operators: OperatorMap) -> bool:
     """Whether to form linear systems over the span at all."""
     fits = span_bytes(operators) <= min(speed.AFFORDABLE_BYTES, memory_limit())

@@ -84,7 +84,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         if "weak_test" not in arrays:
             dim = next((arrays[k].shape[-2] for k in ("rho", "factor") if k in arrays), np.inf)
             arrays["weak_test"] = (arrays["p_value"] >= policy.MISFIT) & (
-                dim >= policy.LARGE_TEST_DIM
+                dim >= policy.WEAK_TEST_DIM
             )
         held = "factor" if "factor" in arrays else "rho"
         names = [*_ARRAYS, *({"hamiltonian"} & arrays.keys())]
