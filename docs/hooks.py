@@ -72,7 +72,7 @@ def _reference() -> Iterator[str]:
 
 def _is_built(kind: type) -> bool:
     """By the user, unlike a result or a status."""
-    is_result = "converged" in kind.__annotations__ or issubclass(kind, int | Warning | jm.Summary)
+    is_result = "converged" in kind.__annotations__ or issubclass(kind, int | Warning)
     return not is_result and not inspect.isabstract(kind)
 
 

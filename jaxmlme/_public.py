@@ -41,7 +41,7 @@ from .physics.measures import (
     trace_distance,
 )
 from .readers.load import load
-from .report.result import Summary, summary
+from .report.result import summary
 from .storage.fits import load_fit, save_fit
 from .storage.programs import use_cache
 from .storage.study import run_study

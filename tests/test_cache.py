@@ -122,7 +122,7 @@ def test_the_state_is_printed_before_the_error_bars_start(command, root, monkeyp
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxmlme.cli.estimate.claims_under_way", interrupt)
+    monkeypatch.setattr("jaxmlme.report.answer.claims_under_way", interrupt)
     code, out, _ = command("estimate", root / "examples" / "simulated_photons.csv", "--figures")
     assert code == 130 and "Re rho" in out and "±" not in out
 

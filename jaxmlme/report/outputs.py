@@ -8,16 +8,17 @@ import numpy as np
 from ..base.choices import PLOTS
 from ..base.files import atomic_write, write_bytes
 from ..estimators.result import Fit
-from . import sweep
 from .analysis import SummaryOptions
 from .answer import FITS_TABLE
 from .page import picture, report_page, usual_kind, write_figure
 from .record import Record, write_table
+from .sweep_picture import sweep_picture
+from .sweep_table import paper_table
 
 
 def write_fits_table(path: Path, records: Sequence[Record], chosen: Sequence[str]) -> None:
     if len(records) > 1 and path.suffix.lower() == ".tex":
-        write_table(path, *sweep.paper_table(records, chosen))
+        write_table(path, *paper_table(records, chosen))
     else:
         write_table(path, records, FITS_TABLE)
 
@@ -31,7 +32,7 @@ def write_picture(
     if kind in PLOTS or not (kind or len(records) > 1 or "by" in records[0].fields):
         write_figure(path, picture(kind or usual_kind(section), section))
     else:
-        write_figure(path, sweep.picture(records, [kind] if kind else chosen))
+        write_figure(path, sweep_picture(records, [kind] if kind else chosen))
 
 
 def write_report(
@@ -42,7 +43,7 @@ def write_report(
     options: str,
 ) -> None:
     records = [record for record in records if record.section]
-    overall = sweep.picture(records, chosen) if len(records) > 1 else None
+    overall = sweep_picture(records, chosen) if len(records) > 1 else None
     write_bytes(path, report_page(records, overall, request, options).encode(errors="replace"))
 
 

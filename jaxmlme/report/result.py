@@ -26,7 +26,8 @@ from .answer import FITS_TABLE, answer, overview
 from .hamiltonian import HAMILTONIAN_TABLE, as_table
 from .record import Record, name_of, render_json, write_table
 from .summary import verdict_sentence
-from .sweep import chosen_figures, paper_table
+from .sweep import chosen_figures
+from .sweep_table import paper_table
 from .targets import as_target
 
 _PICTURES = (".pdf", ".svg", ".png")
@@ -145,6 +146,9 @@ def summary(
     labels: Sequence[Any] | None = None,
 ) -> Summary:
     """The state, its figures of merit with error bars, and what the counts prove.
+
+    Print the result, or read its `fit`, `figures` and `verdict`. Its `save(path)` writes a table
+    (.csv or .tex), all the numbers (.json), a report (.html) or a picture (.pdf, .svg or .png).
 
     Args:
         counts: Those of one state; or with one more axis, of a sweep.

@@ -48,9 +48,8 @@ def leeway_of(stated: Scalar, least: Scalar, allowance: Scalar, shots: Scalar, d
     inferred = jnp.array([nearest * (wanted * other > 0), other / len(_GRID), 1 - other, 0.0])
     share = policy.SPARE_RISK * (wanted > 0)
     leads = (dim > policy.NEWTON_BETS_DIM) & (wanted * jnp.sqrt(shots) > policy.LEEWAY_LEADS)
-    return Leeway(
-        *jnp.where(jnp.isnan(stated), inferred, jnp.array([wanted, share, 1 - share, leads]))
-    )
+    known = jnp.array([wanted, share, 1 - share, leads])
+    return Leeway(*jnp.where(jnp.isnan(stated), inferred, known))
 
 
 def bets(
