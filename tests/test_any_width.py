@@ -181,6 +181,19 @@ def test_missing_shots_are_noticed(qubits, listed):
         jm.load(rows | {"count": [500, 499]})
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("qubits", (1, 20))
+def test_runs_are_harmless_only_if_they_agree(qubits):
+    runs = {
+        "step": [1, 1, 2, 2],
+        "setting": "Z" * qubits,
+        "outcome": ["0" * qubits, "1" * qubits] * 2,
+    }
+    assert jm.load(runs | {"count": [900, 100, 880, 120]})[1].tolist() == [1780, 220]
+    with pytest.warns(jm.Caution, match="by='step'"):
+        jm.load(runs | {"count": [900, 100, 100, 900]})
+
+
 def test_a_float_that_has_lost_digits_is_refused():
     frame = pd.DataFrame({"setting": "Z" * 70, "outcome": [2.0**69 + 2**20, 5], "count": [4, 6]})
     with pytest.raises(ValueError, match="does not fit 70 qubits"):

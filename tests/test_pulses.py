@@ -74,6 +74,8 @@ def test_a_file_of_pulses_with_a_column_for_each_outcome(file):
 
 
 def test_bad_pulses():
+    with pytest.raises(ValueError, match="look like pulses"):
+        jm.load({"setting": list("IXY"), "value": [0.7, 0.2, 0.3], "error": 0.01})
     with pytest.raises(ValueError, match="ambiguous as a pulse"):
         jm.from_shots(["I X90", "I X"], [["00"], ["01"]])
     with pytest.raises(ValueError, match="not unitary"):

@@ -22,6 +22,7 @@ from ....physics.alphabet import PAULI_BASES, bloch_axes
 from ...data import Conventions, Reading
 from ..amounts import read_amounts
 from ..columns import Codes, Numbers, Table, factorise, joined_texts, joint_codes
+from ..runs import note_unlike_runs
 from .bases import Bases, read_bases
 from .outcomes import Entries, read_digits
 
@@ -74,6 +75,7 @@ def read_outcomes(table: Table, conventions: Conventions) -> Reading:
     by_ports = conventions.efficiency != 1 and max(bases.dims) == 2 and not is_parity.any()
     amounts = read_amounts(table, conventions, settings, digits[entry_of] if by_ports else None)
     amounts = amounts._replace(notes=bases.notes + amounts.notes)
+    note_unlike_runs(table, settings, entry_of, amounts.counts)
     rows = Rows(settings, entry_of, entry_of, np.full(settings.max() + 1, np.inf))
     if wide:
         data = _record(table, conventions, bases, rows, amounts, digits)

@@ -26,7 +26,7 @@ from ..columns import Codes, Column, Table, factorise, joined_texts, joint_codes
 
 _OPPOSITE = dict(zip("HVDARL", "VHADLR"))
 _ALIGNED = 1e-12  # a basis this near a Pauli axis is on it
-_LIKE_PULSES = (
+LIKE_PULSES = (
     "measures nothing, and no setting has a Z, so these labels look like pulses before a Z "
     "readout. If they are, say what each is, as in pulses={'X': 'X90', 'Y': 'Y90'}. If they are "
     "Pauli bases, state the role `setting` for their column (--column)"
@@ -72,8 +72,7 @@ def read_bases(table: Table, conventions: Conventions, outcomes: list[str]) -> B
     if table.has("pulse") or uses(table.having("setting"), pulses):
         turns = {name: basis_after(pulse) for name, pulse in (PULSES | dict(pulses)).items()}
         columns = table.all_of("pulse") or table.all_of("setting")
-        if uses(columns, pulses):
-            conventions.use("pulses")
+        conventions.use("pulses")
         notes = ["table of pulses and outcomes", PULSE_CONVENTION]
         return _spelled_out(table, conventions, columns, turns, "pulses", notes)
     columns = table.all_of("setting")
@@ -174,7 +173,7 @@ def _pauli(
     letters = set("".join(settings))
     if outcomes != ["0"] and "I" in letters and letters <= set("IXY") and not columns[0].stated:
         all_idle = np.array([set(setting) == {"I"} for setting in settings])
-        table.require(columns[0], ~all_idle[rows], _LIKE_PULSES)
+        table.require(columns[0], ~all_idle[rows], LIKE_PULSES)
     plus = not letters & set("RL") or conventions.use("handedness") == "plus"
     if letters & set("RL"):
         notes.append(f"R = (H {'+' if plus else '-'} iV)/sqrt 2")

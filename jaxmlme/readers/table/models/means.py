@@ -12,8 +12,9 @@ from ....physics.paulis import pauli_matrix
 from ...data import Conventions, Reading
 from ..amounts import NO_ERRORS, read_errors, recovered
 from ..columns import Numbers, Table, factorise
-from .bases import read_bases
+from .bases import LIKE_PULSES, read_bases
 
+_ONE = 0.01  # by which the mean of the identity may miss 1, if its neighbours could be pulses
 _EXCESS = 0.5  # a mean this far beyond ±1, and five errors more, is in some other unit
 
 
@@ -28,6 +29,11 @@ def read_expectations(table: Table, conventions: Conventions) -> Reading:
     raw = calibrated or not table.has("expectation")
     column = table.one("raw_expectation" if raw else "expectation")
     means = table.numbers(column)
+    if "Z" not in "".join(labels) and not table.having("setting")[0].stated:
+        is_identity = np.array([set(label) == {"I"} for label in labels])
+        table.require(
+            table.having("setting")[0], ~is_identity | (abs(means - 1) < _ONE), LIKE_PULSES
+        )
     beyond = np.abs(means).max() > 1 and table.has("error")
     if not table.has("shots", "count") or beyond:
         return _as_values(table, labels, means, calibrated=calibrated)
