@@ -95,11 +95,11 @@ def test_bets_allow_for_the_tolerance():
 
 def test_the_shares_of_the_risk_add_up_to_one():
     least = np.geomspace(1e-5, 1, 200)
-    inferred = jax.vmap(lambda own: leeway_of(np.nan, own, 0.0, 1e4, 8))(least)
+    inferred = jax.vmap(lambda own: leeway_of(np.nan, own, 0.0, 1e4))(least)
     aims = len(np.unique(inferred.tolerance))
     assert aims > 10 and np.all(aims * inferred.share + inferred.left <= 1 + 1e-15)
     for stated, is_direct in itertools.product((0.0, 1e-4, 0.05), (False, True)):
-        assert sum(leeway_of(stated, 0.0, 0.0, 1e4, 8).shares(np.bool_(is_direct))) == 1
+        assert sum(leeway_of(stated, 0.0, 0.0, 1e4).shares(np.bool_(is_direct))) == 1
 
 
 def test_products_of_generators_have_the_right_signs():

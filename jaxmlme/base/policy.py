@@ -36,7 +36,6 @@ STATELESS_QUBITS = (9, 11)
 CHUNKS, EARLY_CHUNKS = (0.1, 0.15, 0.25, 0.5), (0.03, 0.12, 0.3, 0.55)
 NEWTON_BETS_DIM = 4  # up to here, bets come from Newton steps, which are sure at any count
 DENOISING_DIM = 32  # beyond here, a fit to one chunk would mostly follow its noise
-FAINTEST_COLUMN = 1e-6  # of a rival at its start, as a column of zeros could never grow
 FULL_RANK_DIM, RIVAL_RANK = 64, 32  # beyond that dimension, predictions have at most this rank
 FINE_SEARCH_DIM = 64  # up to here an eigenvalue is cheap, so more stakes and weights are tried
 WITNESS_SEARCH_DIM = 32  # up to here, all decomposable witnesses are searched

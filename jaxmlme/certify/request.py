@@ -85,9 +85,8 @@ def as_request(
     calibration = None if caveats.calibration is None else (*caveats.calibration, risk)
     nuisances = (background is not None) + (calibration is not None)
     terms = Terms(math.nan if tolerance is None else tolerance, key, background, calibration)
-    stated, leeway = tolerance is not None, model.dim > policy.NEWTON_BETS_DIM
-    if stated:
-        leeway = is_traced(tolerance) or bool(tolerance or calibration)
+    stated = tolerance is not None
+    leeway = not stated or is_traced(tolerance) or bool(tolerance or calibration)
     return Request(float(confidence), solver, stated, nuisances, members, leeway), terms
 
 

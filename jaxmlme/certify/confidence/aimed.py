@@ -5,15 +5,14 @@ ratios that are clipped at both ends, so the tolerance costs them little. They s
 with the plain bets, or with a direct bound.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ...base import policy
-from ...base.types import Flag, Matrix, Outcomes, Scalar
-from ...linalg import eigh
+from ...base.types import Flag, Outcomes, Scalar
 from . import betting
 from .rivals import Mixture
 from .tolerance import Apparatus
@@ -35,7 +34,7 @@ class Leeway(NamedTuple):
         return jnp.where(swapped, self.share, self.left), jnp.where(swapped, self.left, self.share)
 
 
-def leeway_of(stated: Scalar, least: Scalar, allowance: Scalar, shots: Scalar, dim: int) -> Leeway:
+def leeway_of(stated: Scalar, least: Scalar, allowance: Scalar, shots: Scalar) -> Leeway:
     """`stated` is NaN if the tolerance is inferred.
 
     An inferred tolerance depends on the counts, which no bet may do. So each point of a grid has
@@ -43,11 +42,9 @@ def leeway_of(stated: Scalar, least: Scalar, allowance: Scalar, shots: Scalar, d
     """
     wanted = allowance + jnp.where(jnp.isnan(stated), least, stated)
     nearest = jnp.asarray(_GRID)[jnp.argmin(jnp.abs(jnp.log(_GRID / jnp.maximum(wanted, 1e-300))))]
-    # For the smallest systems, they gain nothing at the tolerances that a misfit shows.
-    other = policy.SPARE_RISK if dim > policy.NEWTON_BETS_DIM else 0.0
-    inferred = jnp.array([nearest * (wanted * other > 0), other / len(_GRID), 1 - other, 0.0])
-    share = policy.SPARE_RISK * (wanted > 0)
-    leads = (dim > policy.NEWTON_BETS_DIM) & (wanted * jnp.sqrt(shots) > policy.LEEWAY_LEADS)
+    spare = policy.SPARE_RISK
+    inferred = jnp.array([nearest * (wanted > 0), spare / len(_GRID), 1 - spare, 0.0])
+    share, leads = spare * (wanted > 0), wanted * jnp.sqrt(shots) > policy.LEEWAY_LEADS
     known = jnp.array([wanted, share, 1 - share, leads])
     return Leeway(*jnp.where(jnp.isnan(stated), inferred, known))
 
@@ -66,19 +63,11 @@ def bets(
 
     plain = betting.against_mean(problem, observable_at, splits.seen[-1], divergence=divergence)
 
-    def rule(q: Outcomes, state: Any, seen: Scalar, radius: Scalar) -> tuple:
+    def rule(q: Outcomes, state: Mixture, seen: Scalar, radius: Scalar) -> tuple:
         wider = jnp.maximum(radius, _LEAST_RADIUS * tolerance**2)
-        proof, p, done = plain(q, _as_mixture(problem.total, state), seen, wider)
+        proof, p, done = plain(q, state, seen, wider)
         stake = jnp.sqrt(radius / wider)
         scaled = jax.tree.map(lambda a: stake * a, proof)
         return scaled._replace(d=1 + stake * (proof.d - 1)), p, done
 
     return betting.bet(problem, splits, rule, risk, betting.FULL_STAKE, None)
-
-
-def _as_mixture(total: Matrix, state: Matrix | Mixture) -> Mixture:
-    if isinstance(state, Mixture):
-        return state
-    values, vectors = eigh(state)
-    factor = vectors * jnp.sqrt(jnp.maximum(values, 0.0) + policy.FAINTEST_COLUMN)
-    return Mixture(factor / jnp.sqrt(jnp.vdot(factor, total @ factor).real), jnp.float64(0.0))

@@ -117,7 +117,9 @@ def summarise_counts(
     least = least_tolerance(apparatus, rho, goodness.allowed / (2 * counts.sum()), misfit)
     least = jnp.maximum(least - allowance, 0.0)
     deviance = model.noise.deviance(model.grouping, counts, p)
-    leeway = leeway_of(terms.tolerance, least, apparatus.allowance, counts.sum(), model.dim)
+    leeway = None
+    if model.dim > policy.NEWTON_BETS_DIM:  # smaller systems gain almost nothing from such bets
+        leeway = leeway_of(terms.tolerance, least, apparatus.allowance, counts.sum())
     return CountStatistics(
         problem,
         counts,
