@@ -11,7 +11,8 @@ from benchmarks import registers
 from benchmarks.families import all_settings, sample
 from benchmarks.problems import random_state
 from benchmarks.registers import cluster_shots, ghz_shots, line_generators, misread
-from jaxmlme.certify.scores import Term, scores_of
+from jaxmlme.certify.scores import scores_of
+from jaxmlme.certify.sums import Term
 from jaxmlme.physics.paulis import Generators, pauli_matrix
 
 

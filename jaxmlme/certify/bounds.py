@@ -29,7 +29,7 @@ from ..runtime.devices import where_the_data_are
 from ..runtime.members import batch_of, joint_batch, per_member
 from ..runtime.precision import any_precision
 from ..runtime.transforms import without_derivative
-from . import scores, wide_means
+from . import wide_means, wide_shots
 from .confidence.betting import betting_bytes
 from .confidence.means import Aims, upper_bounds
 from .confidence.statistics import CountStatistics
@@ -44,8 +44,8 @@ from .request import (
     tries_direct_bounds,
 )
 from .results import Bounds, as_fidelity, attach_caveats
-from .scores import are_strings, is_stabiliser
 from .wide_means import needs_no_state
+from .wide_shots import are_strings, is_stabiliser
 
 _OFF_EDGE = 1e-6  # of white noise, as a figure has no finite slope at a state of low rank
 
@@ -150,7 +150,7 @@ def _settled(task: _Task, summary: Any) -> _Task:
 
 def _stateless(measurement: Any) -> ModuleType:
     """The module that bounds strings and stabiliser fidelities of these data with no state."""
-    return scores if isinstance(measurement, Shots) else wide_means
+    return wide_shots if isinstance(measurement, Shots) else wide_means
 
 
 def _sorted(

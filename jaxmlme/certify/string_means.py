@@ -17,7 +17,8 @@ from ..measurements.shots import Shots, as_shots
 from ..measurements.values import Values, correlated
 from ..physics.paulis import Generators
 from ..physics.strings import as_strings
-from .scores import readout_inverses, settings_measuring
+from .scores import readout_inverses
+from .sums import settings_measuring
 
 _BLOCK = 2**21  # scores that are held at once
 _WITHOUT_CALIBRATION = (

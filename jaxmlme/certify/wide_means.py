@@ -21,7 +21,7 @@ from ..physics.paulis import Generators
 from ..physics.stabilisers import element_of, generating_blocks, products
 from ..runtime.members import unmarked
 from .results import Bounds
-from .scores import as_bounds, first_alone, stabiliser_generators, with_threshold
+from .wide_shots import as_bounds, first_alone, stabiliser_generators, with_threshold
 
 Weights = Float[np.ndarray, "*batch k m"]  # of the measured means, in each of k sums
 

@@ -12,7 +12,7 @@ from ..base.text import rounded_down, status_rows
 from ..certify import results
 from ..certify.bounds import bounds, fidelity_bounds
 from ..certify.entanglement import verify_entanglement
-from ..certify.scores import is_stabiliser
+from ..certify.wide_shots import is_stabiliser
 from ..estimators.estimate import estimate
 from ..measurements.cost import require_matrices
 from ..measurements.data import Data
